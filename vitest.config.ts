@@ -1,0 +1,14 @@
+import { availableParallelism } from "node:os";
+import { defineConfig } from "vitest/config";
+
+export default defineConfig({
+  test: {
+    include: ["test/**/*.test.ts"],
+    // Scenarios spend most of their time waiting for HAProxy's timers, not computing.
+    maxWorkers: Math.max(4, availableParallelism()),
+    maxConcurrency: 4,
+    // Long enough to fetch an HAProxy on first use. Each wait has a shorter limit of its own.
+    testTimeout: 180_000,
+    hookTimeout: 60_000,
+  },
+});
