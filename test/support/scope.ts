@@ -12,7 +12,7 @@ const LOG_TAIL_LINES = 40;
 
 type Probe<T> = () => T | Promise<T>;
 /** A value to equal deeply, or a predicate. */
-type Expected<T> = NoInfer<T> | ((value: T) => boolean);
+type Expected<T> = T | ((value: T) => boolean);
 
 export class ConditionError extends Error {
   override name = "ConditionError";

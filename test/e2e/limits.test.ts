@@ -1,0 +1,91 @@
+// Limits as people write them hold across the fleet.
+import { Agent } from "node:http";
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect } from "vitest";
+import { startFleet, test, VERSIONS } from "../support/index.js";
+
+test.concurrent("a login limiter per IP, with its tables in backends", async ({ scope }) => {
+  const fleet = await startFleet(scope, {
+    nodes: VERSIONS,
+    sections: `
+      backend login.local
+        stick-table type ip size 1k expire 10m store http_req_rate(10m) peers fleet
+      backend login.clust
+        stick-table type ip size 3k expire 10m store http_req_rate(10m) peers fleet`,
+    rules: `
+      acl login path /login
+      http-request deny deny_status 429 if login { src,table_http_req_rate(login.clust) ge 6 }
+      http-request track-sc0 src table login.local if login`,
+  });
+  const guess = { path: "/login", from: "127.0.0.2" };
+  const attempts = () => fleet.values("login.clust", guess.from, "http_req_rate");
+
+  for (let attempt = 1; attempt <= 6; attempt++) {
+    expect((await fleet.nodes[attempt % 3].request(guess)).status).toBe(200);
+    await scope.waitFor(attempts, [attempt, attempt, attempt]);
+  }
+  for (const node of fleet.nodes) {
+    expect((await node.request(guess)).status).toBe(429);
+    expect((await node.request({ ...guess, path: "/" })).status).toBe(200);
+    expect((await node.request({ ...guess, from: "127.0.0.3" })).status).toBe(200);
+  }
+});
+
+test.concurrent("a 24-hour quota per token that stops counting once spent", async ({ scope }) => {
+  const fleet = await startFleet(scope, {
+    nodes: VERSIONS,
+    tables: `
+      table quota.local type string len 40 size 1k expire 24h store http_req_rate(24h)
+      table quota.clust type string len 40 size 3k expire 24h store http_req_rate(24h)`,
+    rules: `
+      acl spent url_param(token),table_http_req_rate(fleet/quota.clust) ge 30
+      http-request track-sc0 url_param(token) table fleet/quota.local unless spent
+      http-request deny deny_status 429 if spent`,
+  });
+  const call = { path: "/api?token=abcd" };
+  const used = (table: string) => fleet.values(table, "abcd", "http_req_rate");
+  const refusesAll = async () => {
+    for (const node of fleet.nodes) expect(await node.send(5, call)).toEqual({ 429: 5 });
+  };
+
+  await fleet.each((node, index) => node.send(5 * (index + 1), call));
+  await scope.waitFor(() => used("fleet/quota.clust"), [30, 30, 30]);
+  await refusesAll();
+  expect(await used("fleet/quota.local")).toEqual([5, 10, 15]);
+  expect(await fleet.nodes[0].send(5, { path: "/api?token=other" })).toEqual({ 200: 5 });
+
+  // No node touches the key any more, so a node that starts empty depends on stickd alone.
+  await fleet.nodes[2].restart();
+  await scope.waitFor(() => used("fleet/quota.clust"), [30, 30, 30]);
+  await refusesAll();
+});
+
+test.concurrent("three nodes 2 ms from stickd hold a limit of 1,000", async ({ scope }) => {
+  const fleet = await startFleet(scope, {
+    nodes: VERSIONS,
+    link: { delayMs: 2 },
+    tables: `
+      table rate.local type ip size 1k expire 10m store http_req_rate(10m)
+      table rate.clust type ip size 3k expire 10m store http_req_rate(10m)`,
+    rules: `
+      http-request track-sc0 src table fleet/rate.local
+      http-request deny deny_status 429 if { src,table_http_req_rate(fleet/rate.clust) gt 1000 }`,
+  });
+  const agent = new Agent({ keepAlive: true });
+  scope.defer(() => agent.destroy());
+  const rates = (key: string) => fleet.values("fleet/rate.clust", key, "http_req_rate");
+  await fleet.each((node) => node.request({ from: "127.0.0.2" }));
+  await scope.waitFor(() => rates("127.0.0.2"), [3, 3, 3]);
+
+  let passed = 0;
+  await fleet.each(async (node) => {
+    for (let sent = 0; sent < 1_500; sent++) {
+      if ((await node.request({ agent })).status === 200) passed++;
+      await sleep(2);
+    }
+  });
+  // How far past the limit it goes depends on the machine's load. Unsummed, all 4,500 pass.
+  expect(passed).toBeGreaterThanOrEqual(1_000);
+  expect(passed).toBeLessThan(2_000);
+  await scope.waitFor(() => rates("127.0.0.1"), [4_500, 4_500, 4_500]);
+});
