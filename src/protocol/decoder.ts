@@ -1,0 +1,191 @@
+/**
+ * Turns frames into calls, and keeps what one direction of a connection remembers: the peer's
+ * tables, the current one, and the `server_key` cache. An update allocates nothing.
+ */
+import { readDefinition, type ParsedDefinition } from "./definition-codec.js";
+import { sameDefinition, type TableDefinition } from "./definition.js";
+import { Entry, UNTIMED } from "./entry.js";
+import { PeerError } from "./errors.js";
+import type { FrameSink } from "./framer.js";
+import { MAX_SERVER_KEY_BYTES, MAX_TABLES_PER_PEER } from "./limits.js";
+import * as Wire from "./messages.js";
+import type { PeerListener, UpdateSink } from "./peer.js";
+import { planFor, STEP_SERVER_KEY, STEP_WIDE, type Plan } from "./plan.js";
+import type { Reader } from "./reader.js";
+
+export interface MessageHandler extends Pick<PeerListener, "define" | "acknowledged"> {
+  control(control: Wire.Control, nowMs: number): void;
+  /** The table's updates will be passed over. */
+  unusableTable(name: string, reason: string): void;
+}
+
+interface PeerTable {
+  /** HAProxy repeats a definition at every change of table, so a repeat is known by its bytes. */
+  readonly body: Buffer;
+  readonly usable: { definition: TableDefinition; plan: Plan; sink: UpdateSink } | undefined;
+  readonly hasServerKey: boolean;
+  /** As a signed integer, which V8 stores without a box. */
+  lastUpdateId: number;
+}
+
+function isRestOf(reader: Reader, expected: Buffer): boolean {
+  const { bytes, at, end } = reader;
+  if (end - at !== expected.length) return false;
+  let index = 0;
+  while (index < expected.length && bytes[at + index] === expected[index]) index++;
+  return index === expected.length;
+}
+
+export class Decoder implements FrameSink {
+  readonly #handler: MessageHandler;
+  readonly #entry = new Entry();
+  readonly #tables = new Map<number, PeerTable>();
+  readonly #dictionary = Array<string | undefined>(Wire.DICTIONARY_SLOTS + 1).fill(undefined);
+  #current: PeerTable | undefined;
+
+  constructor(handler: MessageHandler) {
+    this.#handler = handler;
+  }
+
+  /** Unknown classes and types, and bytes left over in a body, are passed over as HAProxy does. */
+  frame(messageClass: number, type: number, body: Reader, nowMs: number): void {
+    if (messageClass === Wire.CLASS_TABLE) {
+      this.#tableMessage(type, body, nowMs);
+    } else if (messageClass === Wire.CLASS_CONTROL) {
+      if (type < Wire.CONTROLS.length) this.#handler.control(Wire.CONTROLS[type], nowMs);
+    } else if (messageClass === Wire.CLASS_ERROR) {
+      if (type === Wire.ERROR_PROTOCOL) throw new PeerError("PEER_PROTOCOL_ERROR");
+      if (type === Wire.ERROR_SIZE_LIMIT) throw new PeerError("PEER_SIZE_LIMIT");
+    }
+  }
+
+  #tableMessage(type: number, body: Reader, nowMs: number): void {
+    switch (type) {
+      case Wire.UPDATE:
+      case Wire.UPDATE_NEXT:
+      case Wire.UPDATE_TIMED:
+      case Wire.UPDATE_NEXT_TIMED:
+        this.#update(type, body, nowMs);
+        break;
+      case Wire.DEFINE:
+        this.#define(body, nowMs);
+        break;
+      case Wire.SWITCH: {
+        const tableId = body.varint32();
+        this.#current = this.#tables.get(tableId);
+        if (!this.#current) throw new PeerError("UNDEFINED_TABLE", { tableId });
+        break;
+      }
+      case Wire.ACKNOWLEDGE:
+        this.#handler.acknowledged(body.varint32(), body.u32(), nowMs);
+    }
+  }
+
+  #define(body: Reader, nowMs: number): void {
+    const tableId = body.varint32();
+    const known = this.#tables.get(tableId);
+    if (known && isRestOf(body, known.body)) {
+      this.#current = known;
+      return;
+    }
+    if (!known && this.#tables.size >= MAX_TABLES_PER_PEER) {
+      throw new PeerError("TOO_MANY_TABLES", { limit: MAX_TABLES_PER_PEER });
+    }
+    const start = body.at;
+    const parsed = readDefinition(body);
+    const usable = this.#adopt(tableId, parsed, nowMs);
+    this.#current = {
+      body: Buffer.from(body.bytes.subarray(start, body.at)),
+      usable,
+      hasServerKey: parsed.kind === "unusable" && parsed.hasServerKey,
+      lastUpdateId: known?.lastUpdateId ?? 0,
+    };
+    this.#tables.set(tableId, this.#current);
+  }
+
+  #adopt(tableId: number, parsed: ParsedDefinition, nowMs: number): PeerTable["usable"] {
+    const known = this.#tables.get(tableId);
+    if (parsed.kind === "unusable") {
+      if (!known || known.usable) this.#handler.unusableTable(parsed.name, parsed.reason);
+      return undefined;
+    }
+    const { definition } = parsed;
+    if (known?.usable && sameDefinition(known.usable.definition, definition)) return known.usable;
+    const sink = this.#handler.define(tableId, definition, nowMs);
+    return { definition, plan: planFor(definition), sink };
+  }
+
+  #update(type: number, body: Reader, nowMs: number): void {
+    const table = this.#current;
+    if (table === undefined) throw new PeerError("UNDEFINED_TABLE");
+    const { usable } = table;
+    if (usable === undefined) {
+      // This update may have refilled any slot, and no name is better than a wrong one.
+      if (table.hasServerKey) this.#dictionary.fill(undefined);
+      return;
+    }
+    const hasId = type === Wire.UPDATE || type === Wire.UPDATE_TIMED;
+    table.lastUpdateId = (hasId ? body.u32() : table.lastUpdateId + 1) | 0;
+    this.#entry.ttlMs = type >= Wire.UPDATE_TIMED ? body.u32() : UNTIMED;
+    this.#readKey(usable.plan, body);
+    this.#readValues(usable.plan, body);
+    usable.sink.update(table.lastUpdateId >>> 0, this.#entry, nowMs);
+  }
+
+  #readKey({ hasStringKey, keySize }: Plan, body: Reader): void {
+    const entry = this.#entry;
+    const { bytes } = body;
+    entry.keyBytes = bytes;
+    if (!hasStringKey) {
+      entry.keyStart = body.skip(keySize);
+      entry.keyLength = keySize;
+      return;
+    }
+    const sentBytes = body.size();
+    const start = body.skip(sentBytes);
+    // HAProxy stores a string key as a C string in `keySize` bytes.
+    const limit = Math.min(body.at, start + keySize - 1);
+    let end = start;
+    while (end < limit && bytes[end] !== 0) end++;
+    entry.keyStart = start;
+    entry.keyLength = end - start;
+  }
+
+  #readValues({ steps }: Plan, body: Reader): void {
+    const entry = this.#entry;
+    const { values } = entry;
+    entry.serverKey = undefined;
+    for (let index = 0, word = 0; index < steps.length; index++) {
+      const step = steps[index];
+      if (step === STEP_WIDE) {
+        values[word++] = body.varint64();
+        values[word++] = body.high;
+      } else if (step === STEP_SERVER_KEY) {
+        entry.serverKey = this.#readServerKey(body);
+      } else {
+        values[word++] = body.varint32();
+      }
+    }
+  }
+
+  #readServerKey(body: Reader): string | undefined {
+    const valueBytes = body.size();
+    if (valueBytes === 0) return undefined;
+    body.at = body.skip(valueBytes);
+    const end = body.at + valueBytes;
+    const slot = body.size();
+    if (slot < 1 || slot > Wire.DICTIONARY_SLOTS || body.at > end) {
+      throw new PeerError("BAD_DICTIONARY", { slot });
+    }
+    if (body.at < end) {
+      const nameBytes = body.size();
+      if (nameBytes > end - body.at || nameBytes > MAX_SERVER_KEY_BYTES) {
+        throw new PeerError("BAD_DICTIONARY", { slot, nameBytes });
+      }
+      this.#dictionary[slot] = body.text(nameBytes);
+      body.at = end;
+    }
+    // HAProxy can lose the message that fills a slot, so an empty one is "no value".
+    return this.#dictionary[slot];
+  }
+}
