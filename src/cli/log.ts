@@ -1,0 +1,37 @@
+/** The daemon's log on stderr: JSON lines when piped, readable on a terminal. */
+import { destination, pino, stdTimeFunctions, type DestinationStream } from "pino";
+import { escapeText } from "../protocol/text.js";
+import type { Notify } from "../sync/notice.js";
+
+const STDERR = 2;
+
+async function openStream(): Promise<DestinationStream> {
+  if (!process.stderr.isTTY) return destination({ dest: STDERR, sync: true });
+  const { build } = await import("pino-pretty");
+  return build({
+    destination: STDERR,
+    sync: true,
+    singleLine: true,
+    colorize: process.stderr.hasColors(),
+    translateTime: "SYS:HH:MM:ss.l",
+  });
+}
+
+/** Every string field is escaped here, so no caller can pass a stranger's bytes to a terminal. */
+export async function createLog(): Promise<Notify> {
+  const logger = pino(
+    {
+      base: undefined,
+      timestamp: stdTimeFunctions.isoTime,
+      formatters: { level: (level) => ({ level }) },
+    },
+    await openStream(),
+  );
+  return ({ level, code, message, fields }) => {
+    const line: Record<string, string | number> = { code };
+    for (const [name, value] of Object.entries(fields)) {
+      line[name] = typeof value === "string" ? escapeText(value) : value;
+    }
+    logger[level](line, message);
+  };
+}

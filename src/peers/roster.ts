@@ -1,0 +1,87 @@
+/** Who is connected: admits peers, keeps one connection per name, and logs comings and goings. */
+import { CLOSE_MESSAGES, PeerError, type CloseCode, type CloseReason } from "../protocol/errors.js";
+import type { Hello } from "../protocol/handshake.js";
+import type { PeerListener, PeerOutput } from "../protocol/peer.js";
+import type { Notice, Notify } from "../sync/notice.js";
+import type { Connection } from "./connection.js";
+import { Rivalry } from "./rivalry.js";
+
+/** Where established connections go. */
+export interface PeerHost {
+  /** Returns undefined if it has no room for another node. */
+  connect(
+    name: string,
+    address: string,
+    output: PeerOutput,
+    nowMs: number,
+  ): PeerListener | undefined;
+  /** Does a bounded slice of work, and returns when to be called again at the latest. */
+  work(nowMs: number): number;
+}
+
+const ROUTINE_ENDS: ReadonlySet<CloseCode> = new Set(["PEER_CLOSED", "REPLACED", "STOPPING"]);
+
+function processOf({ remote, pid }: Connection): string {
+  return `${remote.host} ${pid}`;
+}
+
+export class Roster {
+  readonly #byName = new Map<string, { connection: Connection; rivalry: Rivalry }>();
+
+  constructor(
+    private readonly host: PeerHost,
+    private readonly notify: Notify,
+  ) {}
+
+  /** The established connection of that name. */
+  get(name: string): Connection | undefined {
+    return this.#byName.get(name)?.connection;
+  }
+
+  /** As in HAProxy, the newer connection wins: the older may be to a process that is gone. */
+  join(connection: Connection, output: PeerOutput, hello: Hello, nowMs: number): PeerListener {
+    const name = connection.direction === "in" ? hello.caller : hello.called;
+    const older = this.#byName.get(name);
+    const rivalry = older?.rivalry ?? new Rivalry();
+    if (older) {
+      this.#checkRivals(older.connection, connection, rivalry, nowMs);
+      older.connection.session.close({ code: "REPLACED" }, nowMs);
+    }
+    const listener = this.host.connect(name, connection.address, output, nowMs);
+    if (!listener) throw new PeerError("TOO_MANY_NODES");
+    this.#byName.set(name, { connection, rivalry });
+    const fields = { version: hello.version };
+    this.log(connection, { level: "info", code: "CONNECTED", message: "peer connected", fields });
+    return listener;
+  }
+
+  /** Returns whether the connection had been established. */
+  leave(connection: Connection): boolean {
+    const { name } = connection;
+    return name !== undefined && this.get(name) === connection && this.#byName.delete(name);
+  }
+
+  logEnd(connection: Connection, { code, details = {} }: CloseReason): void {
+    const level = ROUTINE_ENDS.has(code) ? "info" : "warn";
+    this.log(connection, { level, code, message: CLOSE_MESSAGES[code], fields: details });
+  }
+
+  /** Adds who the notice is about. */
+  log({ name, address, direction }: Connection, notice: Notice): void {
+    const about = { ...(name === undefined ? {} : { peer: name }), address, direction };
+    this.notify({ ...notice, fields: { ...about, ...notice.fields } });
+  }
+
+  #checkRivals(older: Connection, newer: Connection, rivalry: Rivalry, nowMs: number): void {
+    // A call of ours that crosses one of theirs is a collision with the same node.
+    if (older.direction === "out" || newer.direction === "out") return;
+    if (!rivalry.displace(processOf(older), processOf(newer), nowMs)) return;
+    this.log(newer, {
+      level: "warn",
+      code: "DUPLICATE_NAME",
+      message:
+        "two live nodes share this name and displace each other; give each its own localpeer",
+      fields: { peerPid: newer.pid, otherAddress: older.address, otherPid: older.pid },
+    });
+  }
+}
