@@ -11,3 +11,27 @@ export interface Notice {
 }
 
 export type Notify = (notice: Notice) => void;
+
+const QUIET_MS = 60_000;
+const MAX_REMEMBERED = 1000;
+
+/** Lets each distinct notice through once a minute, for those that an update can cause. */
+export class Throttle {
+  private readonly seen = new Set<string>();
+  private resetMs = -Infinity;
+
+  constructor(private readonly notify: Notify) {}
+
+  pass(notice: Notice): void {
+    const id = `${notice.code} ${Object.values(notice.fields).join(" ")}`;
+    if (this.seen.has(id) || this.seen.size >= MAX_REMEMBERED) return;
+    this.seen.add(id);
+    this.notify(notice);
+  }
+
+  advance(nowMs: number): void {
+    if (nowMs < this.resetMs) return;
+    this.seen.clear();
+    this.resetMs = nowMs + QUIET_MS;
+  }
+}

@@ -1,0 +1,59 @@
+/**
+ * Turns the entries of a shared table that turns out to be a local one into parts. Each goes to the
+ * node that wrote it. This happens once in a table's life, and is done in one go.
+ */
+import { NONE, Scan } from "../table/rows.js";
+import type { Context } from "./context.js";
+import { fieldsOf, isTagKind } from "./layout.js";
+import { outgoing } from "./outbox.js";
+import { Projection, slotsOf } from "./projection.js";
+import type { SharedTable } from "./shared-table.js";
+import type { SummedTable } from "./summed-table.js";
+import { TagRules } from "./tag-rules.js";
+
+const HOW = { isGuarded: true, wasRemade: false, isWrittenTo: false };
+
+export function adopt(from: SharedTable, to: SummedTable, context: Context, nowMs: number): void {
+  const { fleet, names } = context;
+  const { parts } = to;
+  const entry = outgoing;
+  const fields = fieldsOf(from.layout.cells).filter(({ type }) => type.kind !== "gauge");
+  to.extend(fields);
+  const source = new Projection(
+    from.rows,
+    slotsOf(fields, from.layout.find.bind(from.layout)),
+    names,
+  );
+  const slots = slotsOf(fields, parts.layout.find.bind(parts.layout));
+  const counts = new Projection(
+    parts.rows,
+    slots.filter(({ kind }) => !isTagKind(kind)),
+    names,
+  );
+  const tagSlots = slots.filter(({ kind }) => isTagKind(kind));
+  const rules = new Map(
+    [...fleet.nodes].map((node) => [
+      node.id,
+      new TagRules(to.tags, parts.rows, names, node, tagSlots),
+    ]),
+  );
+
+  const scan = new Scan(from.rows);
+  for (let row = scan.next(); row !== NONE; row = scan.next()) {
+    const nodeId = from.originOf(row);
+    const tagRules = rules.get(nodeId);
+    // Whose a mixed row is cannot be told. Its nodes are asked for their tables again.
+    if (!tagRules || from.isMixed(row)) continue;
+    from.index.readKey(row, entry);
+    to.index.select(entry);
+    const known = to.index.find();
+    if (known !== NONE && parts.find(known, nodeId) !== NONE) continue;
+    const holding = parts.holdingOf(nodeId);
+    const part = to.addPart(known, holding, nowMs);
+    source.load(row, entry, nowMs);
+    counts.store(entry, part, nowMs);
+    if (!tagRules.isEmpty) tagRules.apply(entry, parts.keyOf(part), part, HOW, nowMs);
+    parts.commit(part, holding, from.ends.get(row));
+    to.publish(parts.keyOf(part), from.ends.get(row), nowMs);
+  }
+}

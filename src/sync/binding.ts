@@ -1,0 +1,45 @@
+/** One table of one connection, joined to what the engine stores for it. There is a kind per role. */
+import type { TableDefinition } from "../protocol/definition.js";
+import type { Entry } from "../protocol/entry.js";
+import type { Context } from "./context.js";
+import type { FleetNode } from "./fleet.js";
+import type { Outbox, Sender } from "./outbox.js";
+
+/**
+ * - `live`: the node has just touched the entry.
+ * - `lesson`: its state and remaining life, in answer to our request.
+ * - `undated`: its state, last touched at some unknown time.
+ * - `repeat`: as `undated`, for an entry of the last lesson that may have ended since.
+ */
+export type ReportKind = "live" | "lesson" | "undated" | "repeat";
+
+export interface Binding {
+  report(entry: Entry, kind: ReportKind, nowMs: number): void;
+  /** Sends up to `budget` changes, and returns how many it looked at. */
+  sendChanges(budget: number, nowMs: number): number;
+  /** Sends up to `budget` entries that the node may lack. Returns false once all are sent. */
+  restore(budget: number, nowMs: number): boolean;
+  /** The node has acknowledged the restore. From here on a lower value is a real reset. */
+  settle(): void;
+  /** Whether every tag change has been sent. */
+  readonly hasSentTags: boolean;
+  close(): void;
+}
+
+/** What a binding needs of its connection. */
+export interface Wire {
+  readonly context: Context;
+  readonly node: FleetNode;
+  readonly outbox: Outbox;
+  /** `definition` has the name and key of one of the node's tables, and some of its fields. */
+  senderFor(definition: TableDefinition): Sender;
+}
+
+export const IGNORED: Binding = {
+  report: () => undefined,
+  sendChanges: () => 0,
+  restore: () => false,
+  settle: () => undefined,
+  hasSentTags: true,
+  close: () => undefined,
+};

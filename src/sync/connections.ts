@@ -1,0 +1,83 @@
+/**
+ * The rules for `conn_cur`. It describes a live process, so it counts only while the connection
+ * that reported it lasts. And HAProxy keeps an entry for as long as a stream uses it, without a word.
+ */
+import { NONE, Scan } from "../table/rows.js";
+import type { Fleet, FleetNode } from "./fleet.js";
+import type { Parts } from "./parts.js";
+
+/** The cluster copies live this much longer, so that a renewal reaches them in time. */
+const GRACE_MS = 1000;
+
+/** A part in use is renewed by its table's `expire`, within these bounds. */
+const MIN_RENEWAL_MS = 100;
+const MAX_RENEWAL_MS = 10_000;
+
+interface Columns {
+  readonly count: number;
+  /** The node's session at its last report. */
+  readonly session: number;
+}
+
+export class Connections {
+  private columns: Columns | undefined;
+  private scan: Scan | undefined;
+  private renewMs = MAX_RENEWAL_MS;
+
+  constructor(
+    private readonly parts: Parts,
+    private readonly fleet: Fleet,
+  ) {}
+
+  get isSweeping(): boolean {
+    return this.scan !== undefined;
+  }
+
+  /** Takes in `conn_cur` if the layout has gained it. */
+  extend(): void {
+    const { rows, layout } = this.parts;
+    const cell = layout.cells.find(({ kind }) => kind === "gauge");
+    if (!cell || this.columns) return;
+    this.columns = { count: cell.column, session: rows.addWords() };
+    rows.applyColumns();
+  }
+
+  noteLocalTable(expireMs: number): void {
+    if (expireMs > 0) this.renewMs = Math.max(MIN_RENEWAL_MS, Math.min(this.renewMs, expireMs));
+  }
+
+  reported(part: number, node: FleetNode): void {
+    if (this.columns) this.parts.rows.set(part, this.columns.session, node.session);
+  }
+
+  graceMs(part: number): number {
+    return this.columns && this.parts.rows.get(part, this.columns.count) > 0 ? GRACE_MS : 0;
+  }
+
+  /** By how much to renew a part that has reached its end: 0 unless it is still in use. */
+  renewalMs(part: number): number {
+    return this.graceMs(part) > 0 && this.isCurrent(part) ? this.renewMs : 0;
+  }
+
+  /** Begins to zero what was reported over connections that have ended. */
+  disconnected(): void {
+    if (this.columns) this.scan = new Scan(this.parts.rows);
+  }
+
+  /** One step. Returns the part that it zeroed, or `NONE`. */
+  sweep(): number {
+    const part = this.scan?.next() ?? NONE;
+    if (part === NONE) this.scan = undefined;
+    if (part === NONE || !this.columns || this.graceMs(part) === 0 || this.isCurrent(part)) {
+      return NONE;
+    }
+    this.parts.rows.set(part, this.columns.count, 0);
+    return part;
+  }
+
+  private isCurrent(part: number): boolean {
+    const node = this.fleet.withId(this.parts.nodeOf(part));
+    if (!node || !this.columns) return false;
+    return this.parts.rows.get(part, this.columns.session) === node.session;
+  }
+}

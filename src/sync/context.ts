@@ -1,0 +1,25 @@
+/** What every table of one engine shares, and what identifies a table. */
+import type { KeyType } from "../protocol/definition.js";
+import type { HashSeed } from "../table/hash.js";
+import type { KeyShape } from "../table/key-index.js";
+import type { Fleet } from "./fleet.js";
+import type { ServerNames } from "./server-names.js";
+
+export interface Context {
+  readonly fleet: Fleet;
+  readonly names: ServerNames;
+  readonly seed: HashSeed;
+}
+
+/** Nodes that disagree on the key get a table each, so their entries are never mixed. */
+export interface TableIdentity {
+  /** A shared table's wire name, or the stem that a local table and its cluster tables share. */
+  readonly name: string;
+  readonly keyType: KeyType;
+  readonly keySize: number;
+}
+
+export function keyShapeOf({ keyType, keySize }: TableIdentity): KeyShape {
+  const isText = keyType === "string";
+  return { isText, maxBytes: isText ? keySize - 1 : keySize };
+}

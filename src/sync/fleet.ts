@@ -1,0 +1,72 @@
+/** The nodes that the engine knows, connected or not. */
+import type { TableDefinition } from "../protocol/definition.js";
+
+/** Stands for stickd itself, as the author of a change and as the holder of a key's lifetime. */
+export const SELF = 1;
+
+export const MAX_NODES = 4096;
+
+/** One HAProxy, known by its peer name across connections and processes. */
+export class FleetNode {
+  /** Its tables as of its last complete lesson; `undefined` before the first. */
+  tables: readonly TableDefinition[] | undefined;
+  /** It has sent updates, and a list of its tables is still to come. */
+  isListing = false;
+  /** `undefined` while it is connected. */
+  absentSinceMs: number | undefined;
+  /** Changes whenever a connection begins or ends. */
+  session = 0;
+  /** The stamp at which it last acknowledged being sent every tag. */
+  restoredStamp = 0;
+
+  constructor(
+    readonly id: number,
+    readonly name: string,
+    /** It has acknowledged every tag change up to this stamp. */
+    public ackedStamp: number,
+  ) {}
+}
+
+export class Fleet {
+  /** Counts tag changes, across all tables. */
+  stamp = 0;
+  private readonly byName = new Map<string, FleetNode>();
+  private readonly byId = new Map<number, FleetNode>();
+  private nextId = SELF + 1;
+
+  get nodes(): Iterable<FleetNode> {
+    return this.byName.values();
+  }
+
+  named(name: string): FleetNode | undefined {
+    return this.byName.get(name);
+  }
+
+  withId(id: number): FleetNode | undefined {
+    return this.byId.get(id);
+  }
+
+  /** Returns `undefined` for a new name when the fleet is at its limit. */
+  admit(name: string): FleetNode | undefined {
+    let node = this.byName.get(name);
+    if (!node && this.byName.size < MAX_NODES) {
+      node = new FleetNode(this.nextId++, name, this.stamp);
+      this.byName.set(name, node);
+      this.byId.set(node.id, node);
+    }
+    return node;
+  }
+
+  /** The name comes back under a new ID, so rows that still carry this one cannot be mistaken. */
+  remove(node: FleetNode): void {
+    this.byName.delete(node.name);
+    this.byId.delete(node.id);
+  }
+
+  /** Every node has acknowledged every tag change up to this stamp. */
+  settledStamp(): number {
+    let stamp = this.stamp;
+    for (const node of this.nodes) stamp = Math.min(stamp, node.ackedStamp);
+    return stamp;
+  }
+}

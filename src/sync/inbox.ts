@@ -1,0 +1,87 @@
+/**
+ * Receives the updates of one table of one connection: tells how fresh each is, hands it to the
+ * table's binding, and remembers what to acknowledge.
+ *
+ * HAProxy numbers entries from one counter, and adds 2^31 for those that it only learned. So the top
+ * bit of an ID splits them into two kinds, and the other 31 give their order.
+ */
+import type { TableDefinition } from "../protocol/definition.js";
+import { UNTIMED, type Entry } from "../protocol/entry.js";
+import type { UpdateSink } from "../protocol/peer.js";
+import { IGNORED, type Binding, type ReportKind } from "./binding.js";
+
+export interface LessonState {
+  /** Our resync request is not answered in full. */
+  readonly isLearning: boolean;
+  /** One lesson has ended on this connection. */
+  readonly isListed: boolean;
+  readonly hasTimedUpdates: boolean;
+}
+
+export const NO_ID = -1;
+
+function isAfter(id: number, other: number): boolean {
+  return (id - other) << 1 > 0;
+}
+
+export class Inbox implements UpdateSink {
+  binding: Binding = IGNORED;
+  received = 0;
+  /**
+   * The ID to acknowledge. Never that of a learned entry: HAProxy would resume from there, and
+   * send our own writes back as if they were its changes.
+   */
+  lastId = NO_ID;
+  private ownHalf = 0;
+  /** The newest ID of the last lesson, by top bit, until the node's updates have moved past it. */
+  private readonly lessonIds = [NO_ID, NO_ID];
+  private firstLessonEndMs = Infinity;
+
+  constructor(
+    readonly tableId: number,
+    readonly definition: TableDefinition,
+    private readonly state: LessonState,
+  ) {}
+
+  lessonRequested(): void {
+    this.lessonIds.fill(NO_ID);
+    this.firstLessonEndMs = Infinity;
+  }
+
+  update(updateId: number, entry: Entry, nowMs: number): void {
+    this.received++;
+    const { state } = this;
+    let kind: ReportKind;
+    if (state.isLearning && (entry.ttlMs !== UNTIMED || !state.hasTimedUpdates)) {
+      kind = this.inLesson(updateId, entry, nowMs);
+    } else {
+      this.lastId = updateId;
+      this.ownHalf = updateId >>> 31;
+      // What precedes the first lesson is whatever the node changed while it was away.
+      kind = state.isListed ? this.afterLesson(updateId, entry, nowMs) : "undated";
+    }
+    this.binding.report(entry, kind, nowMs);
+  }
+
+  private inLesson(updateId: number, { ttlMs }: Entry, nowMs: number): ReportKind {
+    const half = updateId >>> 31;
+    if (this.lessonIds[half] === NO_ID || isAfter(updateId, this.lessonIds[half])) {
+      this.lessonIds[half] = updateId;
+      if (half === this.ownHalf) this.lastId = updateId;
+    }
+    if (ttlMs === UNTIMED) return "undated";
+    if (this.definition.expireMs > 0) {
+      this.firstLessonEndMs = Math.min(this.firstLessonEndMs, nowMs + ttlMs);
+    }
+    return "lesson";
+  }
+
+  /** After a lesson the node sends its unacknowledged changes again, untimed, under the same IDs. */
+  private afterLesson(updateId: number, { ttlMs }: Entry, nowMs: number): ReportKind {
+    const lessonId = this.lessonIds[this.ownHalf];
+    if (lessonId === NO_ID || ttlMs !== UNTIMED) return "live";
+    if (!isAfter(updateId, lessonId)) return nowMs < this.firstLessonEndMs ? "undated" : "repeat";
+    this.lessonIds.fill(NO_ID);
+    return "live";
+  }
+}

@@ -1,0 +1,239 @@
+/**
+ * One connection to one node: the order of lessons, restore and live changes.
+ *
+ * We ask for the node's tables first, and send nothing until they are listed. The restore begins
+ * when the node asks for a lesson or first answers "finished", since only then is no older process
+ * about to overwrite it.
+ */
+import type { TableDefinition } from "../protocol/definition.js";
+import type { LessonEnd, PeerListener, PeerOutput, UpdateSink } from "../protocol/peer.js";
+import { Attachments, type Attachment } from "./attachments.js";
+import type { Wire } from "./binding.js";
+import type { Catalog } from "./catalog.js";
+import type { Context } from "./context.js";
+import type { FleetNode } from "./fleet.js";
+import { Inbox, NO_ID, type LessonState } from "./inbox.js";
+import type { Notify } from "./notice.js";
+import type { EngineOptions } from "./options.js";
+import { Outbox, type Sender } from "./outbox.js";
+
+const FIRST_RETRY_MS = 100;
+const MAX_RETRY_MS = 2000;
+
+/**
+ * HAProxy 3.4 cuts off a lesson after 5 s, and what the sockets still hold takes time to read.
+ * The rest follows as ordinary updates.
+ */
+const MAX_LESSON_MS = 2000;
+
+/** Rows per table and turn. Each turn costs a table definition on the wire. */
+const TURN_ROWS = 256;
+
+export interface LinkHost {
+  readonly context: Context;
+  readonly catalog: Catalog;
+  readonly options: EngineOptions;
+  readonly notify: Notify;
+  listed(link: Link, nowMs: number): void;
+  closed(link: Link, nowMs: number): void;
+}
+
+export class Link implements PeerListener, LessonState, Wire {
+  readonly context: Context;
+  readonly outbox: Outbox;
+  readonly attachments: Attachments;
+  readonly hasTimedUpdates: boolean;
+  isLearning = false;
+  isListed = false;
+  /** The node has said that its own tables are complete. */
+  hasFinished = false;
+  private readonly wasKnown: boolean;
+  private mayRestore = false;
+  private askAtMs = Infinity;
+  private retryMs = FIRST_RETRY_MS;
+  /** When the node asked for the lesson that we are giving. */
+  private teachingSinceMs: number | undefined;
+  private readonly tableIds = new Map<string, number>();
+  private readonly acknowledgedIds = new WeakMap<Inbox, number>();
+  private markedStamp = -1;
+  private turn = 0;
+
+  constructor(
+    readonly node: FleetNode,
+    readonly address: string,
+    private readonly output: PeerOutput,
+    private readonly host: LinkHost,
+    readonly sinceMs: number,
+  ) {
+    this.context = host.context;
+    this.hasTimedUpdates = output.hasTimedUpdates;
+    this.wasKnown = node.tables !== undefined;
+    this.outbox = new Outbox(output, (table) => {
+      host.notify({
+        level: "warn",
+        code: "UPDATE_TOO_LARGE",
+        message: "update not sent: it is larger than the node's buffer",
+        fields: { peer: node.name, table },
+      });
+    });
+    this.attachments = new Attachments(this, host.catalog, host.options);
+    this.ask();
+  }
+
+  /** The node's tables are read, and it has acknowledged all that it was owed on connecting. */
+  get isInSync(): boolean {
+    return this.mayRestore && this.attachments.all.every(({ restore }) => restore === "settled");
+  }
+
+  define(tableId: number, definition: TableDefinition, nowMs: number): UpdateSink {
+    const inbox = new Inbox(tableId, definition, this);
+    this.attachments.add(inbox, nowMs);
+    if (this.isListed) this.host.listed(this, nowMs);
+    return inbox;
+  }
+
+  acknowledged(_tableId: number, updateId: number): void {
+    this.outbox.acknowledge(updateId);
+  }
+
+  resyncRequested(nowMs: number): void {
+    this.teachingSinceMs = nowMs;
+    // It has lost its tables, or never had them. Whatever it was sent before may be gone.
+    if (this.mayRestore) this.attachments.bind(nowMs, true);
+    this.mayRestore = true;
+    if (!this.isLearning) this.ask();
+  }
+
+  lessonEnded(end: LessonEnd, nowMs: number): void {
+    if (!this.isLearning) return;
+    this.isLearning = false;
+    this.isListed = true;
+    if (end === "finished") {
+      this.hasFinished = this.mayRestore = true;
+    } else {
+      this.askAtMs = Math.min(this.askAtMs, nowMs + this.retryMs);
+      this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
+    }
+    // HAProxy ignored every acknowledgement that it got while it taught.
+    for (const { inbox } of this.attachments.all) this.acknowledgedIds.delete(inbox);
+    this.host.listed(this, nowMs);
+  }
+
+  closed(nowMs: number): void {
+    this.attachments.close();
+    this.host.closed(this, nowMs);
+  }
+
+  senderFor(definition: TableDefinition): Sender {
+    const tableId = this.tableIds.get(definition.name) ?? this.tableIds.size + 1;
+    this.tableIds.set(definition.name, tableId);
+    return this.outbox.open(tableId, definition);
+  }
+
+  /** Follows a change of roles. */
+  rebind(nowMs: number): void {
+    if (!this.attachments.bind(nowMs)) return;
+    if (this.isLearning) this.askAtMs = -Infinity;
+    else this.ask();
+  }
+
+  /** Returns a function that acknowledges every update received up to now. */
+  receipt(): () => void {
+    const lastIds = this.attachments.all.map(({ inbox }) => ({ inbox, lastId: inbox.lastId }));
+    return () => {
+      for (const { inbox, lastId } of lastIds) {
+        if (lastId === NO_ID || this.acknowledgedIds.get(inbox) === lastId) continue;
+        this.acknowledgedIds.set(inbox, lastId);
+        this.output.acknowledge(inbox.tableId, lastId);
+      }
+    };
+  }
+
+  /** Sends about `budget` rows at most. Returns when to be called again at the latest. */
+  work(budget: number, nowMs: number): number {
+    if (this.askAtMs === -Infinity && !this.isLearning) this.ask();
+    const hasMore = this.isListed && this.send(budget, nowMs);
+    const isRestoring = this.mayRestore && this.nextToRestore() !== undefined;
+    if (this.teachingSinceMs !== undefined) {
+      const isTaught = !this.isLearning && !isRestoring;
+      if (isTaught || nowMs >= this.teachingSinceMs + MAX_LESSON_MS) this.endLesson(nowMs);
+    }
+    const mayAsk = !this.isLearning && !isRestoring && this.teachingSinceMs === undefined;
+    if (mayAsk && nowMs >= this.askAtMs) this.ask();
+    if (hasMore && !this.output.isFull) return nowMs;
+    if (this.teachingSinceMs !== undefined) return this.teachingSinceMs + MAX_LESSON_MS;
+    return mayAsk ? this.askAtMs : Infinity;
+  }
+
+  private ask(): void {
+    this.isLearning = true;
+    this.askAtMs = Infinity;
+    for (const { inbox } of this.attachments.all) inbox.lessonRequested();
+    this.output.requestResync();
+  }
+
+  /** After "finished" the node asks no one else, so that takes knowing all that it should have. */
+  private endLesson(nowMs: number): void {
+    this.teachingSinceMs = undefined;
+    this.output.endLesson(this.wasKnown && this.host.options.relay ? "finished" : "partial");
+    if (this.askAtMs > nowMs && this.askAtMs < Infinity) this.askAtMs = nowMs + this.retryMs;
+  }
+
+  /** Gives the tables, and the restore, turns. Returns whether any may have more to send. */
+  private send(budget: number, nowMs: number): boolean {
+    const { all } = this.attachments;
+    const turns = all.length + 1;
+    let idleTurns = 0;
+    for (let left = budget; idleTurns < turns && left > 0 && !this.output.isFull;) {
+      this.turn = (this.turn + 1) % turns;
+      const attachment = all.at(this.turn);
+      const count = attachment ? this.sendChanges(attachment, nowMs) : this.sendRestore(nowMs);
+      idleTurns = count < TURN_ROWS ? idleTurns + 1 : 0;
+      left -= count;
+    }
+    this.markTags();
+    return idleTurns < turns;
+  }
+
+  private sendChanges(attachment: Attachment, nowMs: number): number {
+    const before = this.outbox.sent;
+    const count = attachment.binding.sendChanges(TURN_ROWS, nowMs);
+    attachment.sent += this.outbox.sent - before;
+    return count;
+  }
+
+  private sendRestore(nowMs: number): number {
+    const attachment = this.nextToRestore();
+    if (!attachment || !this.mayRestore || this.isLearning || this.askAtMs === -Infinity) return 0;
+    const before = this.outbox.sent;
+    if (!attachment.binding.restore(TURN_ROWS, nowMs)) attachment.restore = "sent";
+    attachment.sent += this.outbox.sent - before;
+    if (!this.nextToRestore()) this.awaitRestore();
+    return TURN_ROWS;
+  }
+
+  private nextToRestore(): Attachment | undefined {
+    return this.attachments.all.find(({ restore }) => restore === "due");
+  }
+
+  private awaitRestore(): void {
+    const sent = this.attachments.all.filter(({ restore }) => restore === "sent");
+    const stamp = ++this.context.fleet.stamp;
+    this.outbox.whenAcknowledged(() => {
+      this.node.restoredStamp = stamp;
+      for (const attachment of sent) {
+        attachment.restore = "settled";
+        attachment.binding.settle();
+      }
+    });
+  }
+
+  /** Arranges to note how far the node has got with the tag changes. */
+  private markTags(): void {
+    const { stamp } = this.context.fleet;
+    if (stamp === this.markedStamp || !this.mayRestore || this.nextToRestore()) return;
+    if (!this.attachments.all.every(({ binding }) => binding.hasSentTags)) return;
+    this.markedStamp = stamp;
+    this.outbox.whenAcknowledged(() => (this.node.ackedStamp = stamp), true);
+  }
+}

@@ -1,0 +1,176 @@
+/** A node's local table: each report replaces the node's part, and the node gets back only its own. */
+import type { TableDefinition } from "../protocol/definition.js";
+import type { Entry } from "../protocol/entry.js";
+import { NONE } from "../table/rows.js";
+import type { Binding, ReportKind, Wire } from "./binding.js";
+import type { Carrier } from "./roles.js";
+import { Guard } from "./guard.js";
+import { isTagKind } from "./layout.js";
+import { endOfUpdate, isSameEnd, ttlUntil } from "./lifetime.js";
+import { outgoing, type Sender } from "./outbox.js";
+import type { Holding } from "./parts.js";
+import { Projection, slotsOf } from "./projection.js";
+import { NO_NAME } from "./server-names.js";
+import type { SummedTable } from "./summed-table.js";
+import { TagRules, type Circumstances } from "./tag-rules.js";
+import { TagSender } from "./tag-sender.js";
+import { NO_COLUMN } from "./tags.js";
+
+export interface LocalRules {
+  /**
+   * Whether `write-to` is declared or emulated, and the node has a cluster table to be written
+   * through. That is known only once it has listed its tables.
+   */
+  readonly isWrittenTo: () => boolean;
+  readonly carrier: Carrier | undefined;
+}
+
+export class LocalBinding implements Binding {
+  readonly hasSentTags = true;
+  private readonly holding: Holding;
+  private readonly expireMs: number;
+  private readonly counts: Projection;
+  /** Columns of counts that the node no longer stores. */
+  private readonly dropped: number[];
+  private readonly tagRules: TagRules;
+  private readonly how: Circumstances;
+  private readonly restored: Projection;
+  private readonly sender: Sender;
+  private readonly tagSenders: TagSender[];
+  private guard: Guard | undefined;
+
+  constructor(
+    private readonly table: SummedTable,
+    definition: TableDefinition,
+    private readonly wire: Wire,
+    private readonly rules: LocalRules,
+  ) {
+    const { layout, rows } = table.parts;
+    const { names } = wire.context;
+    table.extend(definition.fields);
+    table.copies.noteLocalTable(definition.expireMs);
+    table.connections.noteLocalTable(definition.expireMs);
+    const cellOf = layout.find.bind(layout);
+    // write-to copies a carrier that is a tag into the local table, where it is no input.
+    const slots = slotsOf(definition.fields, cellOf).filter(
+      ({ type }) => !isTagKind(type.kind) || type !== rules.carrier?.type,
+    );
+    const countSlots = slots.filter(({ kind }) => !isTagKind(kind));
+    const tagSlots = slots.filter(({ kind }) => isTagKind(kind));
+    this.counts = new Projection(rows, countSlots, names);
+    this.dropped = layout.cells
+      .filter((cell) => !isTagKind(cell.kind) && !slots.some((own) => own.column === cell.column))
+      .flatMap(({ kind, column }) =>
+        kind === "rate" || kind === "counter64" ? [column, column + 1] : [column],
+      );
+    this.tagRules = new TagRules(table.tags, rows, names, wire.node, tagSlots);
+    this.how = { isGuarded: false, wasRemade: false, isWrittenTo: false };
+
+    const fields = layout
+      .common(definition.fields)
+      .filter(({ type }) => !isTagKind(type.kind) && type.kind !== "gauge");
+    this.restored = new Projection(rows, slotsOf(fields, cellOf), names);
+    this.sender = wire.senderFor({ ...definition, fields });
+    this.tagSenders = TagSender.allFor(table.tags, definition, wire);
+    this.holding = table.parts.holdingOf(wire.node.id);
+    this.guard = new Guard(rows);
+    this.expireMs = definition.expireMs;
+  }
+
+  report(entry: Entry, kind: ReportKind, nowMs: number): void {
+    const { table, counts, guard, how } = this;
+    const { parts } = table;
+    let endMs = endOfUpdate(entry.ttlMs, this.expireMs, nowMs);
+    table.index.select(entry);
+    let key = table.index.find();
+    let part = key === NONE ? NONE : parts.find(key, this.holding.nodeId);
+    const isNewKey = key === NONE;
+    const isNewPart = part === NONE;
+    if (isNewPart) {
+      if (kind === "repeat" || (endMs <= nowMs && !counts.hasConnections(entry))) return;
+      part = table.addPart(key, this.holding, nowMs);
+      key = parts.keyOf(part);
+    }
+
+    how.isGuarded = guard !== undefined && (isNewPart || guard.protects(part));
+    const hasKept = how.isGuarded && !isNewPart && counts.keepLarger(entry, part, nowMs);
+    let hasNewTags = false;
+    let lacksTag = false;
+    if (!this.tagRules.isEmpty) {
+      how.wasRemade = !isNewPart && counts.hasLowerCount(entry, part, nowMs);
+      lacksTag = how.isGuarded && !how.isWrittenTo && this.tagRules.lacksTag(entry, part);
+      hasNewTags = this.tagRules.apply(entry, key, part, how, nowMs);
+    }
+    guard?.note(part, !hasKept && !lacksTag);
+    table.connections.reported(part, this.wire.node);
+    if (hasKept || lacksTag) endMs = Math.max(endMs, parts.endOf(part));
+
+    if (kind !== "live" && !isNewKey && !hasNewTags && counts.equals(entry, part, nowMs)) {
+      if (this.keepsEnd(key, part, isNewPart, kind, endMs)) return;
+    }
+    counts.store(entry, part, nowMs);
+    for (let i = 0; i < this.dropped.length; i++) parts.rows.set(part, this.dropped[i], 0);
+    parts.commit(part, this.holding, endMs);
+    table.publish(key, endMs, nowMs);
+  }
+
+  sendChanges(): number {
+    return 0;
+  }
+
+  restore(budget: number, nowMs: number): boolean {
+    const { guard, table } = this;
+    if (!guard) return false;
+    this.how.isWrittenTo = this.rules.isWrittenTo();
+    for (let count = 0; count < budget && !guard.isDone; count++) {
+      const part = guard.next();
+      if (part !== NONE && table.parts.nodeOf(part) === this.holding.nodeId) this.send(part, nowMs);
+    }
+    return !guard.isDone;
+  }
+
+  settle(): void {
+    this.guard = undefined;
+  }
+
+  close(): void {
+    this.table.connections.disconnected();
+  }
+
+  /** For a report that changes no value: whether it leaves the key's lifetime as it is, too. */
+  private keepsEnd(
+    key: number,
+    part: number,
+    isNewPart: boolean,
+    kind: ReportKind,
+    endMs: number,
+  ): boolean {
+    const { table, expireMs } = this;
+    if (!isNewPart) return kind !== "lesson" || isSameEnd(endMs, table.parts.endOf(part), expireMs);
+    // An empty entry that ends with the key is one that write-to made from our own update.
+    const keyEndMs = table.endOf(key);
+    if (endMs > keyEndMs && !isSameEnd(endMs, keyEndMs, expireMs)) return false;
+    table.parts.commit(part, this.holding, Math.min(endMs, keyEndMs));
+    return true;
+  }
+
+  private send(part: number, nowMs: number): void {
+    const { parts, index } = this.table;
+    index.readKey(parts.keyOf(part), outgoing);
+    outgoing.ttlMs = ttlUntil(parts.endOf(part), nowMs);
+    this.restored.load(part, outgoing, nowMs);
+    this.sender.send();
+    // With write-to the cluster's tags reach the local table, and they are the newer ones.
+    if (this.how.isWrittenTo) return;
+    for (const sender of this.tagSenders) {
+      let length = 0;
+      let name = NO_NAME;
+      sender.channel.tags.forEach((tag, at) => {
+        outgoing.values[at] = parts.rows.get(part, tag.partValue);
+        if (tag.partName !== NO_COLUMN) name = parts.rows.get(part, tag.partName);
+        if (outgoing.values[at] !== 0 || name !== NO_NAME) length = at + 1;
+      });
+      if (length > 0) sender.send(length, name);
+    }
+  }
+}

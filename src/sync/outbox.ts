@@ -1,0 +1,77 @@
+/**
+ * Numbers the updates sent over one connection. All tables share one sequence: the node applies
+ * updates in order, so an acknowledgement for any table vouches for everything sent before.
+ */
+import type { TableDefinition } from "../protocol/definition.js";
+import { Entry } from "../protocol/entry.js";
+import type { PeerOutput, TableWriter } from "../protocol/peer.js";
+
+const TWO_32 = 2 ** 32;
+
+interface Waiter {
+  readonly sent: number;
+  readonly then: () => void;
+}
+
+/** Past this many, a waiter that may be replaced takes the place of the last one. */
+const MAX_WAITERS = 64;
+
+/** Synchronous code fills and sends it without a pause, so one serves every connection. */
+export const outgoing = new Entry();
+
+export class Outbox {
+  sent = 0;
+  acknowledged = 0;
+  private readonly waiters: Waiter[] = [];
+  private lastReplaceable: Waiter | undefined;
+
+  constructor(
+    readonly output: PeerOutput,
+    private readonly onOversized: (table: string) => void,
+  ) {}
+
+  /** `tableId` is ours to choose, and must stay with one table name. */
+  open(tableId: number, definition: TableDefinition): Sender {
+    const writer = this.output.table(tableId, definition);
+    return new Sender(this, writer, () => this.onOversized(definition.name));
+  }
+
+  acknowledge(updateId: number): void {
+    const sent = this.sent - (((this.sent % TWO_32) - updateId + TWO_32) % TWO_32);
+    if (sent <= this.acknowledged) return;
+    this.acknowledged = sent;
+    while (this.waiters.length > 0 && this.waiters[0].sent <= sent) this.waiters.shift()?.then();
+  }
+
+  /**
+   * Calls back once the node has acknowledged all that was sent so far. A call that `isReplaceable`
+   * may be dropped in favour of a later one.
+   */
+  whenAcknowledged(then: () => void, isReplaceable = false): void {
+    if (this.acknowledged === this.sent) {
+      then();
+      return;
+    }
+    const { waiters } = this;
+    const waiter = { sent: this.sent, then };
+    if (isReplaceable) {
+      if (waiters.length >= MAX_WAITERS && waiters.at(-1) === this.lastReplaceable) waiters.pop();
+      this.lastReplaceable = waiter;
+    }
+    waiters.push(waiter);
+  }
+}
+
+/** Sends `outgoing` under one definition. */
+export class Sender {
+  constructor(
+    private readonly outbox: Outbox,
+    private readonly writer: TableWriter,
+    private readonly onOversized: () => void,
+  ) {}
+
+  send(): void {
+    if (this.writer.update((this.outbox.sent + 1) >>> 0, outgoing)) this.outbox.sent++;
+    else this.onOversized();
+  }
+}

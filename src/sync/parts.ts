@@ -1,0 +1,107 @@
+/**
+ * What each node's local table holds for each key. A part is found by key and node, is chained to
+ * the key's other parts, and waits for its end in its node's heap.
+ */
+import { ChangeLog } from "../table/change-log.js";
+import { addDeadlineColumns, Deadlines } from "../table/deadlines.js";
+import type { HashSeed } from "../table/hash.js";
+import { KeyIndex } from "../table/key-index.js";
+import { NONE, Rows } from "../table/rows.js";
+import { Layout } from "./layout.js";
+
+/** All of one node's parts of a table. */
+export interface Holding {
+  readonly nodeId: number;
+  readonly ends: Deadlines;
+}
+
+export class Parts {
+  readonly rows = new Rows();
+  readonly layout = new Layout(this.rows);
+  readonly changes = new ChangeLog(this.rows);
+  readonly holdings = new Map<number, Holding>();
+  /** No part ends before this. */
+  nextEndMs = Infinity;
+  private readonly index: KeyIndex;
+  private readonly deadlines = addDeadlineColumns(this.rows);
+  private readonly sibling = this.rows.addWords();
+  private readonly firstPart: number;
+
+  constructor(
+    private readonly keyRows: Rows,
+    seed: HashSeed,
+  ) {
+    this.index = new KeyIndex(this.rows, { maxBytes: 8, isText: false }, seed);
+    this.firstPart = keyRows.addWords();
+    this.rows.applyColumns();
+  }
+
+  holdingOf(nodeId: number): Holding {
+    let holding = this.holdings.get(nodeId);
+    if (!holding) {
+      holding = { nodeId, ends: new Deadlines(this.rows, this.deadlines) };
+      this.holdings.set(nodeId, holding);
+    }
+    return holding;
+  }
+
+  find(key: number, nodeId: number): number {
+    this.index.selectPair(key, nodeId);
+    return this.index.find();
+  }
+
+  /** The caller must give the new part an end. */
+  insert(key: number, nodeId: number): number {
+    this.index.selectPair(key, nodeId);
+    const part = this.index.insert();
+    this.rows.set(part, this.sibling, this.firstOf(key));
+    this.keyRows.set(key, this.firstPart, part);
+    return part;
+  }
+
+  remove(part: number, holding: Holding): void {
+    const key = this.keyOf(part);
+    let before = this.firstOf(key);
+    if (before === part) {
+      this.keyRows.set(key, this.firstPart, this.after(part));
+    } else {
+      while (this.after(before) !== part) before = this.after(before);
+      this.rows.set(before, this.sibling, this.after(part));
+    }
+    holding.ends.remove(part);
+    this.changes.remove(part);
+    this.index.remove(part);
+  }
+
+  endOf(part: number): number {
+    return this.rows.getTime(part, this.deadlines.deadline);
+  }
+
+  /** Gives the part an end and passes it on to the disk. */
+  commit(part: number, holding: Holding, endMs: number): void {
+    holding.ends.set(part, endMs);
+    if (endMs < this.nextEndMs) this.nextEndMs = endMs;
+    this.changes.touch(part);
+  }
+
+  firstOf(key: number): number {
+    return this.keyRows.get(key, this.firstPart);
+  }
+
+  /** The key's next part, or `NONE`. */
+  after(part: number): number {
+    return this.rows.get(part, this.sibling);
+  }
+
+  isOnlyPart(part: number): boolean {
+    return this.after(part) === NONE && this.firstOf(this.keyOf(part)) === part;
+  }
+
+  keyOf(part: number): number {
+    return this.index.pairMember(part, 0);
+  }
+
+  nodeOf(part: number): number {
+    return this.index.pairMember(part, 1);
+  }
+}

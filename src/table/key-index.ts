@@ -1,0 +1,181 @@
+/**
+ * Finds rows by key. The key lives in the row; the index is open-addressed and holds each row's
+ * hash beside its number. It is cut into segments that grow one at a time, so growth never stalls.
+ *
+ * The index has a current key: `select` it, then `find` or `insert`.
+ */
+import { hashWords, type HashSeed } from "./hash.js";
+import { NONE, type Rows } from "./rows.js";
+
+export interface KeyShape {
+  readonly maxBytes: number;
+  /** Text keys vary in length and hold no NUL; all others are `maxBytes` long. */
+  readonly isText: boolean;
+}
+
+/** Where a key's bytes are. */
+export interface KeySlice {
+  keyBytes: Uint8Array;
+  keyStart: number;
+  keyLength: number;
+}
+
+const SEGMENT_BITS = 8;
+const FIRST_SLOTS = 8;
+const MAX_LOAD = 0.75;
+/** Stands in for every segment that has no key yet. Never written. */
+const EMPTY_SEGMENT = new Int32Array(2);
+
+export class KeyIndex {
+  private readonly segments = new Array<Int32Array>(1 << SEGMENT_BITS).fill(EMPTY_SEGMENT);
+  private readonly loads = new Int32Array(1 << SEGMENT_BITS);
+  private readonly column: number;
+  private readonly maxWords: number;
+  private readonly key: Uint32Array;
+  /** For text, up to and including the word with the first NUL. */
+  private keyWords = 0;
+  private hash = 0;
+  private readonly spareKey: Uint32Array;
+  private readonly bytes: Uint8Array;
+
+  constructor(
+    private readonly rows: Rows,
+    private readonly shape: KeyShape,
+    private readonly seed: HashSeed,
+  ) {
+    this.maxWords = Math.max(1, Math.ceil(shape.maxBytes / 4));
+    this.column = rows.addWords(this.maxWords);
+    this.key = new Uint32Array(this.maxWords);
+    this.spareKey = new Uint32Array(this.maxWords);
+    this.bytes = new Uint8Array(this.maxWords * 4);
+  }
+
+  select({ keyBytes, keyStart, keyLength }: KeySlice): void {
+    const whole = keyLength >>> 2;
+    let at = keyStart;
+    for (let i = 0; i < whole; i++, at += 4) {
+      this.key[i] =
+        keyBytes[at] |
+        (keyBytes[at + 1] << 8) |
+        (keyBytes[at + 2] << 16) |
+        (keyBytes[at + 3] << 24);
+    }
+    this.keyWords = whole;
+    if (whole < this.maxWords) {
+      let last = 0;
+      for (let i = 0; i < (keyLength & 3); i++) last |= keyBytes[at + i] << (8 * i);
+      this.key[this.keyWords++] = last;
+    }
+    this.hash = hashWords(this.key, this.keyWords, this.seed);
+  }
+
+  /** Selects a key of two numbers, in an index of 8-byte keys. */
+  selectPair(first: number, second: number): void {
+    this.key[0] = first;
+    this.key[1] = second;
+    this.keyWords = 2;
+    this.hash = hashWords(this.key, 2, this.seed);
+  }
+
+  /** The row with the current key, or `NONE`. */
+  find(): number {
+    const slots = this.segments[this.hash >>> (32 - SEGMENT_BITS)];
+    const mask = slots.length - 1;
+    for (let at = (this.hash << 1) & mask; ; at = (at + 2) & mask) {
+      const row = slots[at + 1];
+      if (row === NONE || (slots[at] === this.hash && this.holdsKey(row))) return row;
+    }
+  }
+
+  /** Allocates a row for the current key, which must be absent. */
+  insert(): number {
+    const row = this.rows.allocate();
+    for (let i = 0; i < this.keyWords; i++) this.rows.set(row, this.column + i, this.key[i]);
+    const segment = this.hash >>> (32 - SEGMENT_BITS);
+    if (++this.loads[segment] > (this.segments[segment].length / 2) * MAX_LOAD) this.grow(segment);
+    place(this.segments[segment], this.hash, row);
+    return row;
+  }
+
+  /** Frees the row. The current key stays selected. */
+  remove(row: number): void {
+    const hash = hashWords(this.spareKey, this.readWords(row), this.seed);
+    const segment = hash >>> (32 - SEGMENT_BITS);
+    const slots = this.segments[segment];
+    const mask = slots.length - 1;
+    let hole = (hash << 1) & mask;
+    while (slots[hole + 1] !== row) {
+      if (slots[hole + 1] === NONE) throw new Error(`row ${row} is missing from its index`);
+      hole = (hole + 2) & mask;
+    }
+    // Pull later members of the run back over the hole, so that no tombstones build up.
+    for (let at = (hole + 2) & mask; slots[at + 1] !== NONE; at = (at + 2) & mask) {
+      if (((at - (slots[at] << 1)) & mask) < ((at - hole) & mask)) continue;
+      slots[hole] = slots[at];
+      slots[hole + 1] = slots[at + 1];
+      hole = at;
+    }
+    slots[hole + 1] = NONE;
+    this.loads[segment]--;
+    this.rows.free(row);
+  }
+
+  /** One of the two numbers of a key chosen with `selectPair`. */
+  pairMember(row: number, which: 0 | 1): number {
+    return this.rows.get(row, this.column + which);
+  }
+
+  /** Points `slice` at a copy of the row's key, which lasts until the next call. */
+  readKey(row: number, slice: KeySlice): void {
+    const { bytes } = this;
+    const count = this.readWords(row);
+    for (let i = 0; i < count; i++) {
+      const word = this.spareKey[i];
+      bytes[4 * i] = word;
+      bytes[4 * i + 1] = word >>> 8;
+      bytes[4 * i + 2] = word >>> 16;
+      bytes[4 * i + 3] = word >>> 24;
+    }
+    let length = this.shape.maxBytes;
+    if (this.shape.isText) {
+      length = 4 * (count - 1);
+      while (length < this.shape.maxBytes && bytes[length] !== 0) length++;
+    }
+    slice.keyBytes = bytes;
+    slice.keyStart = 0;
+    slice.keyLength = length;
+  }
+
+  private readWords(row: number): number {
+    for (let i = 0; i < this.maxWords; i++) {
+      const word = this.rows.get(row, this.column + i);
+      this.spareKey[i] = word;
+      if (this.shape.isText && word >>> 24 === 0) return i + 1;
+    }
+    return this.maxWords;
+  }
+
+  private holdsKey(row: number): boolean {
+    for (let i = 0; i < this.keyWords; i++) {
+      if (this.rows.get(row, this.column + i) !== this.key[i]) return false;
+    }
+    return true;
+  }
+
+  private grow(segment: number): void {
+    const old = this.segments[segment];
+    const slots = new Int32Array(Math.max(2 * FIRST_SLOTS, 2 * old.length));
+    for (let at = 0; at < old.length; at += 2) {
+      if (old[at + 1] !== NONE) place(slots, old[at], old[at + 1]);
+    }
+    this.segments[segment] = slots;
+  }
+}
+
+function place(slots: Int32Array, hash: number, row: number): void {
+  const mask = slots.length - 1;
+  let at = (hash << 1) & mask;
+  while (slots[at + 1] !== NONE) at = (at + 2) & mask;
+  slots[at] = hash;
+  slots[at + 1] = row;
+}

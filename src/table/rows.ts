@@ -1,0 +1,144 @@
+/**
+ * Fixed-width rows in pages of typed arrays. A row is a number and never moves; a column is an
+ * offset. Growth adds a page and copies nothing. Indexes, logs and heaps keep their links in columns
+ * of the row they describe, so that one update touches one place in memory.
+ */
+import { Bitset } from "./bitset.js";
+
+/** "No row". It exists in memory, and the owner of a column may use it as scratch space. */
+export const NONE = 0;
+
+const PAGE_WORDS = 1 << 16;
+const MIN_PAGE_SHIFT = 4;
+
+export class Rows {
+  /** Rows in use. */
+  count = 0;
+  /** One past the highest row ever used. */
+  end = 1;
+  private words: Uint32Array[] = [];
+  private times: Float64Array[] = [];
+  private stride = 0;
+  private shift = 0;
+  private mask = 0;
+  private width = 0;
+  /** A word skipped to align a time, or -1. */
+  private gap = -1;
+  private firstFree = NONE;
+  private readonly used = new Bitset();
+
+  /** Adds a column of 32-bit words, all 0. It can be used after `applyColumns`. */
+  addWords(count = 1): number {
+    if (count === 1 && this.gap >= 0) {
+      const column = this.gap;
+      this.gap = -1;
+      return column;
+    }
+    this.width += count;
+    return this.width - count;
+  }
+
+  /** Adds a column for a 64-bit float, all 0. It can be used after `applyColumns`. */
+  addTime(): number {
+    if (this.width % 2 === 1) this.gap = this.width++;
+    return this.addWords(2);
+  }
+
+  /** Makes room for the added columns. With rows in use this copies them all. */
+  applyColumns(): void {
+    const stride = this.width + (this.width % 2);
+    if (stride === this.stride) return;
+    const oldPages = this.words;
+    const oldStride = this.stride;
+    if (this.end === 1) {
+      this.shift = Math.max(MIN_PAGE_SHIFT, Math.floor(Math.log2(PAGE_WORDS / stride)));
+      this.mask = (1 << this.shift) - 1;
+    }
+    this.stride = stride;
+    this.words = [];
+    this.times = [];
+    for (let row = 0; row < this.end; row++) {
+      if ((row & this.mask) === 0) this.addPage();
+      const from = (row & this.mask) * oldStride;
+      for (let i = 0; i < oldStride; i++) this.set(row, i, oldPages[row >>> this.shift][from + i]);
+    }
+  }
+
+  get sizeBytes(): number {
+    return this.end * this.stride * 4;
+  }
+
+  /** Returns a row of zeros. */
+  allocate(): number {
+    let row = this.firstFree;
+    if (row === NONE) {
+      row = this.end++;
+      if ((row & this.mask) === 0) this.addPage();
+    } else {
+      this.firstFree = this.get(row, 0);
+      for (let i = 0; i < this.stride; i++) this.set(row, i, 0);
+    }
+    this.used.add(row);
+    this.count++;
+    return row;
+  }
+
+  free(row: number): void {
+    this.used.delete(row);
+    this.set(row, 0, this.firstFree);
+    this.firstFree = row;
+    this.count--;
+  }
+
+  isUsed(row: number): boolean {
+    return this.used.has(row);
+  }
+
+  get(row: number, column: number): number {
+    return this.words[row >>> this.shift][(row & this.mask) * this.stride + column];
+  }
+
+  set(row: number, column: number, value: number): void {
+    this.words[row >>> this.shift][(row & this.mask) * this.stride + column] = value;
+  }
+
+  getTime(row: number, column: number): number {
+    return this.times[row >>> this.shift][((row & this.mask) * this.stride + column) >>> 1];
+  }
+
+  setTime(row: number, column: number, value: number): void {
+    this.times[row >>> this.shift][((row & this.mask) * this.stride + column) >>> 1] = value;
+  }
+
+  private addPage(): void {
+    const page = new ArrayBuffer((this.stride * 4) << this.shift);
+    this.words.push(new Uint32Array(page));
+    this.times.push(new Float64Array(page));
+  }
+}
+
+/**
+ * A walk over all rows that can be spread over many slices. It meets every row that is in use
+ * throughout; rows that come or go meanwhile may be missed.
+ */
+export class Scan {
+  private position = 1;
+  private readonly end: number;
+
+  constructor(private readonly rows: Rows) {
+    this.end = rows.end;
+  }
+
+  get isDone(): boolean {
+    return this.position >= this.end;
+  }
+
+  /** Returns `NONE` at the end. */
+  next(): number {
+    while (this.position < this.end) {
+      const row = this.position++;
+      if (this.rows.isUsed(row)) return row;
+    }
+    return NONE;
+  }
+}
