@@ -1,0 +1,40 @@
+#!/usr/bin/env node
+/** The `stickd` command. Exits with 0, with 1 for a failure, or with 2 for bad usage. */
+import { readFileSync } from "node:fs";
+import { Command, CommanderError } from "commander";
+import { SettingsError } from "../config/settings.js";
+import { StartupError } from "../startup.js";
+import { addServeCommand } from "./serve.js";
+
+const EXIT_FAILURE = 1;
+const EXIT_USAGE = 2;
+
+function exitCodeFor(error: unknown): number {
+  // Commander has already printed its message, or the help that was asked for.
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_USAGE;
+  // Anything else is our bug, and keeps its stack trace.
+  if (!(error instanceof SettingsError || error instanceof StartupError)) throw error;
+  process.stderr.write(`stickd: ${error.message}\n`);
+  return error instanceof SettingsError ? EXIT_USAGE : EXIT_FAILURE;
+}
+
+const manifest = readFileSync(new URL("../../package.json", import.meta.url), "utf8");
+const { version, description } = JSON.parse(manifest) as { version: string; description: string };
+
+const program = new Command("stickd")
+  .description(description)
+  .version(version)
+  .exitOverride()
+  .configureOutput({
+    outputError: (text, write) => {
+      const line = text.trim().replaceAll("\n", " ");
+      write(`stickd: ${line.replace(/^error: /, "")}\n`);
+    },
+  });
+addServeCommand(program);
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  process.exitCode = exitCodeFor(error);
+}
