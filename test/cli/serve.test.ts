@@ -1,0 +1,80 @@
+// The built command, as a user runs it.
+import { execFile } from "node:child_process";
+import { stat, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { describe, expect } from "vitest";
+import { FakePeer } from "../peers/rig.js";
+import { freePort, HOST, Stickd, STICKD_MAIN, test } from "../support/index.js";
+
+function run(...args: string[]) {
+  return new Promise<{ exit: unknown; stdout: string; stderr: string }>((resolve) => {
+    execFile(
+      process.execPath,
+      [STICKD_MAIN, ...args],
+      { timeout: 30_000 },
+      (error, stdout, stderr) => resolve({ exit: error ? error.code : 0, stdout, stderr }),
+    );
+  });
+}
+
+const failure = (exit: number, line: string) => ({ exit, stdout: "", stderr: `stickd: ${line}\n` });
+
+describe.concurrent("stickd serve", () => {
+  test.for(["SIGTERM", "SIGINT"] as const)(
+    "serves, then stops on %s",
+    async (signal, { scope }) => {
+      const dataDir = join(await scope.tempDir(), "new", "folder");
+      const absent = `absent=${HOST}:${await freePort()}`;
+      const args = ["--data-dir", dataDir, "--peer", "é*", "--peer", absent];
+      const stickd = await Stickd.create(scope, { args });
+      await stickd.start();
+      expect((await stat(dataDir)).mode & 0o777).toBe(0o700);
+      expect(await stickd.get("/healthz?verbose")).toMatchObject({ status: 200, body: "ok\n" });
+      expect((await stickd.get("/other")).status).toBe(404);
+      const posted = await fetch(`http://${HOST}:${stickd.ports.http}/readyz`, { method: "POST" });
+      expect(posted.status).toBe(405);
+
+      const peer = await FakePeer.call(scope, stickd.ports.peer, "\xc3\xa9\x1b[2J\x9b 1");
+      expect(peer.received).toMatch(/^200\n/);
+      expect(await stickd.stop(signal)).toBe(0);
+      await scope.waitFor(() => peer.isClosed);
+
+      const { logs } = stickd;
+      expect(logs).toHaveLength(stickd.output.trim().split("\n").length);
+      expect(logs[0]).toMatchObject({ level: "info", code: "READY", dataDir });
+      expect(logs.find(({ code }) => code === "CONNECTED")?.peer).toBe("\\xC3\\xA9\\e[2J\\x9B");
+      expect(logs.map(({ code }) => code)).toContain("STOPPING");
+      expect(logs.at(-1)).toMatchObject({ code: "STOPPED", signal });
+    },
+  );
+
+  test.for(["--bind", "--http"])("names a %s port that is in use", async (flag, { scope }) => {
+    const taken = `${HOST}:${(await FakePeer.listen(scope)).address.port}`;
+    const free = ["--bind", `${HOST}:0`, "--http", `${HOST}:0`];
+    expect(await run("serve", "--data-dir", await scope.tempDir(), ...free, flag, taken)).toEqual(
+      failure(1, `cannot listen on ${taken} (${flag}): address already in use`),
+    );
+  });
+
+  test("names a data folder that cannot be made", async ({ scope }) => {
+    const file = join(await scope.tempDir(), "file");
+    await writeFile(file, "");
+    expect(await run("serve", "--data-dir", join(file, "data"))).toEqual(
+      failure(1, `cannot use the folder ${file}/data (--data-dir): not a directory`),
+    );
+  });
+
+  test.for([
+    [["--bnid", "x"], "unknown option '--bnid' (Did you mean --bind?)"],
+    [["--peer"], "option '--peer <name[=host:port]>' argument missing"],
+    [["--write-to", "a\nb"], '--write-to: expected native or emulate, not "a\\nb"'],
+  ] as const)("gives one line for %j", async ([args, line]) => {
+    expect(await run("serve", ...args)).toEqual(failure(2, line));
+  });
+
+  test("prints help to stdout", async () => {
+    const { exit, stdout, stderr } = await run("serve", "--help");
+    expect([exit, stderr]).toEqual([0, ""]);
+    expect(stdout).toMatch(/--forget-after.*Examples:/s);
+  });
+});
