@@ -2,7 +2,7 @@
 import { once } from "node:events";
 import { connect } from "node:net";
 import { expect } from "vitest";
-import { createFleet, HOST, startFleet, test } from "../support/index.js";
+import { createFleet, HOST, startFleet, test, type Haproxy } from "../support/index.js";
 
 const KEY = "127.0.0.1";
 
@@ -87,32 +87,38 @@ test.concurrent("a relayed table is summed only once it is empty", async ({ scop
 });
 
 test.concurrent("open connections count past expire, until their node goes", async ({ scope }) => {
-  const expireMs = 1_000;
-  const store = `type ip size 1k expire ${expireMs} store conn_cur`;
-  const local = `table open.local ${store}`;
+  const table = (name: string, expire: string) =>
+    `table ${name} type ip size 1k expire ${expire} store conn_cur`;
   const fleet = await startFleet(scope, {
     nodes: [
-      {
-        version: "3.2",
-        tables: `${local}\n table open.clust ${store.replace(`${expireMs}`, "1m")} recv-only`,
-      },
-      { version: "2.6", tables: local },
+      { version: "3.2", tables: `${table("open.clust", "10m")} recv-only`, rules: "" },
+      { version: "2.6", tables: table("open.local", "1s") },
+      { version: "3.0", tables: table("open.local", "10m") },
     ],
     link: {},
     rules: "tcp-request connection track-sc0 src table fleet/open.local",
   });
-  const [reader, other] = fleet.nodes;
+  const [reader, brief, lasting] = fleet.nodes;
   const sum = async () => (await reader.value("fleet/open.clust", KEY, "conn_cur")) ?? 0;
-  // A lesson would report the connections again.
+  const open = async ({ ports }: Haproxy) => {
+    const socket = connect(ports.http, HOST);
+    scope.defer(() => socket.destroy());
+    await once(socket, "connect");
+    return socket;
+  };
+  // Until then, lessons report the connections again.
   await fleet.inSync();
-  const sockets = [reader, other, other].map((node) => connect(node.ports.http, HOST));
-  scope.defer(() => sockets.forEach((socket) => socket.destroy()));
-  await Promise.all(sockets.map((socket) => once(socket, "connect")));
 
+  const [socket] = await Promise.all([open(brief), open(brief)]);
+  await scope.waitFor(sum, 2);
+  await scope.holds(sum, 2, 4_000);
+
+  await open(lasting);
   await scope.waitFor(sum, 3);
-  await scope.holds(sum, 3, 4 * expireMs);
-  other.link.cut();
+  lasting.link.cut();
+  await scope.waitFor(sum, 2);
+  socket.destroy();
   await scope.waitFor(sum, 1);
-  sockets[0].destroy();
-  await scope.waitFor(sum, 0);
+  lasting.link.heal();
+  await scope.waitFor(sum, 2);
 });

@@ -21,7 +21,7 @@ const WRITTEN_TO = {
 const merged = (fleet: Fleet) => () =>
   fleet.each(async (node) => (await node.entry("fleet/users.clust", KEY))?.data);
 
-/** A tag goes out before the count of the same report, so a count shows that the tag is settled. */
+// A tag goes out before the count of the same report, so a count shows that the tag is settled.
 const everywhere = (fleet: Fleet, gpt0: number, count: number) =>
   fleet.nodes.map(() => ({ gpt0, http_req_cnt: count }));
 
@@ -38,7 +38,8 @@ test.concurrent("an empty tag of a new key, or a repeated one, is no change", as
   // Once every node has acknowledged the 2, nothing else excuses the old value.
   await fleet.inSync();
   await a.request();
-  await scope.waitFor(merged(fleet), everywhere(fleet, 2, 2));
+  await scope.waitFor(() => fleet.values("fleet/users.clust", KEY, "http_req_cnt"), [2, 2, 2]);
+  expect(await merged(fleet)()).toEqual(everywhere(fleet, 2, 2));
 
   await a.set("fleet/users.local", KEY, { gpt0: 0 });
   await scope.waitFor(merged(fleet), everywhere(fleet, 0, 2));

@@ -36,29 +36,36 @@ test.concurrent.for(["native", "emulate"] as const)(
   },
 );
 
-test.concurrent("an idle node's part lives as long as the key, no longer", async ({ scope }) => {
-  const expireMs = 3_000;
-  const fleet = await start(scope, "native", expireMs);
-  const [idle, busy] = fleet.nodes;
-  // A lesson would tell stickd of the renewed lifetime.
-  await fleet.inSync();
-  let sum = 5;
-  await idle.send(sum);
+test.concurrent.for(["native", "emulate"] as const)(
+  "%s: an idle node's part lives as long as the key, no longer",
+  async (writeTo, { scope }) => {
+    const expireMs = 3_000;
+    const fleet = await start(scope, writeTo, expireMs);
+    const [idle, busy] = fleet.nodes;
+    // A lesson would tell stickd of the renewed lifetime.
+    await fleet.inSync();
+    let sum = 5;
+    // Emulation writes to the local tables only for keys that have a tag.
+    await idle.set("fleet/users.local", KEY, {
+      gpt0: writeTo === "emulate" ? 1 : 0,
+      http_req_cnt: sum,
+    });
 
-  const untilMs = performance.now() + 2 * expireMs;
-  while (performance.now() < untilMs) {
-    await sleep(250);
-    await busy.request();
-    sum++;
-    await scope.waitFor(() => fleet.values("fleet/users.clust", KEY, "http_req_cnt"), [sum, sum]);
-  }
-  expect(await idle.value("fleet/users.local", KEY, "http_req_cnt")).toBe(5);
+    const untilMs = performance.now() + 2 * expireMs;
+    while (performance.now() < untilMs) {
+      await sleep(250);
+      await busy.request();
+      sum++;
+      await scope.waitFor(() => fleet.values("fleet/users.clust", KEY, "http_req_cnt"), [sum, sum]);
+    }
+    expect(await idle.value("fleet/users.local", KEY, "http_req_cnt")).toBe(5);
 
-  const entries = async () => [
-    ...(await fleet.each((node) => node.table("fleet/users.local"))).flat(),
-    ...(await fleet.each((node) => node.table("fleet/users.clust"))).flat(),
-  ];
-  // HAProxy can list an entry for a while after its end.
-  const hasEnded = async () => (await entries()).every((entry) => entry.expireMs === 0);
-  await scope.waitFor(hasEnded, true, expireMs + 2_000);
-});
+    const entries = async () => [
+      ...(await fleet.each((node) => node.table("fleet/users.local"))).flat(),
+      ...(await fleet.each((node) => node.table("fleet/users.clust"))).flat(),
+    ];
+    // HAProxy can list an entry for a while after its end.
+    const hasEnded = async () => (await entries()).every((entry) => entry.expireMs === 0);
+    await scope.waitFor(hasEnded, true, expireMs + 2_000);
+  },
+);
