@@ -1,0 +1,129 @@
+/** A connection between a model node and the real engine: ordered, late, narrow and easily cut. */
+import type { TableDefinition } from "../../src/protocol/definition.js";
+import { Entry, UNTIMED, WORDS_PER_VALUE } from "../../src/protocol/entry.js";
+import type { LessonEnd, PeerListener, PeerOutput, UpdateSink } from "../../src/protocol/peer.js";
+import type { Clock } from "./clock.js";
+import type { Payload } from "./stick-table.js";
+
+interface OfTable {
+  readonly tableId: number;
+  readonly definition: TableDefinition;
+}
+
+export type Update = { kind: "update"; updateId: number } & OfTable & Payload;
+
+export type Message =
+  | Update
+  | ({ kind: "define" } & OfTable)
+  | { kind: "ack"; tableId: number; updateId: number }
+  | { kind: "resync" | "confirm" | LessonEnd };
+
+/** One direction of a connection. */
+export class Pipe {
+  readonly queue: { dueMs: number; message: Message }[] = [];
+  private stalledUntilMs = 0;
+  private isClosed = false;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly delayMs: () => number,
+    private readonly deliver: (messages: Message[]) => void,
+  ) {}
+
+  send(message: Message) {
+    if (this.isClosed) return;
+    this.queue.push({ dueMs: this.clock.nowMs + this.delayMs(), message });
+    if (this.queue.length === 1) this.schedule();
+  }
+
+  stall(spanMs: number) {
+    this.stalledUntilMs = this.clock.nowMs + spanMs;
+  }
+
+  /** What is on its way is lost. */
+  close() {
+    this.isClosed = true;
+    this.queue.length = 0;
+  }
+
+  private schedule() {
+    const { clock, queue } = this;
+    clock.after(Math.max(0, Math.max(queue[0].dueMs, this.stalledUntilMs) - clock.nowMs), () => {
+      const late = queue.findIndex(({ dueMs }) => Math.max(dueMs, this.stalledUntilMs) > clock.nowMs);
+      const due = queue.splice(0, late < 0 ? queue.length : late);
+      if (queue.length > 0) this.schedule();
+      if (due.length > 0) this.deliver(due.map(({ message }) => message));
+    });
+  }
+}
+
+const incoming = new Entry();
+
+/** Stands where the protocol's session does, between the engine and the messages. */
+export class EngineEnd implements PeerOutput {
+  listener: PeerListener | undefined;
+  private readonly sinks = new Map<number, UpdateSink>();
+
+  constructor(
+    private readonly pipe: Pipe,
+    private readonly capacity: number,
+    readonly hasTimedUpdates: boolean,
+  ) {}
+
+  get isFull() {
+    return this.pipe.queue.length >= this.capacity;
+  }
+
+  table(tableId: number, definition: TableDefinition) {
+    const { fields } = definition;
+    const count = fields.reduce((n, { type, length }) => n + WORDS_PER_VALUE[type.kind] * length, 0);
+    const update = (updateId: number, entry: Entry) => {
+      const { keyBytes, keyStart, keyLength, serverKey } = entry;
+      const key = String.fromCharCode(...keyBytes.subarray(keyStart, keyStart + keyLength));
+      const ttlMs = entry.ttlMs === UNTIMED || !this.hasTimedUpdates ? undefined : entry.ttlMs;
+      const words = Array.from(entry.values.subarray(0, count));
+      this.pipe.send({ kind: "update", tableId, definition, updateId, key, ttlMs, words, serverKey });
+      return true;
+    };
+    return { update };
+  }
+
+  acknowledge(tableId: number, updateId: number) {
+    this.pipe.send({ kind: "ack", tableId, updateId });
+  }
+
+  requestResync() {
+    this.pipe.send({ kind: "resync" });
+  }
+
+  endLesson(kind: LessonEnd) {
+    this.pipe.send({ kind });
+  }
+
+  receive(message: Message, nowMs: number) {
+    const { listener, sinks } = this;
+    if (!listener) return;
+    switch (message.kind) {
+      case "define":
+      case "update": {
+        const { tableId, definition } = message;
+        if (!sinks.has(tableId)) sinks.set(tableId, listener.define(tableId, definition, nowMs));
+        if (message.kind === "define") return;
+        incoming.keyBytes = Buffer.from(message.key, "latin1");
+        incoming.keyLength = message.key.length;
+        incoming.ttlMs = message.ttlMs ?? UNTIMED;
+        incoming.values.set(message.words);
+        incoming.serverKey = message.serverKey;
+        return sinks.get(tableId)!.update(message.updateId, incoming, nowMs);
+      }
+      case "ack":
+        return listener.acknowledged(message.tableId, message.updateId, nowMs);
+      case "resync":
+        return listener.resyncRequested(nowMs);
+      case "finished":
+      case "partial":
+        this.pipe.send({ kind: "confirm" });
+        return listener.lessonEnded(message.kind, nowMs);
+    }
+  }
+}
