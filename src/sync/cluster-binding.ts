@@ -168,10 +168,9 @@ export class ClusterBinding implements Binding {
     const { parts } = this.table;
     const part = parts.find(key, this.holding.nodeId);
     if (part === NONE) return;
-    const endMs = this.table.endOf(key);
-    if (parts.endOf(part) + this.table.connections.graceMs(part) < endMs) {
-      parts.commit(part, this.holding, endMs);
-    }
+    // A part in use must still come up for renewal before the copies end.
+    const endMs = this.table.endOf(key) - this.table.connections.graceMs(part);
+    if (parts.endOf(part) < endMs) parts.commit(part, this.holding, endMs);
   }
 
   private makeShape(): Shape {

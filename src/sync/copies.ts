@@ -19,7 +19,7 @@ export class Copies {
   /** Some copies ignore the lifetime that we send, so a key must be zeroed before it ends. */
   outliveKeys = false;
   /** HAProxy cuts a lifetime to the receiving table's `expire`. */
-  private copyLifeMs = FOREVER_MS;
+  copyLifeMs = FOREVER_MS;
   private shortestLifeMs = FOREVER_MS;
   private columns: Columns | undefined;
 

@@ -42,7 +42,7 @@ export class SummedTable {
   expiries = 0;
   private readonly state = this.rows.addWords();
   private readonly end = this.rows.addTime();
-  /** When each key's rates have drifted far enough to be sent again. */
+  /** When each key is to be sent again: its rates have drifted, or its copies are about to end. */
   private readonly drifts = new Deadlines(this.rows, addDeadlineColumns(this.rows));
   private readonly own: Holding;
   private readonly leaving: Holding[] = [];
@@ -116,11 +116,19 @@ export class SummedTable {
     const { rows, parts } = this;
     if (rows.get(key, this.state) === MERGED) return;
     let endMs = -Infinity;
+    let graceMs = 0;
     for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part)) {
       this.sums.include(part);
-      endMs = Math.max(endMs, parts.endOf(part) + this.connections.graceMs(part));
+      const ownGraceMs = this.connections.graceMs(part);
+      graceMs = Math.max(graceMs, ownGraceMs);
+      endMs = Math.max(endMs, parts.endOf(part) + ownGraceMs);
     }
-    const driftMs = nowMs + this.sums.writeInto(key, nowMs);
+    let driftMs = nowMs + this.sums.writeInto(key, nowMs);
+    // The grace of a key in use is lost on a copy whose lifetime is cut, so it is sent again in time.
+    const { copyLifeMs } = this.copies;
+    if (graceMs > 0 && endMs > nowMs + copyLifeMs) {
+      driftMs = Math.min(driftMs, nowMs + Math.max(copyLifeMs - graceMs, Math.ceil(copyLifeMs / 2)));
+    }
     if (driftMs < endMs) this.drifts.set(key, driftMs);
     else this.drifts.remove(key);
     rows.setTime(key, this.end, endMs);
