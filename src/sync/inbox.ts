@@ -28,11 +28,10 @@ export class Inbox implements UpdateSink {
   binding: Binding = IGNORED;
   received = 0;
   /**
-   * The ID to acknowledge. Never that of a learned entry: HAProxy would resume from there, and
-   * send our own writes back as if they were its changes.
+   * The ID to acknowledge. Never one from a lesson, which may be that of a learned entry: HAProxy
+   * would resume from there, and send our own writes back as if they were its changes.
    */
   lastId = NO_ID;
-  private ownHalf = 0;
   /** The newest ID of the last lesson, by top bit, until the node's updates have moved past it. */
   private readonly lessonIds = [NO_ID, NO_ID];
   private firstLessonEndMs = Infinity;
@@ -56,7 +55,6 @@ export class Inbox implements UpdateSink {
       kind = this.inLesson(updateId, entry, nowMs);
     } else {
       this.lastId = updateId;
-      this.ownHalf = updateId >>> 31;
       // What precedes the first lesson is whatever the node changed while it was away.
       kind = state.isListed ? this.afterLesson(updateId, entry, nowMs) : "undated";
     }
@@ -67,7 +65,6 @@ export class Inbox implements UpdateSink {
     const half = updateId >>> 31;
     if (this.lessonIds[half] === NO_ID || isAfter(updateId, this.lessonIds[half])) {
       this.lessonIds[half] = updateId;
-      if (half === this.ownHalf) this.lastId = updateId;
     }
     if (ttlMs === UNTIMED) return "undated";
     if (this.definition.expireMs > 0) {
@@ -78,7 +75,7 @@ export class Inbox implements UpdateSink {
 
   /** After a lesson the node sends its unacknowledged changes again, untimed, under the same IDs. */
   private afterLesson(updateId: number, { ttlMs }: Entry, nowMs: number): ReportKind {
-    const lessonId = this.lessonIds[this.ownHalf];
+    const lessonId = this.lessonIds[updateId >>> 31];
     if (lessonId === NO_ID || ttlMs !== UNTIMED) return "live";
     if (!isAfter(updateId, lessonId)) return nowMs < this.firstLessonEndMs ? "undated" : "repeat";
     this.lessonIds.fill(NO_ID);

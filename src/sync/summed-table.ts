@@ -127,7 +127,10 @@ export class SummedTable {
     // The grace of a key in use is lost on a copy whose lifetime is cut, so it is sent again in time.
     const { copyLifeMs } = this.copies;
     if (graceMs > 0 && endMs > nowMs + copyLifeMs) {
-      driftMs = Math.min(driftMs, nowMs + Math.max(copyLifeMs - graceMs, Math.ceil(copyLifeMs / 2)));
+      driftMs = Math.min(
+        driftMs,
+        nowMs + Math.max(copyLifeMs - graceMs, Math.ceil(copyLifeMs / 2)),
+      );
     }
     if (driftMs < endMs) this.drifts.set(key, driftMs);
     else this.drifts.remove(key);

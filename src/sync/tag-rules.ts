@@ -65,8 +65,9 @@ export class TagRules {
     let hasChanged = false;
     for (const source of this.sources) {
       const { tag } = source;
-      const value = valueIn(entry, source);
-      const name = this.completeName(key, part, tag, value, this.nameIn(entry, source));
+      const reportedName = this.nameIn(entry, source);
+      const value = this.completeValue(key, tag, valueIn(entry, source), reportedName);
+      const name = this.completeName(key, part, tag, value, reportedName);
       const isEmpty = value === 0 && name === NO_NAME;
       if (isEmpty && how.isGuarded) continue;
 
@@ -108,6 +109,12 @@ export class TagRules {
 
   private nameIn({ serverKey }: Entry, source: Source): number {
     return source.hasName && serverKey !== undefined ? this.names.numberOf(serverKey) : NO_NAME;
+  }
+
+  /** On a reload, `write-to` can zero a server's ID and leave its name. That is the same server. */
+  private completeValue(key: number, tag: Tag, value: number, name: number): number {
+    const isKnownName = name !== NO_NAME && name === this.tags.nameOf(key, tag);
+    return value === 0 && isKnownName ? this.tags.valueOf(key, tag) : value;
   }
 
   /** HAProxy sometimes loses a name on the way out. The same server ID then means the same name. */

@@ -39,7 +39,12 @@ function sumOf(parts: Part[], local: string, cell: string, atMs: number) {
 
 /** The least and the most that a sum of the parts may read. */
 function boundsOf(parts: Part[], local: string, cell: Cell, nowMs: number): [Amount, Amount] {
-  const low = sumOf(parts.filter(({ isSure }) => isSure), local, cell.name, nowMs);
+  const low = sumOf(
+    parts.filter(({ isSure }) => isSure),
+    local,
+    cell.name,
+    nowMs,
+  );
   if (cell.type.kind !== "rate") return [low, sumOf(parts, local, cell.name, nowMs)];
   // A rate travels as an age, so its copy lags by the time that it took to get there and back.
   const high = sumOf(parts, local, cell.name, nowMs - 2 * MAX_DELAY_MS - MAX_STALL_MS);

@@ -69,7 +69,8 @@ export class Process {
 
   connected(peer: string, send: (message: Message) => void) {
     const progress =
-      this.progress.get(peer) ?? this.tables.map(() => ({ acknowledgedId: this.firstId, pushedId: 0 }));
+      this.progress.get(peer) ??
+      this.tables.map(() => ({ acknowledgedId: this.firstId, pushedId: 0 }));
     for (const each of progress) each.pushedId = each.acknowledgedId;
     this.progress.set(peer, progress);
     this.sessions.set(peer, new Session(send));
@@ -92,7 +93,8 @@ export class Process {
         }
         break;
       case "ack":
-        if (session.teaching === "no") progress[message.tableId - 1].acknowledgedId = message.updateId;
+        if (session.teaching === "no")
+          progress[message.tableId - 1].acknowledgedId = message.updateId;
         break;
       case "resync":
       case "confirm":
@@ -162,7 +164,8 @@ export class Process {
 
   private learn(from: TableDefinition, update: Payload) {
     const table = this.table(from.name);
-    if (table?.config.keyType !== from.keyType || table.config.keySize !== from.keySize) return false;
+    if (table?.config.keyType !== from.keyType || table.config.keySize !== from.keySize)
+      return false;
     const { writeTo } = table.config;
     table.learn(from, update, this.clock.nowMs);
     if (writeTo) this.table(writeTo)!.learn(from, update, this.clock.nowMs, true);

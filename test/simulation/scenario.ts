@@ -5,15 +5,13 @@
 import { assertWithin, checkSums } from "./checks.js";
 import { KEYS, MAX_DELAY_MS, MAX_STALL_MS, SHARED, type Setup } from "./setup.js";
 import type { Value } from "./stick-table.js";
+import { assertHolds, CLUSTER, LOCAL, TagModel } from "./tag-model.js";
 import type { FakeNode } from "./world.js";
 
 const ROUNDS = 6;
 const ROUND_MS = 1500;
 /** Long enough for a stall to end and a backlog to cross the narrowest link. */
 const QUIET_MS = MAX_STALL_MS + 20 * MAX_DELAY_MS;
-
-const LOCAL = "/lasting.local";
-const CLUSTER = "/lasting.clust";
 
 /** A node's request count for a key. What it counts just before or after a kill may be lost. */
 interface Count {
@@ -25,14 +23,15 @@ export class Scenario {
   private readonly world;
   private readonly dice;
   private readonly counts = new Map(KEYS.map((key) => [key, new Map<FakeNode, Count>()]));
-  private readonly tags = new Map(KEYS.map((key) => [key, {} as Record<string, Value>]));
+  private readonly tags;
   private readonly bans = new Map<string, number>();
   /** Nodes with a write that a kill would lose. */
   private readonly writers = new Set<FakeNode>();
   private lastTag = 0;
 
-  constructor(private readonly setup: Setup) {
+  constructor(setup: Setup) {
     this.world = setup.world;
+    this.tags = new TagModel(setup);
     this.dice = setup.world.dice;
     for (const node of this.world.nodes) {
       for (const counts of this.counts.values()) counts.set(node, { least: 0, most: 0 });
@@ -54,7 +53,8 @@ export class Scenario {
       world.settle(QUIET_MS);
       checkSums(world);
       this.checkOwnCounts();
-      this.checkTags();
+      this.tags.check();
+      this.checkShared();
       for (let samples = dice.pick([0, 4, 12]); samples > 0; samples--) {
         world.clock.advance(dice.between(50, 1000));
         checkSums(world, ["/brief", "/conns"]);
@@ -83,7 +83,12 @@ export class Scenario {
     const { dice } = this;
     const burst = dice.pick([1, 1, 7, 500]);
     const rates = { http_req_rate: burst, [`gpc_rate[${dice.between(0, 1)}]`]: 1 };
-    node.track("/brief.local", key, { http_req_cnt: burst, ...rates }, dice.chance(0.03) ? { gpt0: 1 } : {});
+    node.track(
+      "/brief.local",
+      key,
+      { http_req_cnt: burst, ...rates },
+      dice.chance(0.03) ? { gpt0: 1 } : {},
+    );
     const isOpen = node.read("/conns.local", key, "conn_cur") !== 0;
     node.track("/conns.local", key, { conn_cur: isOpen && dice.chance(0.6) ? -1 : 1 });
     const bytes = dice.pick([1, 2 ** 32 - 1, 2 ** 52 + 1]);
@@ -94,10 +99,12 @@ export class Scenario {
   private disturb(node: FakeNode) {
     const { dice } = this;
     const fault = dice.pick(["cut", "stall", "reload", "reload", "restart"]);
-    const losesTables = fault === "restart" || (fault === "reload" && node.process.state !== "inSync");
+    const losesTables =
+      fault === "restart" || (fault === "reload" && node.process.state !== "inSync");
     if (losesTables && this.writers.has(node)) return;
     if (fault === "cut") node.cut(dice.pick([0, 30, 500, 6000]));
-    else if (fault === "stall") node.stall(dice.pick(["up", "down"]), dice.between(1, MAX_STALL_MS));
+    else if (fault === "stall")
+      node.stall(dice.pick(["up", "down"]), dice.between(1, MAX_STALL_MS));
     else if (fault === "restart") node.restart(dice.pick([0, 30, 500, 6000]));
     else node.reload({ dialMs: dice.between(0, 60), handOverMs: dice.between(0, 60) });
   }
@@ -118,8 +125,9 @@ export class Scenario {
       { "gpt[1]": value },
       { server_id: value, server_key: `web${value}` },
     ]);
-    node.set(LOCAL, key, change);
-    Object.assign(this.tags.get(key)!, change);
+    const [cell] = Object.keys(change);
+    const mayLift = cell !== "server_id" && node.read(LOCAL, key, cell) !== 0;
+    this.tags.change(node, key, mayLift && this.dice.chance(0.6) ? { [cell]: 0 } : change);
   }
 
   private writeShared(node: FakeNode, key: string) {
@@ -148,21 +156,9 @@ export class Scenario {
     }
   }
 
-  private checkTags() {
-    const tables = [CLUSTER, "/lasting.others"];
-    if (this.setup.writeTo !== "undeclared") tables.push(LOCAL);
+  private checkShared() {
     for (const node of this.world.nodes) {
-      const check = (name: string, key: string, cell: string, expected: Value) => {
-        const actual = node.read(name, key, cell);
-        if (actual === expected) return;
-        throw new Error(`${node.name} ${name} ${key} ${cell} is ${actual}, not ${expected}`);
-      };
-      for (const [key, tags] of this.tags) {
-        for (const [cell, value] of Object.entries(tags)) {
-          for (const name of tables) check(name, key, cell, value);
-        }
-        check(SHARED, key, "gpt0", this.bans.get(key) ?? 0);
-      }
+      for (const key of KEYS) assertHolds(node, SHARED, key, "gpt0", this.bans.get(key) ?? 0);
     }
   }
 }

@@ -90,7 +90,7 @@ export class StickTable {
   /** An entry outlives its end for as long as a stream uses it. */
   find(key: string, nowMs: number) {
     const row = this.rows.get(key);
-    return row && (row.endMs > nowMs || row.values.conn_cur && !this.config.isRecvOnly)
+    return row && (row.endMs > nowMs || (row.values.conn_cur && !this.config.isRecvOnly))
       ? row
       : undefined;
   }

@@ -49,7 +49,9 @@ export class Pipe {
   private schedule() {
     const { clock, queue } = this;
     clock.after(Math.max(0, Math.max(queue[0].dueMs, this.stalledUntilMs) - clock.nowMs), () => {
-      const late = queue.findIndex(({ dueMs }) => Math.max(dueMs, this.stalledUntilMs) > clock.nowMs);
+      const late = queue.findIndex(
+        ({ dueMs }) => Math.max(dueMs, this.stalledUntilMs) > clock.nowMs,
+      );
       const due = queue.splice(0, late < 0 ? queue.length : late);
       if (queue.length > 0) this.schedule();
       if (due.length > 0) this.deliver(due.map(({ message }) => message));
@@ -76,13 +78,25 @@ export class EngineEnd implements PeerOutput {
 
   table(tableId: number, definition: TableDefinition) {
     const { fields } = definition;
-    const count = fields.reduce((n, { type, length }) => n + WORDS_PER_VALUE[type.kind] * length, 0);
+    const count = fields.reduce(
+      (n, { type, length }) => n + WORDS_PER_VALUE[type.kind] * length,
+      0,
+    );
     const update = (updateId: number, entry: Entry) => {
       const { keyBytes, keyStart, keyLength, serverKey } = entry;
       const key = String.fromCharCode(...keyBytes.subarray(keyStart, keyStart + keyLength));
       const ttlMs = entry.ttlMs === UNTIMED || !this.hasTimedUpdates ? undefined : entry.ttlMs;
       const words = Array.from(entry.values.subarray(0, count));
-      this.pipe.send({ kind: "update", tableId, definition, updateId, key, ttlMs, words, serverKey });
+      this.pipe.send({
+        kind: "update",
+        tableId,
+        definition,
+        updateId,
+        key,
+        ttlMs,
+        words,
+        serverKey,
+      });
       return true;
     };
     return { update };

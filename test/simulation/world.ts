@@ -42,12 +42,7 @@ export class World {
 
   /** Runs until every node is connected and in sync, and then for `quietMs`. */
   settle(quietMs = 100) {
-    const isSettled = (node: FakeNode) =>
-      node.process.state === "inSync" &&
-      this.sidecars.every(({ engine }) =>
-        engine.links.some((link) => link.node.name === node.name && link.hasFinished && link.isInSync),
-      );
-    for (let waitedMs = 0; !this.nodes.every(isSettled); waitedMs += 50) {
+    for (let waitedMs = 0; !this.nodes.every((node) => node.isInSync); waitedMs += 50) {
       if (waitedMs > 30_000) throw new Error("the fleet does not get in sync");
       this.clock.advance(50);
     }
@@ -101,6 +96,8 @@ export class FakeNode {
   connections: Connection[] = [];
   /** Called after the node has applied an update from a sidecar. */
   onUpdate: ((update: Update) => void) | undefined;
+  /** Called as one of the node's updates reaches a sidecar. */
+  onReport: ((update: Update) => void) | undefined;
   private reachableAtMs = 0;
 
   constructor(
@@ -112,6 +109,17 @@ export class FakeNode {
     this.process = this.spawn();
     this.process.seekTeacher();
     this.cut(0);
+  }
+
+  get isInSync() {
+    return (
+      this.process.state === "inSync" &&
+      this.world.sidecars.every(({ engine }) =>
+        engine.links.some(
+          (link) => link.node.name === this.name && link.hasFinished && link.isInSync,
+        ),
+      )
+    );
   }
 
   /** One request: adds to counters, rates and `conn_cur`, and sets other values. */
@@ -206,6 +214,7 @@ export class FakeNode {
       for (const message of messages) {
         this.note(() => `-> ${describe(message)}`);
         end.receive(message, clock.nowMs);
+        if (message.kind === "update") this.onReport?.(message);
       }
       sidecar.wake();
     });
