@@ -1,0 +1,174 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { ChangeLog } from "../../src/table/change-log.js";
+import { addDeadlineColumns, Deadlines } from "../../src/table/deadlines.js";
+import { KeyIndex } from "../../src/table/key-index.js";
+import { NONE, Rows, Scan } from "../../src/table/rows.js";
+import { Dice } from "../simulation/clock.js";
+
+const RUNS = { seed: 1, numRuns: 100 };
+const HASH_SEED = { low: 1, high: 2 };
+
+/** Lists of an action, and two numbers for it to use. */
+function steps<T extends string>(...actions: T[]) {
+  const step = fc.tuple(fc.constantFrom(...actions), fc.nat(40), fc.nat(1000));
+  return fc.array(step, { maxLength: 300, size: "max" });
+}
+
+function scanned(rows: Rows) {
+  const scan = new Scan(rows);
+  const found = [];
+  for (let row = scan.next(); row !== NONE; row = scan.next()) found.push(row);
+  return found;
+}
+
+test("rows start empty and keep their values as rows and columns are added", () => {
+  const property = fc.property(steps("allocate", "write", "free", "widen"), (list) => {
+    const rows = new Rows();
+    // So wide that a page holds few rows.
+    const columns = [{ at: rows.addWords(2047), isTime: false }];
+    rows.applyColumns();
+    const model = new Map<number, number[]>();
+    for (const [action, which, value] of list) {
+      const row = [...model.keys()].at(which % model.size);
+      if (action === "allocate") {
+        const fresh = rows.allocate();
+        expect(fresh === NONE || model.has(fresh)).toBe(false);
+        model.set(fresh, []);
+      } else if (action === "widen" && columns.length < 6) {
+        const isTime = value % 2 === 0;
+        columns.push({ at: isTime ? rows.addTime() : rows.addWords(), isTime });
+        rows.applyColumns();
+      } else if (action === "free" && row && value % 2 === 0) {
+        rows.free(row);
+        model.delete(row);
+      } else if (action === "write" && row) {
+        model.set(
+          row,
+          columns.map(({ isTime }, i) => (isTime ? -value / 3 - i : 2 ** 32 - 1 - value - i)),
+        );
+        columns.forEach(({ at, isTime }, i) =>
+          rows[isTime ? "setTime" : "set"](row, at, model.get(row)![i]),
+        );
+      }
+    }
+    expect(rows.count).toBe(model.size);
+    expect(new Set(scanned(rows))).toEqual(new Set(model.keys()));
+    for (const [row, values] of model) {
+      const actual = columns.map(({ at, isTime }) => rows[isTime ? "getTime" : "get"](row, at));
+      expect(actual).toEqual(columns.map((_, i) => values[i] ?? 0));
+    }
+  });
+  fc.assert(property, { ...RUNS, numRuns: 30 });
+});
+
+test("the key index behaves as a Map, for text and binary keys of any size", () => {
+  const shapes = fc.record({ maxBytes: fc.integer({ min: 1, max: 17 }), isText: fc.boolean() });
+  const property = fc.property(shapes, fc.integer(), (shape, seed) => {
+    const dice = new Dice(seed);
+    const rows = new Rows();
+    const index = new KeyIndex(rows, shape, HASH_SEED);
+    rows.applyColumns();
+    const alphabet = shape.isText ? [1, 97, 128, 255] : [0, 1, 128, 255];
+    // Enough keys for every segment to grow, and for runs to form in it.
+    const keys = Array.from({ length: 4000 }, () => {
+      const length = shape.isText ? dice.between(0, shape.maxBytes) : shape.maxBytes;
+      return Array.from({ length }, () => dice.pick(alphabet));
+    });
+    const model = new Map<string, number>();
+    for (let step = 0; step < 12_000; step++) {
+      const key = dice.pick(keys);
+      index.select({ keyBytes: Uint8Array.of(7, ...key, 7), keyStart: 1, keyLength: key.length });
+      const row = index.find();
+      if (row !== (model.get(key.join()) ?? NONE)) return false;
+      if (row === NONE) model.set(key.join(), index.insert());
+      else if (dice.chance(0.5)) {
+        index.remove(row);
+        model.delete(key.join());
+      }
+    }
+    const slice = { keyBytes: new Uint8Array(), keyStart: 0, keyLength: 0 };
+    const isReadBack = ([key, row]: [string, number]) => {
+      index.readKey(row, slice);
+      return (
+        slice.keyBytes.subarray(slice.keyStart, slice.keyStart + slice.keyLength).join() === key
+      );
+    };
+    return rows.count === model.size && [...model].every(isReadBack);
+  });
+  fc.assert(property, { ...RUNS, numRuns: 20 });
+});
+
+test("each cursor of the change log reads every changed row once, in order of last change", () => {
+  const property = fc.property(
+    steps("touch", "touch", "read", "read", "remove", "reopen"),
+    (list) => {
+      const rows = new Rows();
+      const log = new ChangeLog(rows);
+      rows.applyColumns();
+      const members = Array.from({ length: 6 }, () => rows.allocate());
+      const open = () => ({ cursor: log.open(), unread: new Set<number>() });
+      const readers = [open(), open(), open()];
+      for (const [action, which] of list) {
+        const { cursor, unread } = readers[which % readers.length];
+        const row = members[which % members.length];
+        if (action === "read") {
+          const [next = NONE] = unread;
+          const actual = [log.backlog(cursor, 99), log.isCaughtUp(cursor), log.read(cursor)];
+          expect(actual).toEqual([unread.size, unread.size === 0, next]);
+          unread.delete(next);
+        } else if (action === "reopen") {
+          log.close(cursor);
+          readers[which % readers.length] = open();
+        } else {
+          log[action](row);
+          for (const reader of readers) reader.unread.delete(row);
+          if (action === "touch") for (const reader of readers) reader.unread.add(row);
+        }
+      }
+    },
+  );
+  fc.assert(property, RUNS);
+});
+
+test("deadlines give the nearest row, and exactly the rows that are due", () => {
+  const property = fc.property(
+    steps("set", "set", "set", "set", "remove", "evict", "expire"),
+    (list) => {
+      const rows = new Rows();
+      const deadlines = new Deadlines(rows, addDeadlineColumns(rows));
+      rows.applyColumns();
+      const members = Array.from({ length: 41 }, () => rows.allocate());
+      const model = new Map<number, number>();
+      const remove = (row: number) => {
+        deadlines.remove(row);
+        model.delete(row);
+      };
+      const earliestMs = () => Math.min(...model.values());
+      for (const [action, which, timeMs] of list) {
+        if (action === "set") {
+          deadlines.set(members[which], timeMs);
+          model.set(members[which], timeMs);
+        } else if (action === "remove") {
+          remove(members[which]);
+        } else if (action === "evict" && model.size > 0) {
+          const row = deadlines.nearest();
+          expect(model.get(row)).toBe(earliestMs());
+          remove(row);
+        } else if (action === "expire") {
+          const nowMs = timeMs / 4;
+          while (deadlines.nextMs <= nowMs) {
+            const row = deadlines.due(nowMs);
+            if (row === NONE) continue;
+            expect(model.get(row)).toBeLessThanOrEqual(nowMs);
+            remove(row);
+          }
+          expect(earliestMs()).toBeGreaterThan(nowMs);
+        }
+        if (deadlines.size !== model.size || deadlines.nextMs > earliestMs()) return false;
+      }
+      return true;
+    },
+  );
+  fc.assert(property, RUNS);
+});
