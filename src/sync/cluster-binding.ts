@@ -159,7 +159,10 @@ export class ClusterBinding implements Binding {
   }
 
   private hasTags(key: number): boolean {
-    return this.tagFeeds.some(({ channel }) => this.table.tags.setLength(key, channel) > 0);
+    for (const { channel } of this.tagFeeds) {
+      if (this.table.tags.setLength(key, channel) > 0) return true;
+    }
+    return false;
   }
 
   /** The node's local entry now ends with the key. The key's own end stays, so nothing is sent. */

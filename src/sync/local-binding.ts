@@ -1,6 +1,7 @@
 /** A node's local table: each report replaces the node's part, and the node gets back only its own. */
 import type { TableDefinition } from "../protocol/definition.js";
 import type { Entry } from "../protocol/entry.js";
+import { Bitset } from "../table/bitset.js";
 import { NONE } from "../table/rows.js";
 import type { Binding, ReportKind, Wire } from "./binding.js";
 import type { Carrier } from "./roles.js";
@@ -38,6 +39,8 @@ export class LocalBinding implements Binding {
   private readonly sender: Sender;
   private readonly tagSenders: TagSender[];
   private guard: Guard | undefined;
+  /** Parts whose counts the node holds. Sending those too would undo what it has counted since. */
+  private readonly lackOnlyTags = new Bitset();
 
   constructor(
     private readonly table: SummedTable,
@@ -101,12 +104,17 @@ export class LocalBinding implements Binding {
       lacksTag = how.isGuarded && !how.isWrittenTo && this.tagRules.lacksTag(entry, part);
       hasNewTags = this.tagRules.apply(entry, key, part, how, nowMs);
     }
-    guard?.note(part, !hasKept && !lacksTag);
+    if (guard) {
+      guard.note(part, !hasKept && !lacksTag);
+      if (lacksTag && !hasKept) this.lackOnlyTags.add(part);
+      else this.lackOnlyTags.delete(part);
+    }
     table.connections.reported(part, this.wire.node);
     if (hasKept || lacksTag) endMs = Math.max(endMs, parts.endOf(part));
 
     if (kind !== "live" && !isNewKey && !hasNewTags && counts.equals(entry, part, nowMs)) {
-      if (this.keepsEnd(key, part, isNewPart, kind, endMs)) return;
+      const isShifted = kind === "lesson" && counts.hasShiftedRate(entry, part, nowMs);
+      if (!isShifted && this.keepsEnd(key, part, isNewPart, kind, endMs)) return;
     }
     counts.store(entry, part, nowMs);
     for (let i = 0; i < this.dropped.length; i++) parts.rows.set(part, this.dropped[i], 0);
@@ -158,8 +166,10 @@ export class LocalBinding implements Binding {
     const { parts, index } = this.table;
     index.readKey(parts.keyOf(part), outgoing);
     outgoing.ttlMs = ttlUntil(parts.endOf(part), nowMs);
-    this.restored.load(part, outgoing, nowMs);
-    this.sender.send();
+    if (!this.lackOnlyTags.has(part)) {
+      this.restored.load(part, outgoing, nowMs);
+      this.sender.send();
+    }
     // With write-to the cluster's tags reach the local table, and they are the newer ones.
     if (this.how.isWrittenTo) return;
     for (const sender of this.tagSenders) {

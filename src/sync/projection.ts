@@ -97,6 +97,17 @@ export class Projection {
     return true;
   }
 
+  /** Whether a rate with the same counts began at another time, by more than a link's delay explains. */
+  hasShiftedRate(entry: Entry, row: number, nowMs: number): boolean {
+    for (const slot of this.slots) {
+      if (slot.kind !== "rate") continue;
+      const { ageMs, curr, prev } = rateOf(this.rows, row, slot, nowMs);
+      const shift = Math.abs(ageMs - rateIn(entry, slot).ageMs) / slot.periodMs;
+      if (shift > 0.02 && shift * (curr + prev) > 1) return true;
+    }
+    return false;
+  }
+
   hasConnections(entry: Entry): boolean {
     return this.slots.some(({ kind, word }) => kind === "gauge" && entry.values[word] > 0);
   }

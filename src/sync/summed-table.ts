@@ -177,7 +177,11 @@ export class SummedTable {
     if (this.parts.nextEndMs <= nowMs) left = this.expireParts(nowMs, left);
     for (; left > 0 && this.connections.isSweeping; left--) {
       const part = this.connections.sweep();
-      if (part !== NONE) this.publish(this.parts.keyOf(part), -Infinity, nowMs);
+      if (part === NONE) continue;
+      // The key outlasts the copies that were sent with a grace, so that a restore can zero them.
+      const key = this.parts.keyOf(part);
+      this.keepUntil(key, this.endOf(key), nowMs);
+      this.publish(key, -Infinity, nowMs);
     }
     for (; left > 0 && this.leaving.length > 0; left--) this.forgetOnePart(nowMs);
     for (; left > 0 && this.own.ends.size > this.maxEntries; left--) this.evict(this.own, nowMs);

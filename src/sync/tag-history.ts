@@ -11,6 +11,8 @@ export interface PastTag {
   readonly replacedStamp: number;
 }
 
+const NO_PAST: readonly PastTag[] = [];
+
 const MAX_PER_KEY = 16;
 const MAX_KEYS = 100_000;
 
@@ -23,7 +25,7 @@ export class TagHistory {
   }
 
   of(key: number): readonly PastTag[] {
-    return this.byKey.get(key) ?? [];
+    return this.byKey.get(key) ?? NO_PAST;
   }
 
   add(key: number, past: PastTag): void {

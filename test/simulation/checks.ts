@@ -28,13 +28,18 @@ function partsOf(world: World, local: string, key: string): Part[] {
     const row = node.process.table(local)!.rows.get(key);
     if (!row) return [];
     const leftMs = row.values.conn_cur ? Infinity : row.endMs - nowMs;
-    return leftMs > -END_SLACK_MS ? [{ node, row, isSure: leftMs > END_SLACK_MS }] : [];
+    return leftMs > -END_SLACK_MS
+      ? [{ node, row, isSure: leftMs > END_SLACK_MS && !row.wasRevived }]
+      : [];
   });
 }
 
-function sumOf(parts: Part[], local: string, cell: string, atMs: number) {
-  const readings = parts.map(({ node, row }) => node.process.table(local)!.read(row, cell, atMs));
-  return readings.reduce<bigint>((sum, reading) => sum + BigInt(reading), 0n);
+/** `orCrossed` takes the larger of each part and what a crossing write replaced. */
+function sumOf(parts: Part[], local: string, cell: string, atMs: number, orCrossed = false) {
+  return parts.reduce((sum, { node, row }) => {
+    const read = (from?: Row) => BigInt(node.process.table(local)!.read(from, cell, atMs));
+    return sum + read(orCrossed && read(row.crossed) > read(row) ? row.crossed : row);
+  }, 0n);
 }
 
 /** The least and the most that a sum of the parts may read. */
@@ -45,10 +50,9 @@ function boundsOf(parts: Part[], local: string, cell: Cell, nowMs: number): [Amo
     cell.name,
     nowMs,
   );
-  if (cell.type.kind !== "rate") return [low, sumOf(parts, local, cell.name, nowMs)];
+  if (cell.type.kind !== "rate") return [low, sumOf(parts, local, cell.name, nowMs, true)];
   // A rate travels as an age, so its copy lags by the time that it took to get there and back.
-  const high = sumOf(parts, local, cell.name, nowMs - 2 * MAX_DELAY_MS - MAX_STALL_MS);
-  if (high === 0n && low === 0n) return [0, parts.length];
+  const high = sumOf(parts, local, cell.name, nowMs - 2 * MAX_DELAY_MS - MAX_STALL_MS, true);
   const reported = parts.reduce((sum, { row }) => {
     const rate = row.values[cell.name];
     return sum + (typeof rate === "object" ? rate.curr + rate.prev : 0);

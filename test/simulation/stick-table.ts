@@ -53,6 +53,14 @@ export interface Row {
   readonly values: Record<string, Value | undefined>;
   endMs: number;
   updateId?: number;
+  touchedMs?: number;
+  /**
+   * What a peer's write replaced while news of it may have been on its way: a fresh count, or an
+   * entry that had just ended. The peer cannot know until the node next touches the entry.
+   */
+  crossed?: Row;
+  /** `write-to` renewed it so near its end that the peer may have seen it end. */
+  wasRevived?: boolean;
 }
 
 /** An update's content, as on the wire. `ttlMs` is missing from an untimed one. */
@@ -65,6 +73,8 @@ export interface Payload {
 
 const NEVER_USED: Rate = { startMs: -1e9, curr: 0, prev: 0 };
 const LEARNED = 2 ** 31;
+/** The longest round trip of a simulated link. */
+const CROSSING_MS = 300;
 
 function rolled(rate: Rate, periodMs: number, nowMs: number): Rate {
   const ageMs = nowMs - rate.startMs;
@@ -102,6 +112,8 @@ export class StickTable {
   /** As `track-sc0`: makes or renews the entry, and queues it for the peers. */
   touch(key: string, nowMs: number) {
     const row = this.open(key, undefined, nowMs);
+    row.touchedMs = nowMs;
+    row.crossed = row.wasRevived = undefined;
     row.updateId = this.localId = this.lastId = (this.lastId + 1) >>> 0;
     return row;
   }
@@ -150,7 +162,14 @@ export class StickTable {
 
   /** Takes a peer's update, or with `onlyTags` what `write-to` copies of it. */
   learn(from: TableDefinition, update: Payload, nowMs: number, onlyTags = false) {
+    const old = this.rows.get(update.key);
+    const wasEnding = old !== undefined && old.endMs - nowMs <= CROSSING_MS;
     const row = this.open(update.key, update.ttlMs, nowMs);
+    if (onlyTags && wasEnding && row === old) row.wasRevived = true;
+    const eventMs = row !== old ? old?.endMs : onlyTags ? undefined : old.touchedMs;
+    if (old && nowMs - (eventMs ?? -Infinity) <= CROSSING_MS) {
+      row.crossed ??= { ...old, values: { ...old.values } };
+    }
     row.updateId ??= ((this.lastId = (this.lastId + 1) >>> 0) + LEARNED) >>> 0;
     let at = 0;
     const word = () => update.words[at++];

@@ -112,6 +112,28 @@ describe("lessons", () => {
     ]);
   });
 
+  test("a node that lacks only a tag keeps what it counts during the restore", () => {
+    const { world, nodes, wait, readings } = fleet([pair("gpt0 gpc0")], {}, { delayMs: () => 20 });
+    nodes[0].set(LOCAL, "k", { gpt0: 1, gpc0: 5 });
+    wait(100);
+    nodes[0].cut(0);
+    nodes[0].set(LOCAL, "k", { gpt0: 0 });
+    wait(50);
+    nodes[0].track(LOCAL, "k", { gpc0: 1 });
+    world.settle();
+    expect([readings("gpt0", LOCAL), readings("gpc0", LOCAL)]).toEqual([[1], [6]]);
+  });
+
+  test("a rate with the old counts and a new start replaces the part", () => {
+    const { nodes, wait, readings } = fleet([pair("conn_rate(10000)", { expireMs: 600_000 })]);
+    nodes[0].track(LOCAL, "k", { conn_rate: 100 });
+    wait(5000);
+    nodes[0].restart(100);
+    nodes[0].track(LOCAL, "k", { conn_rate: 100 });
+    wait(9000);
+    expect(readings("conn_rate")).toEqual([100]);
+  });
+
   test("a peer of version 2.0 is summed, restored, and zeroed when a key ends", () => {
     const { world, nodes, wait, readings } = fleet(
       [COUNTS, COUNTS],

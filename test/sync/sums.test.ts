@@ -118,6 +118,16 @@ describe("conn_cur", () => {
   );
 });
 
+test("a copy of conn_cur that a reload hands over is zeroed", () => {
+  const tables = pair("conn_cur", { expireMs: 3000 }, { isRecvOnly: true });
+  const { nodes, wait, readings } = fleet([tables]);
+  nodes[0].track(LOCAL, "k", { conn_cur: 4 });
+  wait(2900);
+  nodes[0].reload({ dialMs: 200 });
+  wait(400);
+  expect(readings("conn_cur")).toEqual([0]);
+});
+
 describe("caps", () => {
   test.for([LOCAL, "/shared"])("%s drops the entry nearest its end", (name) => {
     const tables = [...pair("gpc0"), table("/shared", "gpc0")];
