@@ -19,6 +19,8 @@ export interface Binding {
   sendChanges(budget: number, nowMs: number): number;
   /** Sends up to `budget` entries that the node may lack. Returns false once all are sent. */
   restore(budget: number, nowMs: number): boolean;
+  /** Sends one row of the table in full, after a clear of its key. */
+  resend(row: number, nowMs: number): void;
   /** The node has acknowledged the restore. From here on a lower value is a real reset. */
   settle(): void;
   /** Whether every tag change has been sent. */
@@ -39,6 +41,7 @@ export const IGNORED: Binding = {
   report: () => undefined,
   sendChanges: () => 0,
   restore: () => false,
+  resend: () => undefined,
   settle: () => undefined,
   hasSentTags: true,
   close: () => undefined,

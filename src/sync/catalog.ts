@@ -2,6 +2,7 @@
 import type { TableDefinition } from "../protocol/definition.js";
 import { adopt } from "./adoption.js";
 import type { Context, TableIdentity } from "./context.js";
+import type { FleetNode } from "./fleet.js";
 import type { Notify } from "./notice.js";
 import type { EngineOptions } from "./options.js";
 import { Roles, type Assignment } from "./roles.js";
@@ -62,9 +63,16 @@ export class Catalog {
       });
       return undefined;
     }
-    const { maxEntries } = this.roles.settingsOf(definition.name);
+    const { maxEntries, persist = true } = this.roles.settingsOf(definition.name);
+    table.isPersistent = persist;
     if (maxEntries !== undefined) table.maxEntries = maxEntries;
     return table;
+  }
+
+  belongsTo(definition: TableDefinition, table: Table): boolean {
+    const { role, stem } = this.assignmentOf(definition.name);
+    const kind = role === "shared" ? "shared" : "summed";
+    return role !== "ignored" && this.byId.get(idOf(kind, { ...definition, name: stem })) === table;
   }
 
   open(kind: Table["kind"], identity: TableIdentity): Table | undefined {
@@ -75,6 +83,7 @@ export class Catalog {
       table = new Kind(identity, this.options.maxEntries, this.context);
       this.byId.set(id, table);
       this.tables = [...this.byId.values()];
+      this.context.witness?.tableOpened(table);
     }
     return table;
   }
@@ -98,12 +107,24 @@ export class Catalog {
     this.blocked = blocked;
   }
 
-  /** Frees the tables that are empty and that no connection uses. */
-  dropUnused(inUse: ReadonlySet<Table | undefined>): void {
-    for (const table of this.tables) if (table.size === 0 && !inUse.has(table)) this.drop(table);
+  forget(node: FleetNode): void {
+    this.context.witness?.nodeForgotten(node);
+    this.context.fleet.remove(node);
+    for (const table of this.tables) {
+      if (table.kind === "summed") table.forget(node.id);
+      else table.releaseWithheld();
+    }
   }
 
-  private drop(table: Table): void {
+  /** Frees the tables that are empty and that no connection uses. */
+  dropUnused(inUse: ReadonlySet<Table | undefined>): void {
+    for (const table of this.tables) {
+      if (table.size === 0 && !table.clears && !inUse.has(table)) this.drop(table);
+    }
+  }
+
+  drop(table: Table): void {
+    this.context.witness?.tableDropped(table);
     this.byId.delete(idOf(table.kind, table.identity));
     this.tables = [...this.byId.values()];
   }

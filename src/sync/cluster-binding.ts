@@ -118,6 +118,10 @@ export class ClusterBinding implements Binding {
     return true;
   }
 
+  resend(key: number, nowMs: number): void {
+    this.sendKey(key, true, nowMs);
+  }
+
   settle(): void {
     // Nothing is guarded, since nothing is read.
   }

@@ -64,6 +64,14 @@ export class Connections {
     if (this.columns) this.scan = new Scan(this.parts.rows);
   }
 
+  /** For parts read from the disk. */
+  zeroAll(): void {
+    const { rows } = this.parts;
+    for (let part = 1; this.columns && part < rows.end; part++) {
+      if (rows.isUsed(part)) rows.set(part, this.columns.count, 0);
+    }
+  }
+
   /** One step. Returns the part that it zeroed, or `NONE`. */
   sweep(): number {
     const part = this.scan?.next() ?? NONE;

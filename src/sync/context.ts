@@ -2,13 +2,25 @@
 import type { KeyType } from "../protocol/definition.js";
 import type { HashSeed } from "../table/hash.js";
 import type { KeyShape } from "../table/key-index.js";
-import type { Fleet } from "./fleet.js";
+import type { Table } from "./catalog.js";
+import type { Fleet, FleetNode } from "./fleet.js";
 import type { ServerNames } from "./server-names.js";
+import type { SummedTable } from "./summed-table.js";
+
+/** Is told of what a change log cannot show, since it is gone. Each call comes just before that. */
+export interface Witness {
+  keyRemoved(table: Table, row: number): void;
+  partRemoved(table: SummedTable, part: number): void;
+  tableOpened(table: Table): void;
+  tableDropped(table: Table): void;
+  nodeForgotten(node: FleetNode): void;
+}
 
 export interface Context {
   readonly fleet: Fleet;
   readonly names: ServerNames;
   readonly seed: HashSeed;
+  witness: Witness | undefined;
 }
 
 /** Nodes that disagree on the key get a table each, so their entries are never mixed. */

@@ -7,6 +7,7 @@ import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import { randomSeed } from "../table/hash.js";
 import { Catalog } from "./catalog.js";
 import type { Context } from "./context.js";
+import { Eraser } from "./eraser.js";
 import { Fleet, type FleetNode } from "./fleet.js";
 import { Link, type LinkHost } from "./link.js";
 import { findMismatches, MISMATCH_MESSAGES, type Mismatch } from "./mismatches.js";
@@ -24,6 +25,7 @@ export class Engine implements LinkHost {
   readonly context: Context;
   readonly catalog: Catalog;
   readonly notify: Notify;
+  readonly eraser: Eraser;
   links: readonly Link[] = [];
   mismatches: readonly Mismatch[] = [];
   private readonly throttle: Throttle;
@@ -46,8 +48,9 @@ export class Engine implements LinkHost {
         fields: {},
       });
     });
-    this.context = { fleet: new Fleet(), names, seed: randomSeed(random) };
+    this.context = { fleet: new Fleet(), names, seed: randomSeed(random), witness: undefined };
     this.catalog = new Catalog(options, this.context, this.notify);
+    this.eraser = new Eraser(this.catalog, this.context);
   }
 
   /**
@@ -73,6 +76,8 @@ export class Engine implements LinkHost {
   /** Does one slice of work. Returns when to call again at the latest; input makes it due at once. */
   work(nowMs: number): number {
     if (nowMs >= this.housekeepingMs) this.keepHouse(nowMs);
+    if (this.eraser.isBusy) this.eraser.work(MAINTENANCE_STEPS);
+    if (this.catalog.hasUnblocked) this.survey(nowMs);
     const { tables } = this.catalog;
     const { links } = this;
     this.turn++;
@@ -81,13 +86,20 @@ export class Engine implements LinkHost {
       const table = tables[(i + this.turn) % tables.length];
       if (table.nextDueMs <= nowMs) steps = table.maintain(nowMs, steps);
     }
-    let nextMs = this.housekeepingMs;
+    let nextMs = this.eraser.isBusy ? nowMs : this.housekeepingMs;
     for (const link of links) {
-      link.receipt()();
+      // A witness keeps the state somewhere, and acknowledges once that is done.
+      if (!this.context.witness) link.receipt()();
       nextMs = Math.min(nextMs, link.work(ROWS_PER_SLICE / links.length, nowMs));
     }
     for (const table of tables) nextMs = Math.min(nextMs, table.nextDueMs);
     return Math.max(nextMs, nowMs);
+  }
+
+  /** Returns a function that acknowledges every update received up to now. */
+  receipt(): () => void {
+    const receipts = this.links.map((link) => link.receipt());
+    return () => receipts.forEach((receipt) => receipt());
   }
 
   listed(link: Link, nowMs: number): void {
@@ -113,17 +125,14 @@ export class Engine implements LinkHost {
 
   /** Takes an absent node's counters out of every sum. */
   forget(node: FleetNode, nowMs: number): void {
-    this.context.fleet.remove(node);
-    for (const table of this.catalog.tables) {
-      if (table.kind === "summed") table.forget(node.id);
-      else table.releaseWithheld();
-    }
+    this.catalog.forget(node);
     this.survey(nowMs);
     const fields = { peer: node.name };
     this.tell({ level: "info", code: "NODE_FORGOTTEN", message: "absent node forgotten", fields });
   }
 
-  private survey(nowMs: number): void {
+  /** Follows a change in the nodes' table lists. */
+  survey(nowMs: number): void {
     this.catalog.survey(nowMs);
     for (const link of this.links) link.rebind(nowMs);
     const known = new Set(this.mismatches.map((mismatch) => JSON.stringify(mismatch)));
@@ -144,7 +153,7 @@ export class Engine implements LinkHost {
       const forgetMs = (node.absentSinceMs ?? Infinity) + this.options.forgetAfterMs;
       if (nowMs >= forgetMs) this.forget(node, nowMs);
     }
-    if (catalog.hasUnblocked) this.survey(nowMs);
+    this.eraser.prune(nowMs, 8 * MAINTENANCE_STEPS);
     const settledStamp = fleet.settledStamp();
     for (const table of catalog.tables) {
       if (table.kind === "summed") table.tags.history.prune(settledStamp, MAINTENANCE_STEPS);

@@ -4,6 +4,9 @@ import type { TableDefinition } from "../protocol/definition.js";
 /** Stands for stickd itself, as the author of a change and as the holder of a key's lifetime. */
 export const SELF = 1;
 
+/** The author of a stored change whose node has been forgotten. */
+export const FORGOTTEN = 2;
+
 export const MAX_NODES = 4096;
 
 /** One HAProxy, known by its peer name across connections and processes. */
@@ -18,21 +21,25 @@ export class FleetNode {
   session = 0;
   /** The stamp at which it last acknowledged being sent every tag. */
   restoredStamp = 0;
+  /** It has completed every clear up to this stamp. */
+  clearedStamp: number;
 
   constructor(
     readonly id: number,
     readonly name: string,
     /** It has acknowledged every tag change up to this stamp. */
     public ackedStamp: number,
-  ) {}
+  ) {
+    this.clearedStamp = ackedStamp;
+  }
 }
 
 export class Fleet {
-  /** Counts tag changes, across all tables. */
+  /** Counts tag changes and clears, across all tables. */
   stamp = 0;
   private readonly byName = new Map<string, FleetNode>();
   private readonly byId = new Map<number, FleetNode>();
-  private nextId = SELF + 1;
+  private nextId = FORGOTTEN + 1;
 
   get nodes(): Iterable<FleetNode> {
     return this.byName.values();

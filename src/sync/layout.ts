@@ -20,7 +20,7 @@ export interface Cell {
 }
 
 /** Every type at full length is 324 cells; the rest is room for changed periods. */
-const MAX_CELLS = 640;
+export const MAX_CELLS = 640;
 
 export class Layout {
   readonly cells: Cell[] = [];

@@ -10,7 +10,9 @@ import type { LessonEnd, PeerListener, PeerOutput, UpdateSink } from "../protoco
 import { Attachments, type Attachment } from "./attachments.js";
 import type { Wire } from "./binding.js";
 import type { Catalog } from "./catalog.js";
+import { ClearFeeds } from "./clear-feeds.js";
 import type { Context } from "./context.js";
+import type { Eraser } from "./eraser.js";
 import type { FleetNode } from "./fleet.js";
 import { Inbox, NO_ID, type LessonState } from "./inbox.js";
 import type { Notify } from "./notice.js";
@@ -34,6 +36,7 @@ export interface LinkHost {
   readonly catalog: Catalog;
   readonly options: EngineOptions;
   readonly notify: Notify;
+  readonly eraser: Eraser;
   listed(link: Link, nowMs: number): void;
   closed(link: Link, nowMs: number): void;
 }
@@ -55,6 +58,7 @@ export class Link implements PeerListener, LessonState, Wire {
   private teachingSinceMs: number | undefined;
   private readonly tableIds = new Map<string, number>();
   private readonly acknowledgedIds = new WeakMap<Inbox, number>();
+  private readonly clearFeeds: ClearFeeds;
   private markedStamp = -1;
   private turn = 0;
 
@@ -77,6 +81,7 @@ export class Link implements PeerListener, LessonState, Wire {
       });
     });
     this.attachments = new Attachments(this, host.catalog, host.options);
+    this.clearFeeds = new ClearFeeds(this, host.eraser);
     this.ask();
   }
 
@@ -109,6 +114,7 @@ export class Link implements PeerListener, LessonState, Wire {
     this.isLearning = false;
     this.isListed = true;
     if (end === "finished") {
+      if (!this.hasFinished) this.clearFeeds.restart();
       this.hasFinished = this.mayRestore = true;
     } else {
       this.askAtMs = Math.min(this.askAtMs, nowMs + this.retryMs);
@@ -121,6 +127,7 @@ export class Link implements PeerListener, LessonState, Wire {
 
   closed(nowMs: number): void {
     this.attachments.close();
+    this.clearFeeds.restart();
     this.host.closed(this, nowMs);
   }
 
@@ -182,6 +189,7 @@ export class Link implements PeerListener, LessonState, Wire {
   /** Gives the tables, and the restore, turns. Returns whether any may have more to send. */
   private send(budget: number, nowMs: number): boolean {
     const { all } = this.attachments;
+    if (this.sendClears(budget, nowMs)) return true;
     const turns = all.length + 1;
     let idleTurns = 0;
     for (let left = budget; idleTurns < turns && left > 0 && !this.output.isFull;) {
@@ -193,6 +201,15 @@ export class Link implements PeerListener, LessonState, Wire {
     }
     this.markTags();
     return idleTurns < turns;
+  }
+
+  /** Clears go first, since what follows for the same key is newer. Returns whether more may wait. */
+  private sendClears(budget: number, nowMs: number): boolean {
+    const { all } = this.attachments;
+    for (let left = budget; left > 0 && !this.output.isFull; left -= TURN_ROWS) {
+      if (this.clearFeeds.send(all, this.hasFinished, TURN_ROWS, nowMs) < TURN_ROWS) return false;
+    }
+    return true;
   }
 
   private sendChanges(attachment: Attachment, nowMs: number): number {
@@ -234,6 +251,6 @@ export class Link implements PeerListener, LessonState, Wire {
     if (stamp === this.markedStamp || !this.mayRestore || this.nextToRestore()) return;
     if (!this.attachments.all.every(({ binding }) => binding.hasSentTags)) return;
     this.markedStamp = stamp;
-    this.outbox.whenAcknowledged(() => (this.node.ackedStamp = stamp), true);
+    this.outbox.whenAcknowledged(() => (this.node.ackedStamp = stamp), "tags");
   }
 }

@@ -83,6 +83,7 @@ export class LocalBinding implements Binding {
   report(entry: Entry, kind: ReportKind, nowMs: number): void {
     const { table, counts, guard, how } = this;
     const { parts } = table;
+    if (table.clears?.drops(entry, this.wire.node, kind === "live", nowMs)) return;
     let endMs = endOfUpdate(entry.ttlMs, this.expireMs, nowMs);
     table.index.select(entry);
     let key = table.index.find();
@@ -135,6 +136,10 @@ export class LocalBinding implements Binding {
       if (part !== NONE && table.parts.nodeOf(part) === this.holding.nodeId) this.send(part, nowMs);
     }
     return !guard.isDone;
+  }
+
+  resend(): void {
+    // The node's reports have been dropped since the clear, so it has no part.
   }
 
   settle(): void {

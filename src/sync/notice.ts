@@ -1,7 +1,7 @@
 /** How the engine, which has no logger, tells the operator something. */
 
 export interface Notice {
-  readonly level: "info" | "warn";
+  readonly level: "info" | "warn" | "error";
   /** Stable, and listed in the docs. */
   readonly code: string;
   /** Fixed text; what varies is in `fields`. */

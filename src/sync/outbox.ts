@@ -11,9 +11,13 @@ const TWO_32 = 2 ** 32;
 interface Waiter {
   readonly sent: number;
   readonly then: () => void;
+  readonly series: Series | undefined;
 }
 
-/** Past this many, a waiter that may be replaced takes the place of the last one. */
+/** Marks that only move forward, so that a later one makes an earlier one needless. */
+type Series = "tags" | "clears";
+
+/** Past this many, a new waiter of a series takes the place of the one before it. */
 const MAX_WAITERS = 64;
 
 /** Synchronous code fills and sends it without a pause, so one serves every connection. */
@@ -23,7 +27,6 @@ export class Outbox {
   sent = 0;
   acknowledged = 0;
   private readonly waiters: Waiter[] = [];
-  private lastReplaceable: Waiter | undefined;
 
   constructor(
     readonly output: PeerOutput,
@@ -43,22 +46,18 @@ export class Outbox {
     while (this.waiters.length > 0 && this.waiters[0].sent <= sent) this.waiters.shift()?.then();
   }
 
-  /**
-   * Calls back once the node has acknowledged all that was sent so far. A call that `isReplaceable`
-   * may be dropped in favour of a later one.
-   */
-  whenAcknowledged(then: () => void, isReplaceable = false): void {
+  /** Calls back once the node has acknowledged all that was sent so far. */
+  whenAcknowledged(then: () => void, series?: Series): void {
     if (this.acknowledged === this.sent) {
       then();
       return;
     }
     const { waiters } = this;
-    const waiter = { sent: this.sent, then };
-    if (isReplaceable) {
-      if (waiters.length >= MAX_WAITERS && waiters.at(-1) === this.lastReplaceable) waiters.pop();
-      this.lastReplaceable = waiter;
+    if (series && waiters.length >= MAX_WAITERS) {
+      const before = waiters.findLastIndex((waiter) => waiter.series === series);
+      if (before >= 0) waiters.splice(before, 1);
     }
-    waiters.push(waiter);
+    waiters.push({ sent: this.sent, then, series });
   }
 }
 

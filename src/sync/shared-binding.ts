@@ -42,6 +42,7 @@ export class SharedBinding implements Binding {
 
   report(entry: Entry, kind: ReportKind, nowMs: number): void {
     const { table, guard } = this;
+    if (table.clears?.drops(entry, this.wire.node, kind === "live", nowMs)) return;
     let endMs = endOfUpdate(entry.ttlMs, this.expireMs, nowMs);
     table.index.select(entry);
     let row = table.index.find();
@@ -89,6 +90,10 @@ export class SharedBinding implements Binding {
       if (row !== NONE) this.send(row, nowMs);
     }
     return !guard.isDone;
+  }
+
+  resend(row: number, nowMs: number): void {
+    this.send(row, nowMs);
   }
 
   settle(): void {

@@ -3,6 +3,7 @@ import { ChangeLog } from "../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../table/deadlines.js";
 import { KeyIndex } from "../table/key-index.js";
 import { NONE, Rows, Scan } from "../table/rows.js";
+import type { Clears } from "./clears.js";
 import { keyShapeOf, type Context, type TableIdentity } from "./context.js";
 import { Layout } from "./layout.js";
 
@@ -22,6 +23,8 @@ export class SharedTable {
   readonly ends = new Deadlines(this.rows, addDeadlineColumns(this.rows));
   /** Some node holds another node's entries, so summing the table would count them twice. */
   hasRelayed = false;
+  clears: Clears | undefined;
+  isPersistent = true;
   evictions = 0;
   expiries = 0;
   private readonly origin = this.rows.addWords();
@@ -31,7 +34,7 @@ export class SharedTable {
   constructor(
     readonly identity: TableIdentity,
     public maxEntries: number,
-    context: Context,
+    private readonly context: Context,
   ) {
     this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
     this.rows.applyColumns();
@@ -47,7 +50,8 @@ export class SharedTable {
 
   /** Makes a row for the index's current key. The caller must `commit` it. */
   insert(): number {
-    while (this.rows.count >= this.maxEntries) {
+    // Two at most, so that a table far above a lowered cap comes down to it without a stall.
+    for (let left = 2; left > 0 && this.rows.count >= this.maxEntries; left--) {
       this.remove(this.ends.nearest());
       this.evictions++;
     }
@@ -62,6 +66,7 @@ export class SharedTable {
   }
 
   remove(row: number): void {
+    this.context.witness?.keyRemoved(this, row);
     this.ends.remove(row);
     this.changes.remove(row);
     this.index.remove(row);

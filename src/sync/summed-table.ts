@@ -11,6 +11,7 @@ import { addDeadlineColumns, Deadlines } from "../table/deadlines.js";
 import { KeyIndex } from "../table/key-index.js";
 import { NONE, Rows } from "../table/rows.js";
 import { Connections } from "./connections.js";
+import type { Clears } from "./clears.js";
 import { keyShapeOf, type Context, type TableIdentity } from "./context.js";
 import { Copies } from "./copies.js";
 import { SELF } from "./fleet.js";
@@ -38,6 +39,8 @@ export class SummedTable {
   readonly tags: Tags;
   readonly copies = new Copies(this.rows);
   readonly connections: Connections;
+  clears: Clears | undefined;
+  isPersistent = true;
   evictions = 0;
   expiries = 0;
   private readonly state = this.rows.addWords();
@@ -51,7 +54,7 @@ export class SummedTable {
     readonly identity: TableIdentity,
     /** Per node. */
     public maxEntries: number,
-    context: Context,
+    private readonly context: Context,
   ) {
     this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
     this.parts = new Parts(this.rows, context.seed);
@@ -89,9 +92,10 @@ export class SummedTable {
    */
   addPart(key: number, holding: Holding, nowMs: number): number {
     // Our own parts are trimmed later: an eviction can add one, and must not cause another.
-    while (holding.nodeId !== SELF && holding.ends.size >= this.maxEntries) {
+    // Two at most, so that a table far above a lowered cap comes down to it without a stall.
+    const most = holding.nodeId === SELF ? 0 : 2;
+    for (let i = 0; i < most && holding.ends.size >= this.maxEntries; i++)
       this.evict(holding, nowMs);
-    }
     return this.parts.insert(key === NONE ? this.index.insert() : key, holding.nodeId);
   }
 
@@ -157,6 +161,19 @@ export class SummedTable {
     parts.commit(part, own, endMs);
     this.publish(parts.keyOf(part), endMs, nowMs);
     return parts.keyOf(part);
+  }
+
+  /** Removes the key with its parts and tags. The nodes are not told. */
+  remove(key: number): void {
+    const { parts } = this;
+    this.context.witness?.keyRemoved(this, key);
+    for (let part = parts.firstOf(key); part !== NONE; part = parts.firstOf(key)) {
+      parts.remove(part, parts.holdingOf(parts.nodeOf(part)));
+    }
+    this.tags.remove(key);
+    this.changes.remove(key);
+    this.drifts.remove(key);
+    this.index.remove(key);
   }
 
   /** Begins to take a node's parts out of the sums. Tags stay until each key would have ended. */
@@ -239,14 +256,12 @@ export class SummedTable {
       this.keepUntil(key, nowMs + LINGER_MS, nowMs);
       this.tags.lift(key, SELF, nowMs);
     }
-    parts.remove(part, holding);
-    if (parts.firstOf(key) !== NONE) {
-      this.publish(key, -Infinity, nowMs);
+    if (parts.isOnlyPart(part)) {
+      this.remove(key);
       return;
     }
-    this.tags.remove(key);
-    this.changes.remove(key);
-    this.drifts.remove(key);
-    this.index.remove(key);
+    this.context.witness?.partRemoved(this, part);
+    parts.remove(part, holding);
+    this.publish(key, -Infinity, nowMs);
   }
 }

@@ -119,7 +119,6 @@ export class Tags {
   }
 
   change(key: number, tag: Tag, value: number, name: number, author: number, atMs: number): void {
-    const { rows } = this;
     this.resend(key, tag.channel);
     if (this.authorOf(key, tag) !== 0) {
       this.history.add(key, {
@@ -129,6 +128,12 @@ export class Tags {
         replacedStamp: this.fleet.stamp,
       });
     }
+    this.write(key, tag, value, name, author, atMs);
+  }
+
+  /** Sets the tag as it was stored, which is no change. */
+  write(key: number, tag: Tag, value: number, name: number, author: number, atMs: number): void {
+    const { rows } = this;
     rows.set(key, tag.cell.column, value);
     if (tag.keyName !== NO_COLUMN) rows.set(key, tag.keyName, name);
     rows.set(key, tag.author, author);

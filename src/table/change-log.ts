@@ -31,6 +31,11 @@ export class ChangeLog {
     this.next = rows.addWords();
   }
 
+  /** The row that changed longest ago, or `NONE`. */
+  get first(): number {
+    return this.rows.get(NONE, this.next);
+  }
+
   /** Moves the row behind every cursor. */
   touch(row: number): void {
     const { rows } = this;
@@ -66,6 +71,13 @@ export class ChangeLog {
     const cursor = { row: this.last };
     this.pin(this.last);
     this.cursors.push(cursor);
+    return cursor;
+  }
+
+  /** A cursor that first reads every row in the log. */
+  openAtStart(): Cursor {
+    const cursor = this.open();
+    cursor.row = NONE;
     return cursor;
   }
 

@@ -1,0 +1,71 @@
+/** All clears that one connection owes its node, and the node's mark for having completed them. */
+import type { Attachment } from "./attachments.js";
+import type { Wire } from "./binding.js";
+import type { Table } from "./catalog.js";
+import { ClearFeed } from "./clear-feed.js";
+import type { Eraser } from "./eraser.js";
+
+export class ClearFeeds {
+  private readonly feeds = new Map<Table, ClearFeed>();
+  private attachments: readonly Attachment[] = [];
+  private markedStamp = -1;
+
+  constructor(
+    private readonly wire: Wire,
+    private readonly eraser: Eraser,
+  ) {}
+
+  /**
+   * Returns how many records it looked at. Only what is sent once the node `hasFinished` counts:
+   * before that, an older process may yet teach it the cleared entries.
+   */
+  send(
+    attachments: readonly Attachment[],
+    hasFinished: boolean,
+    budget: number,
+    nowMs: number,
+  ): number {
+    if (attachments !== this.attachments) this.restart();
+    this.attachments = attachments;
+    let count = 0;
+    let isCaughtUp = true;
+    let hasClears = false;
+    for (const { table } of attachments) {
+      const feed = table && this.feedFor(table);
+      if (!table || !feed) continue;
+      count += feed.send(budget - count, nowMs);
+      isCaughtUp &&= feed.isCaughtUp && !this.eraser.isEmptying(table);
+      hasClears = true;
+    }
+    const { node, outbox, context } = this.wire;
+    const { stamp } = context.fleet;
+    if (hasClears && hasFinished && isCaughtUp && stamp !== this.markedStamp) {
+      this.markedStamp = stamp;
+      outbox.whenAcknowledged(() => (node.clearedStamp = stamp), "clears");
+    }
+    return count;
+  }
+
+  /** Sends every pending clear again. */
+  restart(): void {
+    for (const feed of this.feeds.values()) feed.close();
+    this.feeds.clear();
+    this.markedStamp = -1;
+  }
+
+  private feedFor(table: Table): ClearFeed | undefined {
+    if (!table.clears && this.feeds.size === 0) return undefined;
+    let feed = this.feeds.get(table);
+    if (feed && feed.clears !== table.clears) {
+      feed.close();
+      this.feeds.delete(table);
+      feed = undefined;
+    }
+    if (!feed && table.clears) {
+      const own = this.attachments.filter((attachment) => attachment.table === table);
+      feed = new ClearFeed(table, table.clears, own, this.wire);
+      this.feeds.set(table, feed);
+    }
+    return feed;
+  }
+}

@@ -1,0 +1,88 @@
+/**
+ * The keys that an operator has cleared from one table, until every node has cleared them too.
+ * The protocol has no delete, and a node that is cut off or reloading would report them back.
+ *
+ * Each record has a stamp, and each node a mark for the last stamp that it has completed.
+ */
+import { ChangeLog } from "../table/change-log.js";
+import { KeyIndex, type KeySlice } from "../table/key-index.js";
+import { NONE, Rows } from "../table/rows.js";
+import { keyShapeOf, type Context, type TableIdentity } from "./context.js";
+import type { FleetNode } from "./fleet.js";
+
+/** The clearing of a whole table. */
+export interface Wipe {
+  readonly stamp: number;
+  readonly endMs: number;
+}
+
+/** Past this the oldest record goes, and a node that has yet to clear it may bring the key back. */
+const MAX_RECORDS = 16_000_000;
+
+export class Clears {
+  readonly rows = new Rows();
+  readonly index: KeyIndex;
+  readonly changes = new ChangeLog(this.rows);
+  wipe: Wipe | undefined;
+  private readonly stamp = this.rows.addTime();
+  private readonly end = this.rows.addTime();
+
+  constructor(identity: TableIdentity, context: Context) {
+    this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
+    this.rows.applyColumns();
+  }
+
+  get isEmpty(): boolean {
+    return this.rows.count === 0 && !this.wipe;
+  }
+
+  add(key: KeySlice, stamp: number, endMs: number): void {
+    const { rows, index } = this;
+    if (rows.count >= MAX_RECORDS) this.remove(this.changes.first);
+    index.select(key);
+    const row = index.find() || index.insert();
+    if (stamp <= this.stampOf(row)) return;
+    rows.setTime(row, this.stamp, stamp);
+    rows.setTime(row, this.end, endMs);
+    this.changes.touch(row);
+  }
+
+  stampOf(row: number): number {
+    return this.rows.getTime(row, this.stamp);
+  }
+
+  endOf(row: number): number {
+    return this.rows.getTime(row, this.end);
+  }
+
+  /**
+   * Whether the node's report is from before a clear. A key that is not live, and that we did not
+   * know when the table was wiped, is one more for that node to clear.
+   */
+  drops(key: KeySlice, node: FleetNode, isLive: boolean, nowMs: number): boolean {
+    const { wipe } = this;
+    if (wipe && wipe.stamp > node.clearedStamp && wipe.endMs > nowMs) {
+      if (!isLive) this.add(key, wipe.stamp, wipe.endMs);
+      return true;
+    }
+    this.index.select(key);
+    const row = this.index.find();
+    return row !== NONE && this.stampOf(row) > node.clearedStamp && this.endOf(row) > nowMs;
+  }
+
+  /** Drops up to `limit` records that have ended, or that every node has completed. */
+  prune(completedStamp: number, nowMs: number, limit: number): void {
+    const { wipe } = this;
+    if (wipe && (wipe.stamp <= completedStamp || wipe.endMs <= nowMs)) this.wipe = undefined;
+    for (let left = limit; left > 0 && this.rows.count > 0; left--) {
+      const row = this.changes.first;
+      if (this.stampOf(row) > completedStamp && this.endOf(row) > nowMs) return;
+      this.remove(row);
+    }
+  }
+
+  private remove(row: number): void {
+    this.changes.remove(row);
+    this.index.remove(row);
+  }
+}
