@@ -6,7 +6,12 @@ import { formatAddress } from "./config/address.js";
 import type { Settings } from "./config/settings.js";
 import { Network } from "./peers/network.js";
 import { toWireText } from "./protocol/text.js";
-import { listen, prepareDataDir } from "./startup.js";
+import { listen, prepareDataDir, StartupError, startupError } from "./startup.js";
+import { systemClock } from "./storage/clock.js";
+import { realDisk } from "./storage/disk.js";
+import { NewerFormatError } from "./storage/load.js";
+import { lockFolder } from "./storage/lock.js";
+import { Storage } from "./storage/storage.js";
 import { Engine } from "./sync/engine.js";
 import type { Notify } from "./sync/notice.js";
 import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "./sync/options.js";
@@ -31,25 +36,72 @@ function engineOptions(settings: Settings): EngineOptions {
   };
 }
 
+/** Long enough to sync many updates at once, and well within the second that a node waits at most. */
+const COMMIT_INTERVAL_MS = 100;
+
+type Undo = () => unknown;
+
+async function openStorage(
+  engine: Engine,
+  dataDir: string,
+  notify: Notify,
+  undo: Undo[],
+): Promise<Storage> {
+  const what = `cannot use the folder ${dataDir} (--data-dir)`;
+  try {
+    const lock = await lockFolder(dataDir);
+    if (!lock) throw new Error("another stickd is running on it");
+    undo.push(() => lock.release());
+    const storage = await Storage.open(engine, realDisk(dataDir), systemClock(), notify);
+    undo.push(() => storage.close());
+    return storage;
+  } catch (error) {
+    throw error instanceof NewerFormatError
+      ? new StartupError(error.message)
+      : startupError(what, error);
+  }
+}
+
+/** Returns a function that stops it. */
+function commitRegularly(storage: Storage, network: Network): Undo {
+  let isCommitting = false;
+  const timer = setInterval(() => {
+    if (isCommitting) return;
+    isCommitting = true;
+    void storage.commit().then(() => {
+      isCommitting = false;
+      network.wake();
+    });
+  }, COMMIT_INTERVAL_MS);
+  return () => clearInterval(timer);
+}
+
 /** Resolves once peers can connect. After a `StartupError` nothing is left open. */
 export async function startSidecar(settings: Settings, notify: Notify): Promise<Sidecar> {
-  await prepareDataDir(settings.dataDir);
-  const engine = new Engine(engineOptions(settings), notify, secureRandom);
-  const network = new Network({ name: settings.name, peers: settings.peer }, engine, notify);
+  const undo: Undo[] = [];
   let isReady = false;
-  const http = createHttpServer(() => isReady);
 
   async function stop(): Promise<void> {
     isReady = false;
-    await network.stop();
-    const closed = once(http.close(), "close");
-    http.closeAllConnections();
-    await closed;
+    for (const step of undo.splice(0).reverse()) await step();
   }
 
   try {
+    await prepareDataDir(settings.dataDir);
+    const http = createHttpServer(() => isReady);
     const httpAddress = await listen(http, settings.http, "--http", notify);
+    undo.push(() => {
+      const closed = once(http.close(), "close");
+      http.closeAllConnections();
+      return closed;
+    });
+    const engine = new Engine(engineOptions(settings), notify, secureRandom);
+    const storage = await openStorage(engine, settings.dataDir, notify, undo);
+    const options = { name: settings.name, peers: settings.peer };
+    const network = new Network(options, engine, notify, storage.now);
+    undo.push(() => network.stop());
     const bind = await network.start(settings.bind);
+    undo.push(commitRegularly(storage, network));
     isReady = true;
     const fields = {
       peerName: settings.name,

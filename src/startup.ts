@@ -10,7 +10,7 @@ export class StartupError extends Error {
   override name = "StartupError";
 }
 
-function startupError(what: string, cause: unknown): StartupError {
+export function startupError(what: string, cause: unknown): StartupError {
   const { errno, message } = cause as NodeJS.ErrnoException;
   const why = getSystemErrorMap().get(errno ?? 0)?.[1] ?? message;
   return new StartupError(`${what}: ${why}`, { cause });

@@ -39,7 +39,7 @@ export class Network {
   readonly #server = createServer({ noDelay: true, allowHalfOpen: true }, (socket) =>
     this.#accept(socket),
   );
-  readonly #turns = new Turns(() => this.#turn());
+  readonly #turns: Turns;
   readonly #connections = new Set<Connection>();
   /** In the order in which they get to read. */
   readonly #readable = new Set<Connection>();
@@ -52,7 +52,9 @@ export class Network {
     private readonly options: NetworkOptions,
     private readonly host: PeerHost,
     private readonly notify: Notify,
+    now: () => number = () => Math.floor(performance.now()),
   ) {
+    this.#turns = new Turns(() => this.#turn(), now);
     this.#roster = new Roster(host, notify);
     this.#owner = this.#createOwner();
     for (const { name, address } of options.peers) {
@@ -71,6 +73,11 @@ export class Network {
     const address = await listen(this.#server, bind, "--bind", this.notify);
     this.#turns.wake();
     return address;
+  }
+
+  /** Has the host work and its output written, after a change that did not come from a peer. */
+  wake(): void {
+    this.#turns.wake();
   }
 
   async stop(): Promise<void> {

@@ -1,19 +1,16 @@
 /** Runs one function at most once per turn of the event loop: when woken, and when it asks to be. */
 
 export class Turns {
-  readonly #originMs = performance.now();
   #immediate: NodeJS.Immediate | undefined;
   #timer: NodeJS.Timeout | undefined;
   #timerDueMs = Infinity;
   #isStopped = false;
 
-  /** `run` returns when it must run again at the latest. */
-  constructor(private readonly run: () => number) {}
-
-  /** Whole milliseconds on a monotonic clock that starts at 0. */
-  now(): number {
-    return Math.floor(performance.now() - this.#originMs);
-  }
+  /** `run` returns when it must run again at the latest. `now` is in whole, monotonic milliseconds. */
+  constructor(
+    private readonly run: () => number,
+    readonly now: () => number,
+  ) {}
 
   wake(): void {
     if (!this.#isStopped) this.#immediate ??= setImmediate(this.#turn);

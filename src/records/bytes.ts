@@ -1,0 +1,122 @@
+/** The primitives of the record format: LEB128 integers, floats and byte strings. */
+import type { KeySlice } from "../table/key-index.js";
+
+export class RecordError extends Error {
+  override name = "RecordError";
+}
+
+const FIRST_BYTES = 64 * 1024;
+
+/** Callers `reserve` room before they write. */
+export class ByteWriter {
+  bytes = Buffer.allocUnsafeSlow(FIRST_BYTES);
+  at = 0;
+
+  reserve(sizeBytes: number): void {
+    if (this.at + sizeBytes <= this.bytes.length) return;
+    const grown = Buffer.allocUnsafeSlow(2 * (this.at + sizeBytes));
+    this.bytes.copy(grown, 0, 0, this.at);
+    this.bytes = grown;
+  }
+
+  /** Up to 2^32 - 1. */
+  word(value: number): void {
+    const { bytes } = this;
+    let { at } = this;
+    let rest = value >>> 0;
+    for (; rest >= 128; rest >>>= 7) bytes[at++] = rest | 128;
+    bytes[at] = rest;
+    this.at = at + 1;
+  }
+
+  /** A whole number within ±2^52, with its sign in the lowest bit. */
+  signed(value: number): void {
+    let rest = value < 0 ? -2 * value - 1 : 2 * value;
+    for (; rest > 0xffff_ffff; rest = Math.floor(rest / 128)) this.word8((rest % 128) | 128);
+    this.word(rest);
+  }
+
+  float(value: number): void {
+    this.at = this.bytes.writeDoubleLE(value, this.at);
+  }
+
+  /** One byte per character, after a length. Reserves its own room, and as much as was left. */
+  text(value: string, roomAfter: number): void {
+    this.reserve(5 + value.length + roomAfter);
+    this.word(value.length);
+    if (value.length > 0) this.at += this.bytes.write(value, this.at, "latin1");
+  }
+
+  key({ keyBytes, keyStart, keyLength }: KeySlice): void {
+    this.word(keyLength);
+    const { bytes, at } = this;
+    for (let i = 0; i < keyLength; i++) bytes[at + i] = keyBytes[keyStart + i];
+    this.at = at + keyLength;
+  }
+
+  private word8(byte: number): void {
+    this.bytes[this.at++] = byte;
+  }
+}
+
+/** Throws a `RecordError` rather than read past its end. */
+export class ByteReader {
+  private at = 0;
+
+  constructor(private readonly bytes: Buffer) {}
+
+  get isDone(): boolean {
+    return this.at >= this.bytes.length;
+  }
+
+  /** Up to `most`. */
+  word(most = 0xffff_ffff): number {
+    const first = this.byte();
+    const value = first < 128 ? first : this.unsigned(first);
+    if (value > most) throw new RecordError(`a number is ${value}, above ${most}`);
+    return value;
+  }
+
+  signed(): number {
+    const value = this.unsigned(this.byte());
+    return value % 2 === 1 ? -(value + 1) / 2 : value / 2;
+  }
+
+  float(): number {
+    const value = this.bytes.readDoubleLE(this.skip(8));
+    if (!Number.isFinite(value)) throw new RecordError("a time is not finite");
+    return value;
+  }
+
+  text(mostBytes: number): string {
+    const length = this.word(mostBytes);
+    return length === 0 ? "" : this.bytes.toString("latin1", this.skip(length), this.at);
+  }
+
+  key(into: KeySlice): void {
+    into.keyBytes = this.bytes;
+    into.keyLength = this.word();
+    into.keyStart = this.skip(into.keyLength);
+  }
+
+  private unsigned(first: number): number {
+    let value = first & 127;
+    for (let byte = first, weight = 128; byte >= 128; weight *= 128) {
+      if (weight > 2 ** 49) throw new RecordError("a number is too long");
+      byte = this.byte();
+      value += (byte & 127) * weight;
+    }
+    return value;
+  }
+
+  private byte(): number {
+    return this.bytes[this.skip(1)];
+  }
+
+  private skip(length: number): number {
+    const start = this.at;
+    if (length > this.bytes.length - start) throw new RecordError("a record is cut short");
+    this.at = start + length;
+    return start;
+  }
+}

@@ -1,0 +1,189 @@
+/** Reads the pieces that records are made of, within one batch. What a record means is up to the caller. */
+import { DATA_TYPES, MAX_ARRAY_LENGTH } from "../protocol/data-types.js";
+import type { Field, TableDefinition } from "../protocol/definition.js";
+import { Entry } from "../protocol/entry.js";
+import * as Limits from "../protocol/limits.js";
+import type { Catalog, Table } from "../sync/catalog.js";
+import { keyShapeOf, type Context, type TableIdentity } from "../sync/context.js";
+import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet.js";
+import { MAX_CELLS, type Cell } from "../sync/layout.js";
+import type { SharedTable } from "../sync/shared-table.js";
+import type { SummedTable } from "../sync/summed-table.js";
+import type { Tag } from "../sync/tags.js";
+import type { KeyShape } from "../table/key-index.js";
+import { ByteReader, RecordError } from "./bytes.js";
+import * as Type from "./format.js";
+
+const FIXED_KEY_SIZES = { integer: 4, ip: 4, ipv6: 16, string: undefined, binary: undefined };
+
+export interface TagValue {
+  readonly tag: Tag;
+  readonly value: number;
+  readonly name: number;
+}
+
+/** Holds the key of the record being read. */
+const key = new Entry();
+
+export class RecordReader extends ByteReader {
+  /** The writer's clock when it began the batch. */
+  readonly writtenMs: number;
+  /** The same moment on our clock. */
+  baseMs: number;
+  readonly currentKey = key;
+  private current: Table | undefined;
+  private keyShape: KeyShape = { maxBytes: 0, isText: false };
+  /** In the order of the values. */
+  private cells: Cell[] = [];
+  private readonly nodeIds = new Map([
+    [SELF, SELF],
+    [FORGOTTEN, FORGOTTEN],
+  ]);
+
+  constructor(
+    batch: Buffer,
+    private readonly context: Context,
+    private readonly catalog: Catalog,
+  ) {
+    super(batch);
+    this.baseMs = this.writtenMs = this.float();
+  }
+
+  /** The type of the next record, or `undefined` at the end. Takes in names and tables on the way. */
+  next(): number | undefined {
+    while (!this.isDone) {
+      const type = this.word();
+      if (type === Type.NAME) this.readName();
+      else if (type === Type.TABLE) this.readTable();
+      else return type;
+    }
+    return undefined;
+  }
+
+  get table(): Table {
+    if (!this.current) throw new RecordError("a record comes before its table");
+    return this.current;
+  }
+
+  get sharedTable(): SharedTable {
+    const { table } = this;
+    if (table.kind !== "shared") throw new RecordError("an entry is in a summed table");
+    return table;
+  }
+
+  get summedTable(): SummedTable {
+    const { table } = this;
+    if (table.kind !== "summed") throw new RecordError("a part or tag is in a shared table");
+    return table;
+  }
+
+  /** Reads a key into `currentKey`, selects it in the table's index, and returns its row or `NONE`. */
+  findKey(): number {
+    const { index } = this.table;
+    const { maxBytes, isText } = this.keyShape;
+    this.key(key);
+    let isValid = isText ? key.keyLength <= maxBytes : key.keyLength === maxBytes;
+    for (let i = 0; isText && i < key.keyLength; i++)
+      isValid &&= key.keyBytes[key.keyStart + i] !== 0;
+    if (!isValid) throw new RecordError("a key does not fit its table");
+    index.select(key);
+    return index.find();
+  }
+
+  time(): number {
+    return this.baseMs + this.signed();
+  }
+
+  /** Our ID for a node that the batch refers to. */
+  nodeIdOf(reference: number): number {
+    const id = this.nodeIds.get(reference);
+    if (id === undefined) throw new RecordError("a record refers to a node that has no name");
+    return id;
+  }
+
+  node(): FleetNode {
+    const node = this.context.fleet.withId(this.nodeIdOf(this.word()));
+    if (!node) throw new RecordError("a record refers to no node");
+    return node;
+  }
+
+  /** Reads values into a row of entries or parts. `NONE` takes those that are not wanted. */
+  values(row: number): void {
+    const { table, cells } = this;
+    const { rows } = table.kind === "shared" ? table : table.parts;
+    for (let i = 0; i < cells.length; i++) {
+      const { kind, column, startColumn } = cells[i];
+      rows.set(row, column, kind === "serverKey" ? this.serverName() : this.word());
+      if (kind === "rate" || kind === "counter64") rows.set(row, column + 1, this.word());
+      if (kind === "rate") rows.setTime(row, startColumn, this.time());
+    }
+  }
+
+  tagValue(): TagValue {
+    const type = DATA_TYPES[this.word(DATA_TYPES.length - 1)];
+    const tag = this.summedTable.tags.tagOf({ type, element: this.word() });
+    if (!tag) throw new RecordError("a tag is not among its table's fields");
+    return { tag, value: this.word(), name: this.serverName() };
+  }
+
+  tableName(): string {
+    return this.text(Limits.MAX_TABLE_NAME_BYTES);
+  }
+
+  definition(): TableDefinition {
+    return { ...this.identity(), fields: this.fields(), expireMs: this.word(Limits.MAX_TIME_MS) };
+  }
+
+  private serverName(): number {
+    return this.context.names.numberOf(this.text(Limits.MAX_SERVER_KEY_BYTES));
+  }
+
+  private readName(): void {
+    const reference = this.word();
+    const node = this.context.fleet.admit(this.text(Limits.MAX_PEER_NAME_BYTES));
+    if (!node) throw new RecordError("the limit on nodes is reached");
+    if (reference > FORGOTTEN) this.nodeIds.set(reference, node.id);
+  }
+
+  private readTable(): void {
+    const kind = this.word(1) === 0 ? "shared" : "summed";
+    const identity = this.identity();
+    const fields = this.fields();
+    const table = this.catalog.open(kind, identity);
+    if (!table) throw new RecordError("the limit on tables is reached");
+    if (table.kind === "shared") table.layout.extend(fields);
+    else table.extend(fields);
+    const { layout } = table.kind === "shared" ? table : table.parts;
+    this.cells = fields.flatMap(({ type, length, periodMs }) =>
+      Array.from({ length }, (_, element) => {
+        const cell = layout.find(type, element, periodMs);
+        if (!cell) throw new RecordError("the limit on a table's fields is reached");
+        return cell;
+      }),
+    );
+    this.current = table;
+    this.keyShape = keyShapeOf(identity);
+  }
+
+  private identity(): TableIdentity {
+    const name = this.tableName();
+    const keyType = Type.KEY_TYPES[this.word(Type.KEY_TYPES.length - 1)];
+    const keySize = this.word(Limits.MAX_KEY_BYTES);
+    if (keySize === 0 || keySize !== (FIXED_KEY_SIZES[keyType] ?? keySize)) {
+      throw new RecordError(`a key of type ${keyType} has size ${keySize}`);
+    }
+    return { name, keyType, keySize };
+  }
+
+  private fields(): Field[] {
+    return Array.from({ length: this.word(MAX_CELLS) }, () => {
+      const type = DATA_TYPES[this.word(DATA_TYPES.length - 1)];
+      const length = this.word(type.isArray ? MAX_ARRAY_LENGTH : 1);
+      const periodMs = this.word(type.kind === "rate" ? Limits.MAX_TIME_MS : 0);
+      if (length === 0 || (type.kind === "rate" && periodMs === 0)) {
+        throw new RecordError(`${type.name} has no length or no period`);
+      }
+      return { type, length, periodMs };
+    });
+  }
+}

@@ -1,0 +1,315 @@
+/** Writes the engine's state as records, and cuts them into batches. */
+import type { Field } from "../protocol/definition.js";
+import { Entry } from "../protocol/entry.js";
+import type { Table } from "../sync/catalog.js";
+import type { Clears } from "../sync/clears.js";
+import type { Context, TableIdentity } from "../sync/context.js";
+import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet.js";
+import { fieldsOf, type Cell, type Layout } from "../sync/layout.js";
+import type { SharedTable } from "../sync/shared-table.js";
+import type { SummedTable } from "../sync/summed-table.js";
+import type { Tag } from "../sync/tags.js";
+import type { Rows } from "../table/rows.js";
+import { ByteWriter } from "./bytes.js";
+import * as Type from "./format.js";
+
+export interface Batches {
+  /** Valid until the next `take` but one. */
+  readonly bytes: Buffer;
+  /** Where each batch's header begins. */
+  readonly starts: readonly number[];
+}
+
+/** More than any record takes besides its key, its values and its texts. */
+const ROOM = 96;
+const MAX_CELL_BYTES = 20;
+
+/** A table's cells in the order of its fields. */
+interface Shape {
+  readonly cellCount: number;
+  readonly fields: readonly Field[];
+  readonly cells: readonly Cell[];
+}
+
+export class RecordWriter {
+  private out = new ByteWriter();
+  private spare = new ByteWriter();
+  private starts: number[] = [];
+  /** The current batch takes no record that would begin after this. */
+  private batchEnd = -1;
+  private baseMs = 0;
+  private nowMs = 0;
+  private table: Table | undefined;
+  private shape: Shape = { cellCount: 0, fields: [], cells: [] };
+  private readonly shapes = new WeakMap<Table, Shape>();
+  private readonly named = new Set<number>();
+  private lastNamed = SELF;
+  private readonly slice = new Entry();
+
+  /** `headerBytes` are left free before each batch. */
+  constructor(
+    private readonly context: Context,
+    private readonly headerBytes: number,
+    private readonly batchBytes: number,
+  ) {}
+
+  get sizeBytes(): number {
+    return this.out.at;
+  }
+
+  /** Batches begun from here on are dated `nowMs`. */
+  setTime(nowMs: number): void {
+    this.nowMs = nowMs;
+  }
+
+  take(): Batches {
+    const taken = { bytes: this.out.bytes.subarray(0, this.out.at), starts: this.starts };
+    [this.out, this.spare] = [this.spare, this.out];
+    this.discard();
+    return taken;
+  }
+
+  discard(): void {
+    this.out.at = 0;
+    this.starts = [];
+    this.batchEnd = -1;
+  }
+
+  entry(table: SharedTable, row: number): void {
+    this.enter(table);
+    const origin = this.mention(table.originOf(row));
+    this.keyed(Type.ENTRY, table, row);
+    this.out.word(2 * origin + (table.isMixed(row) ? 1 : 0));
+    this.out.signed(table.ends.get(row) - this.baseMs);
+    this.values(table.rows, row);
+  }
+
+  /** Writes nothing for a part that is on its way out with a forgotten node. */
+  part(table: SummedTable, part: number): void {
+    if (!this.partHead(Type.PART, table, part)) return;
+    this.out.signed(table.parts.endOf(part) - this.baseMs);
+    this.values(table.parts.rows, part);
+  }
+
+  /** Writes nothing for a key whose tags were never set. */
+  tags(table: SummedTable, key: number): void {
+    const { tags } = table;
+    let count = 0;
+    for (const tag of tags.all) if (tags.authorOf(key, tag) !== 0) count++;
+    if (count === 0) return;
+    this.enter(table);
+    for (const tag of tags.all) this.mention(tags.authorOf(key, tag) || SELF);
+    this.keyed(Type.TAGS, table, key);
+    this.out.word(count);
+    for (const tag of tags.all) {
+      if (tags.authorOf(key, tag) === 0) continue;
+      this.tagValue(tag, tags.valueOf(key, tag), tags.nameOf(key, tag));
+      this.out.word(this.mention(tags.authorOf(key, tag)));
+      this.out.signed(tags.changedAtMs(key, tag) - this.baseMs);
+    }
+    const history = tags.history.of(key);
+    this.out.word(history.length);
+    for (const past of history) {
+      this.tagValue(tags.all[past.tag], past.value, past.name);
+      this.out.signed(past.replacedStamp);
+    }
+  }
+
+  removeKey(table: Table, row: number): void {
+    this.enter(table);
+    this.keyed(Type.REMOVE_KEY, table, row);
+  }
+
+  removePart(table: SummedTable, part: number): void {
+    this.partHead(Type.REMOVE_PART, table, part);
+  }
+
+  clear(table: Table, clears: Clears, row: number): void {
+    this.enter(table);
+    this.keyed(Type.CLEAR, clears, row);
+    this.out.signed(clears.stampOf(row));
+    this.out.signed(clears.endOf(row) - this.baseMs);
+  }
+
+  tableState(table: Table, isEmptying: boolean): void {
+    const { out } = this;
+    const wipe = table.clears?.wipe;
+    this.enter(table);
+    this.type(Type.TABLE_STATE);
+    out.word(
+      (table.kind === "shared" && table.hasRelayed ? Type.HAS_RELAYED : 0) |
+        (isEmptying ? Type.IS_EMPTYING : 0),
+    );
+    out.signed(wipe?.stamp ?? 0);
+    out.signed(wipe ? wipe.endMs - this.baseMs : 0);
+  }
+
+  dropTable(table: Table): void {
+    this.enter(table);
+    this.type(Type.DROP_TABLE);
+  }
+
+  node(node: FleetNode): void {
+    const { out } = this;
+    this.nodeHead(Type.NODE, node);
+    out.word(node.tables ? node.tables.length + 1 : 0);
+    for (const definition of node.tables ?? []) {
+      this.definition(definition, definition.fields);
+      out.word(definition.expireMs);
+    }
+  }
+
+  nodeMarks(node: FleetNode): void {
+    const { out } = this;
+    this.nodeHead(Type.NODE_MARKS, node);
+    out.signed(node.ackedStamp);
+    out.signed(node.clearedStamp);
+    out.word(node.absentSinceMs === undefined ? 0 : 1);
+    out.signed((node.absentSinceMs ?? this.baseMs) - this.baseMs);
+  }
+
+  forget(node: FleetNode): void {
+    this.nodeHead(Type.FORGET, node);
+  }
+
+  roles(plainLocals: ReadonlySet<string>): void {
+    this.enterBatch();
+    this.type(Type.ROLES);
+    this.out.word(plainLocals.size);
+    for (const name of plainLocals) this.out.text(name, 0);
+  }
+
+  clock({ wallMs, uptimeMs, bootId }: Type.ClockReading): void {
+    const { out } = this;
+    this.enterBatch();
+    this.type(Type.CLOCK);
+    out.signed(this.nowMs - this.baseMs);
+    out.signed(this.context.fleet.stamp);
+    out.float(wallMs);
+    out.float(uptimeMs);
+    out.text(bootId, 0);
+  }
+
+  end(): void {
+    this.enterBatch();
+    this.type(Type.END);
+  }
+
+  private enterBatch(): void {
+    const { out } = this;
+    if (out.at <= this.batchEnd) return;
+    out.reserve(this.headerBytes + ROOM);
+    this.starts.push(out.at);
+    this.batchEnd = out.at + this.batchBytes;
+    out.at += this.headerBytes;
+    out.float((this.baseMs = this.nowMs));
+    this.table = undefined;
+    this.named.clear();
+    this.lastNamed = SELF;
+  }
+
+  private enter(table: Table): void {
+    this.enterBatch();
+    if (table === this.table && this.shape.cellCount === table.layout.cells.length) return;
+    this.table = table;
+    let shape = this.shapes.get(table);
+    if (shape?.cellCount !== table.layout.cells.length) {
+      shape = shapeOf(table.kind === "shared" ? table.layout : table.parts.layout);
+      this.shapes.set(table, shape);
+    }
+    this.shape = shape;
+    const start = this.out.at;
+    this.type(Type.TABLE);
+    this.out.word(table.kind === "shared" ? 0 : 1);
+    this.definition(table.identity, shape.fields);
+    this.batchEnd += Math.min(this.out.at - start, this.batchBytes / 8);
+  }
+
+  private definition({ name, keyType, keySize }: TableIdentity, fields: readonly Field[]): void {
+    const { out } = this;
+    out.text(name, ROOM + fields.length * MAX_CELL_BYTES);
+    out.word(Type.KEY_TYPES.indexOf(keyType));
+    out.word(keySize);
+    out.word(fields.length);
+    for (const { type, length, periodMs } of fields) {
+      out.word(type.bit);
+      out.word(length);
+      out.word(periodMs);
+    }
+  }
+
+  /** Names the node if this batch has not yet, and returns the number to refer to it by. */
+  private mention(nodeId: number): number {
+    if (nodeId === this.lastNamed || nodeId === SELF) return nodeId;
+    if (!this.named.has(nodeId)) {
+      const node = this.context.fleet.withId(nodeId);
+      if (!node) return FORGOTTEN;
+      this.named.add(nodeId);
+      this.type(Type.NAME);
+      this.out.word(nodeId);
+      this.out.text(node.name, 0);
+    }
+    return (this.lastNamed = nodeId);
+  }
+
+  private type(type: number): void {
+    this.out.reserve(ROOM);
+    this.out.word(type);
+  }
+
+  private keyed(type: number, { index }: Pick<Table, "index">, row: number): void {
+    const { out, slice } = this;
+    index.readKey(row, slice);
+    out.reserve(ROOM + slice.keyLength + this.shape.cellCount * MAX_CELL_BYTES);
+    out.word(type);
+    out.key(slice);
+  }
+
+  private nodeHead(type: number, node: FleetNode): void {
+    this.enterBatch();
+    const id = this.mention(node.id);
+    this.type(type);
+    this.out.word(id);
+  }
+
+  private partHead(type: number, table: SummedTable, part: number): boolean {
+    this.enter(table);
+    const nodeId = this.mention(table.parts.nodeOf(part));
+    if (nodeId === FORGOTTEN) return false;
+    this.keyed(type, table, table.parts.keyOf(part));
+    this.out.word(nodeId);
+    return true;
+  }
+
+  private tagValue({ cell }: Tag, value: number, name: number): void {
+    const { out } = this;
+    out.reserve(ROOM);
+    out.word(cell.type.bit);
+    out.word(cell.element);
+    out.word(value);
+    out.text(this.context.names.nameOf(name), ROOM);
+  }
+
+  private values(rows: Rows, row: number): void {
+    const { out } = this;
+    const { cells } = this.shape;
+    for (let i = 0; i < cells.length; i++) {
+      const { kind, column } = cells[i];
+      if (kind === "serverKey") {
+        out.text(this.context.names.nameOf(rows.get(row, column)), cells.length * MAX_CELL_BYTES);
+        continue;
+      }
+      out.word(rows.get(row, column));
+      if (kind === "rate" || kind === "counter64") out.word(rows.get(row, column + 1));
+      if (kind === "rate") out.signed(rows.getTime(row, cells[i].startColumn) - this.baseMs);
+    }
+  }
+}
+
+function shapeOf(layout: Layout): Shape {
+  const fields = fieldsOf(layout.cells);
+  const cells = fields.flatMap(({ type, length, periodMs }) =>
+    Array.from({ length }, (_, element) => layout.find(type, element, periodMs) ?? []).flat(),
+  );
+  return { cellCount: layout.cells.length, fields, cells };
+}

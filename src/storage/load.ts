@@ -1,0 +1,103 @@
+/** Reads a data folder into an engine, and says what in it could not be read. */
+import { toWireText } from "../protocol/text.js";
+import { RecordError } from "../records/bytes.js";
+import type { Notify } from "../sync/notice.js";
+import type { Disk, ReadableFile } from "./disk.js";
+import { FORMAT_VERSION, readFrames, readVersion } from "./frames.js";
+import { storedFiles, type StoredFile } from "./names.js";
+import type { Replay } from "./replay.js";
+
+export class NewerFormatError extends Error {
+  override name = "NewerFormatError";
+}
+
+export interface Loaded {
+  /** The size of each file that was read. */
+  readonly sizes: Map<string, number>;
+  readonly damaged: Set<string>;
+  readonly lastNumber: number;
+}
+
+/** More than this from one file would say nothing new. */
+const MAX_REPORTS_PER_FILE = 20;
+
+async function withFile<T>(
+  disk: Disk,
+  name: string,
+  use: (file: ReadableFile) => Promise<T>,
+): Promise<T> {
+  const file = await disk.open(name);
+  try {
+    return await use(file);
+  } finally {
+    await file.close();
+  }
+}
+
+/** Changes nothing in the folder. */
+export async function load(disk: Disk, replay: Replay, notify: Notify): Promise<Loaded> {
+  const files = storedFiles(await disk.list());
+  for (const { name } of files) {
+    const version = (await withFile(disk, name, readVersion)) ?? 0;
+    if (version <= FORMAT_VERSION) continue;
+    throw new NewerFormatError(
+      `${disk.pathOf(name)} has format ${version}, and this stickd reads up to ${FORMAT_VERSION}: upgrade stickd, or use another --data-dir`,
+    );
+  }
+  const loaded = { sizes: new Map<string, number>(), damaged: new Set<string>() };
+  const first = Math.max(
+    0,
+    files.findLastIndex(({ kind }) => kind === "snapshot"),
+  );
+  for (const stored of files.slice(first)) {
+    await withFile(disk, stored.name, async (file) => {
+      loaded.sizes.set(stored.name, file.sizeBytes);
+      const path = toWireText(disk.pathOf(stored.name));
+      if (!(await replayFile(file, stored, path, replay, notify))) loaded.damaged.add(stored.name);
+    });
+  }
+  return { ...loaded, lastNumber: files.at(-1)?.number ?? 0 };
+}
+
+/** Returns whether the file is sound. A torn end of a journal is no damage: it was never acknowledged. */
+async function replayFile(
+  file: ReadableFile,
+  { kind }: StoredFile,
+  path: string,
+  replay: Replay,
+  notify: Notify,
+): Promise<boolean> {
+  let reports = 0;
+  const damaged = (offset: number, sizeBytes: number, reason: string): void => {
+    if (++reports > MAX_REPORTS_PER_FILE) return;
+    notify({
+      level: "error",
+      code: "STORAGE_DAMAGED",
+      message: "stored data is damaged: the rest is recovered, and the file is kept",
+      fields: { file: path, offset, sizeBytes, reason },
+    });
+  };
+  replay.hasEnded = false;
+  await readFrames(file, {
+    batch(bytes, offset) {
+      try {
+        replay.apply(bytes);
+      } catch (error) {
+        if (!(error instanceof RecordError)) throw error;
+        damaged(offset, bytes.length, error.message);
+      }
+    },
+    unreadable(offset, sizeBytes, isTorn) {
+      if (!isTorn || kind === "snapshot") {
+        damaged(offset, sizeBytes, "the checksum does not match");
+        return;
+      }
+      const message = "the last write before a crash is incomplete, and is dropped";
+      const fields = { file: path, offset, sizeBytes };
+      notify({ level: "info", code: "JOURNAL_TORN", message, fields });
+    },
+  });
+  const isCut = kind === "snapshot" && !(replay.hasEnded as boolean);
+  if (isCut && reports === 0) damaged(file.sizeBytes, 0, "the end of the file is missing");
+  return reports === 0;
+}

@@ -1,0 +1,197 @@
+/**
+ * Follows the engine's changes and writes them as records for the journal. Rows are read through
+ * cursors, so waiting costs nothing; only removals, which leave no row, are written as they happen.
+ */
+import { RecordWriter } from "../records/writer.js";
+import type { Table } from "../sync/catalog.js";
+import type { Clears } from "../sync/clears.js";
+import type { Witness } from "../sync/context.js";
+import type { Engine } from "../sync/engine.js";
+import type { FleetNode } from "../sync/fleet.js";
+import type { SummedTable } from "../sync/summed-table.js";
+import type { ChangeLog, Cursor } from "../table/change-log.js";
+import { NONE } from "../table/rows.js";
+import { BATCH_BYTES, FRAME_HEADER_BYTES } from "./frames.js";
+
+/** Removals that may wait for a stuck disk. Past this the journal has a gap, which a snapshot closes. */
+const MAX_WAITING_BYTES = 32 << 20;
+const MAX_SLICE_BYTES = 2 << 20;
+
+/** Until rows of the table have been written and measured. */
+const GUESSED_BYTES_PER_ROW = 32;
+
+/** One table's place in the journal. */
+interface Stream {
+  readonly cursors: Map<ChangeLog, Cursor>;
+  clears: Clears | undefined;
+  state: string;
+}
+
+export class Recorder implements Witness {
+  readonly writer: RecordWriter;
+  /** Records were dropped, so the journal alone no longer gives the state. */
+  hasGap = false;
+  private readonly streams = new Map<Table, Stream>();
+  private readonly dropped = new Set<Table>();
+  private readonly nodes = new WeakMap<FleetNode, { tables: unknown; marks: string }>();
+  private roles = "";
+  private readonly bytesPerRow = new WeakMap<Table, number>();
+
+  /** What the engine holds at this moment counts as recorded. */
+  constructor(private readonly engine: Engine) {
+    this.writer = new RecordWriter(engine.context, FRAME_HEADER_BYTES, BATCH_BYTES);
+    for (const table of engine.catalog.tables) {
+      const cursors = new Map(logsOf(table).map((log) => [log, log.open()]));
+      if (table.clears) cursors.set(table.clears.changes, table.clears.changes.open());
+      this.streams.set(table, { cursors, clears: table.clears, state: "" });
+    }
+  }
+
+  /** About how large a snapshot would be. */
+  get liveBytes(): number {
+    let sum = 0;
+    for (const table of this.streams.keys()) {
+      if (!table.isPersistent) continue;
+      sum += rowCountOf(table) * (this.bytesPerRow.get(table) ?? GUESSED_BYTES_PER_ROW);
+    }
+    return sum;
+  }
+
+  /** Takes the size of a table's records in a snapshot. */
+  measured(table: Table, sizeBytes: number): void {
+    if (rowCountOf(table) > 0) this.bytesPerRow.set(table, sizeBytes / rowCountOf(table));
+  }
+
+  keyRemoved(table: Table, row: number): void {
+    if (table.isPersistent && this.hasRoom()) this.writer.removeKey(table, row);
+  }
+
+  partRemoved(table: SummedTable, part: number): void {
+    if (table.isPersistent && this.hasRoom()) this.writer.removePart(table, part);
+  }
+
+  tableOpened(table: Table): void {
+    for (const old of this.dropped) {
+      if (old.kind === table.kind && old.identity.name === table.identity.name) this.drop(old);
+    }
+    this.streams.set(table, { cursors: new Map(), clears: undefined, state: "" });
+  }
+
+  /** Its entries may have moved to another table, so the drop is written after that table's rows. */
+  tableDropped(table: Table): void {
+    const stream = this.streams.get(table);
+    if (stream) for (const [log, cursor] of stream.cursors) log.close(cursor);
+    this.streams.delete(table);
+    this.dropped.add(table);
+  }
+
+  nodeForgotten(node: FleetNode): void {
+    if (this.hasRoom()) this.writer.forget(node);
+  }
+
+  /** Drops what is waiting, and all that comes until `hasGap` is reset. */
+  abandon(): void {
+    this.hasGap = true;
+    this.writer.discard();
+  }
+
+  /** Writes up to `budget` changed rows. Returns whether that was all of them. */
+  record(budget: number): boolean {
+    let left = budget;
+    this.recordFleet();
+    for (const [table, stream] of this.streams) {
+      if (!table.isPersistent) continue;
+      // A wipe is written before the removals that it leads to are synced.
+      this.recordState(table, stream);
+      left = this.recordRows(table, stream, left);
+      if (left <= 0) return false;
+    }
+    for (const table of this.dropped) this.drop(table);
+    return true;
+  }
+
+  /** Makes the next `record` write the nodes, the roles and the tables' states again. */
+  forgetWritten(): void {
+    for (const node of this.engine.context.fleet.nodes) this.nodes.delete(node);
+    for (const stream of this.streams.values()) stream.state = "";
+    this.roles = "";
+  }
+
+  private recordFleet(): void {
+    const { writer, engine } = this;
+    for (const node of engine.context.fleet.nodes) {
+      const before = this.nodes.get(node);
+      const marks = `${node.ackedStamp} ${node.clearedStamp} ${node.absentSinceMs ?? ""}`;
+      if (before?.marks === marks && before.tables === node.tables) continue;
+      if (!before || before.tables !== node.tables) writer.node(node);
+      writer.nodeMarks(node);
+      this.nodes.set(node, { tables: node.tables, marks });
+    }
+    const { plainLocals } = engine.catalog.roles;
+    const roles = JSON.stringify([...plainLocals]);
+    if (roles !== this.roles) writer.roles(plainLocals);
+    this.roles = roles;
+  }
+
+  private recordState(table: Table, stream: Stream): void {
+    const isEmptying = this.engine.eraser.isEmptying(table);
+    const hasRelayed = table.kind === "shared" && table.hasRelayed;
+    const state = `${hasRelayed} ${isEmptying} ${table.clears?.wipe?.stamp ?? 0}`;
+    if (state !== stream.state) this.writer.tableState(table, isEmptying);
+    stream.state = state;
+  }
+
+  private recordRows(table: Table, stream: Stream, budget: number): number {
+    const { writer } = this;
+    const { clears } = table;
+    if (stream.clears && stream.clears !== clears) stream.cursors.delete(stream.clears.changes);
+    stream.clears = clears;
+    let left = budget;
+    if (clears)
+      left = this.drain(stream, clears.changes, left, (row) => writer.clear(table, clears, row));
+    if (table.kind === "shared") {
+      return this.drain(stream, table.changes, left, (row) => writer.entry(table, row));
+    }
+    for (const { changes } of table.tags.channels) {
+      left = this.drain(stream, changes, left, (key) => writer.tags(table, key));
+    }
+    return this.drain(stream, table.parts.changes, left, (part) => writer.part(table, part));
+  }
+
+  private drain(
+    stream: Stream,
+    log: ChangeLog,
+    budget: number,
+    write: (row: number) => void,
+  ): number {
+    let cursor = stream.cursors.get(log);
+    if (!cursor) stream.cursors.set(log, (cursor = log.openAtStart()));
+    for (let left = budget; left > 0 && this.writer.sizeBytes < MAX_SLICE_BYTES; left--) {
+      const row = log.read(cursor);
+      if (row === NONE) return left;
+      write(row);
+    }
+    return 0;
+  }
+
+  private drop(table: Table): void {
+    this.dropped.delete(table);
+    if (this.hasRoom()) this.writer.dropTable(table);
+  }
+
+  private hasRoom(): boolean {
+    if (this.writer.sizeBytes > MAX_WAITING_BYTES) this.abandon();
+    return !this.hasGap;
+  }
+}
+
+function logsOf(table: Table): ChangeLog[] {
+  if (table.kind === "shared") return [table.changes];
+  return [table.parts.changes, ...table.tags.channels.map(({ changes }) => changes)];
+}
+
+function rowCountOf(table: Table): number {
+  return (
+    (table.kind === "shared" ? table : table.parts).rows.count + (table.clears?.rows.count ?? 0)
+  );
+}

@@ -1,0 +1,196 @@
+/**
+ * Puts stored records back into an engine. Each record is a state, not an event, so a later one
+ * replaces an earlier one and time plays no part: what has expired goes once the engine runs.
+ */
+import { RecordError } from "../records/bytes.js";
+import * as Type from "../records/format.js";
+import { RecordReader } from "../records/reader.js";
+import { MAX_TABLES_PER_PEER } from "../protocol/limits.js";
+import type { Table } from "../sync/catalog.js";
+import type { Engine } from "../sync/engine.js";
+import { FORGOTTEN } from "../sync/fleet.js";
+import { NONE, Scan } from "../table/rows.js";
+
+export class Replay {
+  /** The engine's clock at the last batch. */
+  lastMs = 0;
+  anchor: { readonly engineMs: number; readonly reading: Type.ClockReading } | undefined;
+  /** The file being read has had its last record. */
+  hasEnded = false;
+  private readonly flags = new Map<Table, number>();
+
+  constructor(private readonly engine: Engine) {}
+
+  /** Throws a `RecordError` for a batch that makes no sense. Its earlier records stay applied. */
+  apply(batch: Buffer): void {
+    const reader = new RecordReader(batch, this.engine.context, this.engine.catalog);
+    this.lastMs = Math.max(this.lastMs, reader.writtenMs);
+    for (let type = reader.next(); type !== undefined; type = reader.next()) {
+      if (type === Type.ENTRY) this.entry(reader);
+      else if (type === Type.PART) this.part(reader);
+      else if (type <= Type.DROP_TABLE) this.tableRecord(type, reader);
+      else this.fleetRecord(type, reader);
+    }
+  }
+
+  /** Readies the engine to run from `nowMs`. */
+  finish(nowMs: number): void {
+    const { engine } = this;
+    for (const node of engine.context.fleet.nodes) {
+      // A node is not to blame for the time in which there was no stickd to connect to.
+      node.absentSinceMs = nowMs - Math.max(0, this.lastMs - (node.absentSinceMs ?? this.lastMs));
+      node.isListing = node.tables === undefined;
+    }
+    for (const table of engine.catalog.tables) {
+      const wipe = table.clears?.wipe;
+      const flags = this.flags.get(table) ?? 0;
+      if (wipe && flags & Type.IS_EMPTYING) engine.eraser.empty(table, wipe);
+      if (table.kind === "shared") {
+        table.hasRelayed = table.size > 0 && (flags & Type.HAS_RELAYED) !== 0;
+        continue;
+      }
+      const scan = new Scan(table.rows);
+      for (let key = scan.next(); key !== NONE; key = scan.next()) {
+        if (table.parts.firstOf(key) === NONE) table.remove(key);
+      }
+      table.connections.zeroAll();
+    }
+  }
+
+  private entry(reader: RecordReader): void {
+    const table = reader.sharedTable;
+    const known = reader.findKey();
+    const origin = reader.word();
+    const nodeId = reader.nodeIdOf(origin >>> 1);
+    const endMs = reader.time();
+    const row = known || table.index.insert();
+    table.commit(row, nodeId, endMs, origin % 2 === 1);
+    reader.values(row);
+  }
+
+  private part(reader: RecordReader): void {
+    const table = reader.summedTable;
+    const { parts } = table;
+    const key = reader.findKey() || table.index.insert();
+    const nodeId = reader.nodeIdOf(reader.word());
+    if (nodeId === FORGOTTEN) throw new RecordError("a part belongs to no node");
+    const endMs = reader.time();
+    const part = parts.find(key, nodeId) || parts.insert(key, nodeId);
+    parts.commit(part, parts.holdingOf(nodeId), endMs);
+    table.publish(key, endMs, reader.baseMs);
+    reader.values(part);
+  }
+
+  private tags(reader: RecordReader): void {
+    const table = reader.summedTable;
+    const { tags } = table;
+    const key = reader.findKey() || table.index.insert();
+    for (let left = reader.word(); left > 0; left--) {
+      const { tag, value, name } = reader.tagValue();
+      tags.write(key, tag, value, name, reader.nodeIdOf(reader.word()), reader.time());
+    }
+    tags.history.remove(key);
+    for (let left = reader.word(); left > 0; left--) {
+      const { tag, value, name } = reader.tagValue();
+      tags.history.add(key, { tag: tag.number, value, name, replacedStamp: this.stamp(reader) });
+    }
+  }
+
+  private tableRecord(type: number, reader: RecordReader): void {
+    const { engine } = this;
+    const { table } = reader;
+    switch (type) {
+      case Type.TAGS:
+        this.tags(reader);
+        break;
+      case Type.REMOVE_KEY: {
+        const row = reader.findKey();
+        if (row !== NONE) table.remove(row);
+        break;
+      }
+      case Type.REMOVE_PART: {
+        // The key stays even with no part: the record of one that it gained may still follow.
+        const { parts } = reader.summedTable;
+        const key = reader.findKey();
+        const nodeId = reader.nodeIdOf(reader.word());
+        const part = key === NONE ? NONE : parts.find(key, nodeId);
+        if (part !== NONE) parts.remove(part, parts.holdingOf(nodeId));
+        break;
+      }
+      case Type.CLEAR:
+        reader.findKey();
+        engine.eraser.clearsOf(table).add(reader.currentKey, this.stamp(reader), reader.time());
+        break;
+      case Type.TABLE_STATE:
+        this.tableState(table, reader);
+        break;
+      case Type.DROP_TABLE:
+        engine.catalog.drop(table);
+        break;
+      default:
+        throw new RecordError(`a record has the unknown type ${type}`);
+    }
+  }
+
+  private tableState(table: Table, reader: RecordReader): void {
+    const flags = reader.word(Type.HAS_RELAYED | Type.IS_EMPTYING);
+    const wipe = { stamp: this.stamp(reader), endMs: reader.time() };
+    if (wipe.stamp > 0) this.engine.eraser.clearsOf(table).wipe = wipe;
+    this.flags.set(table, flags);
+  }
+
+  private fleetRecord(type: number, reader: RecordReader): void {
+    const { catalog } = this.engine;
+    switch (type) {
+      case Type.NODE: {
+        const node = reader.node();
+        const length = reader.word(MAX_TABLES_PER_PEER + 1) - 1;
+        node.tables = length < 0 ? undefined : Array.from({ length }, () => reader.definition());
+        break;
+      }
+      case Type.NODE_MARKS: {
+        const node = reader.node();
+        node.ackedStamp = this.stamp(reader);
+        node.clearedStamp = this.stamp(reader);
+        const isAbsent = reader.word(1) === 1;
+        const sinceMs = reader.time();
+        node.absentSinceMs = isAbsent ? sinceMs : undefined;
+        break;
+      }
+      case Type.FORGET:
+        catalog.forget(reader.node());
+        break;
+      case Type.ROLES: {
+        const names = new Set<string>();
+        for (let left = reader.word(); left > 0; left--) names.add(reader.tableName());
+        catalog.roles.plainLocals = names;
+        break;
+      }
+      case Type.CLOCK: {
+        const engineMs = reader.time();
+        this.stamp(reader);
+        const reading = {
+          wallMs: reader.float(),
+          uptimeMs: reader.float(),
+          bootId: reader.text(255),
+        };
+        this.anchor = { engineMs, reading };
+        this.lastMs = Math.max(this.lastMs, engineMs);
+        break;
+      }
+      case Type.END:
+        this.hasEnded = true;
+        break;
+      default:
+        throw new RecordError(`a record has the unknown type ${type}`);
+    }
+  }
+
+  /** Reads a stamp, and keeps new ones above it. */
+  private stamp(reader: RecordReader): number {
+    const { fleet } = this.engine.context;
+    const stamp = reader.signed();
+    fleet.stamp = Math.max(fleet.stamp, stamp);
+    return stamp;
+  }
+}

@@ -1,0 +1,245 @@
+/**
+ * Keeps an engine's state on disk, and acknowledges the nodes' updates once they are synced.
+ *
+ * One loop commits the journal, for all that changed since its last round. Snapshots are taken beside
+ * it. After any failure the journal has a gap, so nothing is acknowledged until a snapshot succeeds.
+ */
+import type { ClockReading } from "../records/format.js";
+import type { Engine } from "../sync/engine.js";
+import type { Notify } from "../sync/notice.js";
+import { downtimeMs, hasStepped, type SystemClock } from "./clock.js";
+import type { Disk } from "./disk.js";
+import { Folder } from "./folder.js";
+import { load } from "./load.js";
+import { Recorder } from "./recorder.js";
+import { Replay } from "./replay.js";
+import { writeSnapshot } from "./snapshot.js";
+
+/** Slices grow within one commit, so that the journal catches up with any sender. */
+const FIRST_SLICE_ROWS = 16_384;
+const MAX_SLICE_ROWS = 65_536;
+
+/** A snapshot is due when the files are this many times the live data, and above the slack. */
+const MAX_GROWTH = 3;
+const SLACK_BYTES = 1 << 20;
+const MAX_FILES = 8;
+
+const FIRST_RETRY_MS = 500;
+const MAX_RETRY_MS = 4000;
+const MAX_SNAPSHOT_RETRY_MS = 600_000;
+
+export interface StorageStats {
+  /** False while the nodes' updates cannot be stored, and so are not acknowledged. */
+  readonly isHealthy: boolean;
+  readonly failures: number;
+  readonly damagedFiles: number;
+  readonly sizeBytes: number;
+  readonly commits: number;
+  readonly snapshots: number;
+}
+
+class SlowDiskError extends Error {
+  override message = "the disk is too slow for the changes that wait";
+}
+
+export class Storage {
+  /** Called with the time that each commit took to write and sync. */
+  onCommit: ((durationMs: number) => void) | undefined;
+  private readonly recorder: Recorder;
+  private readonly counts = { failures: 0, commits: 0, snapshots: 0 };
+  private readonly damagedFiles: number;
+  private lastReading: ClockReading | undefined;
+  private queue: Promise<unknown> = Promise.resolve();
+  private snapshotting: Promise<void> | undefined;
+  private isFailing = false;
+  private isStopping = false;
+  private retryAtMs = -Infinity;
+  private retryMs = FIRST_RETRY_MS;
+  /** Of the last snapshot, the bytes that are not rows. */
+  private overheadBytes = 0;
+
+  private constructor(
+    private readonly engine: Engine,
+    private readonly folder: Folder,
+    private readonly clock: SystemClock,
+    private readonly originMs: number,
+    private readonly notify: Notify,
+  ) {
+    this.recorder = new Recorder(engine);
+    this.damagedFiles = folder.damagedCount;
+    engine.context.witness = this.recorder;
+  }
+
+  /** Loads the folder into a new engine. Throws if it cannot be read or has a newer format. */
+  static async open(
+    engine: Engine,
+    disk: Disk,
+    clock: SystemClock,
+    notify: Notify,
+  ): Promise<Storage> {
+    const replay = new Replay(engine);
+    const folder = new Folder(disk, await load(disk, replay, notify));
+    const { anchor, lastMs } = replay;
+    const resumedMs = anchor ? anchor.engineMs + downtimeMs(anchor.reading, clock.read()) : 0;
+    const nowMs = Math.ceil(Math.max(lastMs, resumedMs));
+    const originMs = clock.elapsedMs() - nowMs;
+    replay.finish(nowMs);
+    const storage = new Storage(engine, folder, clock, originMs, notify);
+    engine.survey(nowMs);
+    return storage;
+  }
+
+  /** The engine's clock: whole milliseconds, monotonic, and running on across restarts. */
+  readonly now = (): number => Math.floor(this.clock.elapsedMs() - this.originMs);
+
+  get stats(): StorageStats {
+    const { damagedFiles, folder } = this;
+    return {
+      ...this.counts,
+      damagedFiles,
+      isHealthy: !this.isFailing,
+      sizeBytes: folder.sizeBytes,
+    };
+  }
+
+  /**
+   * Stores all that has changed, then acknowledges it. Resolves to whether it is on disk; a failure
+   * is logged, and mended by later calls. Also begins a snapshot if one is due.
+   */
+  commit(): Promise<boolean> {
+    const result = this.queue.then(() => this.round());
+    this.queue = result;
+    return result;
+  }
+
+  /** Resolves when no snapshot is being taken. */
+  async idle(): Promise<void> {
+    await this.snapshotting;
+  }
+
+  /** Resolves to whether everything is on disk. */
+  async close(): Promise<boolean> {
+    this.isStopping = true;
+    this.retryAtMs = -Infinity;
+    await this.snapshotting;
+    this.lastReading = undefined;
+    const isStored = await this.commit();
+    await this.folder.closeJournal();
+    return isStored;
+  }
+
+  private async round(): Promise<boolean> {
+    const { recorder, folder } = this;
+    try {
+      if (recorder.hasGap) {
+        if (!this.isFailing) throw new SlowDiskError();
+        if (this.snapshotting || this.now() < this.retryAtMs) return false;
+        await folder.closeJournal();
+        recorder.hasGap = false;
+        recorder.forgetWritten();
+        await this.snapshot(() => false);
+      }
+      await this.writeJournal();
+    } catch (error) {
+      this.failed(error, "STORAGE_FAILED");
+      return false;
+    }
+    if (this.isFailing) {
+      const message = "the disk works again, and updates are acknowledged";
+      this.notify({ level: "info", code: "STORAGE_RECOVERED", message, fields: {} });
+      this.isFailing = false;
+    }
+    if (this.isSnapshotDue()) {
+      await folder.closeJournal();
+      this.snapshotting = this.snapshot(() => this.isStopping)
+        .catch((error: unknown) => this.failed(error, "SNAPSHOT_FAILED"))
+        .finally(() => (this.snapshotting = undefined));
+    }
+    return true;
+  }
+
+  private async writeJournal(): Promise<void> {
+    const { recorder } = this;
+    const { writer } = recorder;
+    const startMs = this.clock.elapsedMs();
+    let isWritten = false;
+    for (let rows = FIRST_SLICE_ROWS; ; rows = Math.min(2 * rows, MAX_SLICE_ROWS)) {
+      if (recorder.hasGap) throw new SlowDiskError();
+      writer.setTime(this.now());
+      // A row that changes again moves to the end of its log, so only there is all of the past in.
+      const acknowledge = recorder.record(rows) ? this.engine.receipt() : undefined;
+      const reading = this.clock.read();
+      const isStale = !this.lastReading || hasStepped(this.lastReading, reading);
+      if (isWritten || isStale || writer.sizeBytes > 0) {
+        writer.clock(reading);
+        this.lastReading = reading;
+        const batches = writer.take();
+        const journal = await this.folder.journal();
+        await journal.append(batches);
+        isWritten = true;
+        if (!acknowledge) continue;
+        await journal.sync();
+        this.counts.commits++;
+        this.onCommit?.(this.clock.elapsedMs() - startMs);
+      }
+      acknowledge?.();
+      return;
+    }
+  }
+
+  private isSnapshotDue(): boolean {
+    const { folder } = this;
+    if (this.snapshotting || this.isStopping || this.now() < this.retryAtMs) return false;
+    const allowedBytes = SLACK_BYTES + MAX_GROWTH * (this.recorder.liveBytes + this.overheadBytes);
+    return (
+      folder.sizeBytes > allowedBytes || folder.fileCount > MAX_FILES || folder.damagedCount > 0
+    );
+  }
+
+  private async snapshot(isStopping: () => boolean): Promise<void> {
+    const { engine, recorder, now } = this;
+    let rowBytes = 0;
+    const isTaken = await this.folder.replaceAll(async (file) => {
+      const isWritten = await writeSnapshot(file, {
+        engine,
+        now,
+        isStopping,
+        readClock: () => this.clock.read(),
+        measured: (table, sizeBytes) => {
+          rowBytes += sizeBytes;
+          recorder.measured(table, sizeBytes);
+        },
+      });
+      this.overheadBytes = file.sizeBytes - rowBytes;
+      return isWritten;
+    });
+    if (!isTaken) return;
+    this.counts.snapshots++;
+    this.retryMs = FIRST_RETRY_MS;
+  }
+
+  private failed(error: unknown, code: "STORAGE_FAILED" | "SNAPSHOT_FAILED"): void {
+    // Anything but a failed system call is a slip in our own code, which no retry would mend.
+    if (!(error instanceof SlowDiskError || (error instanceof Error && "syscall" in error)))
+      throw error;
+    this.counts.failures++;
+    this.retryAtMs = this.now() + this.retryMs;
+    const fields = { error: error.message };
+    if (code === "SNAPSHOT_FAILED") {
+      // Each try begins a journal, so these come more and more rarely.
+      this.retryMs = Math.min(2 * this.retryMs, MAX_SNAPSHOT_RETRY_MS);
+      const message = "cannot write a snapshot: the journal goes on, and grows";
+      this.notify({ level: "warn", code, message, fields });
+      return;
+    }
+    if (!this.isFailing) {
+      const message = "cannot write to the disk: merging goes on, but updates are not acknowledged";
+      this.notify({ level: "error", code, message, fields });
+      this.retryMs = FIRST_RETRY_MS;
+      this.retryAtMs = this.now() + FIRST_RETRY_MS;
+    }
+    this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
+    this.isFailing = true;
+    this.recorder.abandon();
+  }
+}
