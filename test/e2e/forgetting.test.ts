@@ -7,7 +7,7 @@ const PAIR = `
   table users.local ${STORE}
   table users.clust ${STORE}`;
 
-test.concurrent("a reload undoes HAProxy's own clear table", async ({ scope }) => {
+test.concurrent("clear table is undone by a reload; a 0 is a reset", async ({ scope }) => {
   const fleet = await startFleet(scope, { nodes: 2, tables: `${PAIR}\n table bans ${STORE}` });
   const [a, b] = fleet.nodes;
   const tables = ["fleet/users.local", "fleet/users.clust", "fleet/bans"];
@@ -23,6 +23,9 @@ test.concurrent("a reload undoes HAProxy's own clear table", async ({ scope }) =
   await a.reload();
   await scope.waitFor(counts, [3, 7, 1]);
   expect(await b.value("fleet/users.clust", "k", "http_req_cnt")).toBe(7);
+
+  await a.set("fleet/users.local", "k", { http_req_cnt: 0 });
+  await scope.waitFor(() => fleet.values("fleet/users.clust", "k", "http_req_cnt"), [4, 4]);
 });
 
 test.concurrent("--forget-after drops a node's counts and keeps its tags", async ({ scope }) => {

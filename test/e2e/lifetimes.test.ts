@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { connect } from "node:net";
 import { expect } from "vitest";
 import { createFleet, HOST, startFleet, test, type Haproxy } from "../support/index.js";
+import { lastLesson } from "./last-lesson.js";
 
 const KEY = "127.0.0.1";
 
@@ -106,8 +107,7 @@ test.concurrent("open connections count past expire, until their node goes", asy
     await once(socket, "connect");
     return socket;
   };
-  // Until then, lessons report the connections again.
-  await fleet.inSync();
+  await lastLesson(scope, fleet);
 
   const [socket] = await Promise.all([open(brief), open(brief)]);
   await scope.waitFor(sum, 2);

@@ -1,6 +1,7 @@
 // Every report carries a node's tags, and only some reports change them.
 import { expect } from "vitest";
 import { startFleet, test, VERSIONS, type Fleet } from "../support/index.js";
+import { lastLesson } from "./last-lesson.js";
 
 const KEY = "127.0.0.1";
 const STORE = "type ip expire 10m store gpt0,http_req_cnt";
@@ -65,7 +66,7 @@ test.concurrent("a ban outlives the eviction of the entry that set it", async ({
 test.concurrent("a node that is behind does not bring an old tag back", async ({ scope }) => {
   const fleet = await startFleet(scope, WRITTEN_TO);
   const [a, behind] = fleet.nodes;
-  await fleet.inSync();
+  await lastLesson(scope, fleet);
   await a.set("fleet/users.local", KEY, { gpt0: 1 });
   await scope.waitFor(() => behind.value("fleet/users.local", KEY, "gpt0"), 1);
 

@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
 import { startFleet, test, type Scope } from "../support/index.js";
+import { lastLesson } from "./last-lesson.js";
 
 const KEY = "127.0.0.1";
 
@@ -10,6 +11,7 @@ function start(scope: Scope, writeTo: "native" | "emulate", expireMs: number) {
   const isNative = writeTo === "native";
   return startFleet(scope, {
     nodes: [isNative ? "3.0" : "2.6", "3.2"],
+    link: {},
     stickd: { args: ["--write-to", writeTo] },
     tables: `
       table users.local ${store}
@@ -24,7 +26,7 @@ test.concurrent.for(["native", "emulate"] as const)(
     const fleet = await start(scope, writeTo, 600_000);
     const [lifter, banner] = fleet.nodes;
     const bans = () => fleet.values("fleet/users.local", KEY, "gpt0");
-    await fleet.inSync();
+    await lastLesson(scope, fleet);
     await lifter.request();
     await scope.waitFor(() => fleet.values("fleet/users.clust", KEY, "http_req_cnt"), [1, 1]);
     await banner.set("fleet/users.local", KEY, { gpt0: 1 });
@@ -42,8 +44,7 @@ test.concurrent.for(["native", "emulate"] as const)(
     const expireMs = 3_000;
     const fleet = await start(scope, writeTo, expireMs);
     const [idle, busy] = fleet.nodes;
-    // A lesson would tell stickd of the renewed lifetime.
-    await fleet.inSync();
+    await lastLesson(scope, fleet);
     let sum = 5;
     // Emulation writes to the local tables only for keys that have a tag.
     await idle.set("fleet/users.local", KEY, {
