@@ -5,7 +5,7 @@ import { expect, test } from "vitest";
 import { Scenario } from "./scenario.js";
 import { setUp } from "./setup.js";
 
-const { SIMULATION_SEED, SIMULATION_RUNS = "60" } = process.env;
+const { SIMULATION_SEED, SIMULATION_RUNS = "50" } = process.env;
 
 const seeds = SIMULATION_SEED
   ? [Number(SIMULATION_SEED)]

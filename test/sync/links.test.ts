@@ -59,13 +59,12 @@ describe("update IDs", () => {
     const { world, nodes } = fleet([COUNTS], {}, { firstId });
     nodes[0].track(LOCAL, "k", { gpc0: 1 });
     world.settle();
+    const events: string[] = [];
+    world.trace = (line) => events.push(line);
     nodes[0].reload();
     world.settle();
-    const lifetimes: unknown[] = [];
-    nodes[0].onReport = ({ ttlMs }) => lifetimes.push(ttlMs);
-    nodes[0].cut(0);
-    world.settle();
-    expect(lifetimes).toEqual([expect.any(Number), expect.any(Number)]);
+    expect(events.filter((line) => line.includes(`-> ${LOCAL} k`))).toHaveLength(1);
+    expect(events.filter((line) => line.endsWith("<- ack"))).toEqual([]);
   });
 });
 
@@ -128,6 +127,8 @@ describe("lessons", () => {
     const { nodes, wait, readings } = fleet([pair("conn_rate(10000)", { expireMs: 600_000 })]);
     nodes[0].track(LOCAL, "k", { conn_rate: 100 });
     wait(5000);
+    nodes[0].track(LOCAL, "k", {});
+    wait();
     nodes[0].restart(100);
     nodes[0].track(LOCAL, "k", { conn_rate: 100 });
     wait(9000);

@@ -82,7 +82,6 @@ describe("conn_cur", () => {
         { delayMs: () => delayMs },
       );
       nodes[0].track(LOCAL, "k", { conn_cur: 2 });
-      wait(700);
       nodes[1].track(LOCAL, "k", { conn_cur: 3 });
       wait();
       const seen = new Set();
