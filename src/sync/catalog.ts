@@ -57,7 +57,7 @@ export class Catalog {
     if (!table) {
       this.notify({
         level: "warn",
-        code: "TOO_MANY_TABLES",
+        code: "TABLE_LIMIT_REACHED",
         message: "table ignored: the limit on tables is reached",
         fields: { table: definition.name, limit: MAX_TABLES },
       });

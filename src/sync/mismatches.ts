@@ -20,8 +20,8 @@ export interface Mismatch {
 }
 
 export const MISMATCH_MESSAGES: Readonly<Record<MismatchCode, string>> = {
-  KEY_MISMATCH: "table left out: its key type or size differs from the fleet's",
-  PERIOD_MISMATCH: "rate left out: its period differs from the fleet's",
+  KEY_MISMATCH: "table is kept apart from the fleet's: its key type or size differs",
+  PERIOD_MISMATCH: "rate is kept apart from the fleet's: its period differs",
   CLUSTER_EXPIRE_SHORT: "cluster table expires sooner than its local table",
   TABLE_WAS_RELAYED: "table is not summed: its entries were relayed between nodes",
   SECOND_LOCAL_TABLE: "table ignored: another local table of this node feeds the same sums",
