@@ -120,7 +120,8 @@ export class Tags {
 
   change(key: number, tag: Tag, value: number, name: number, author: number, atMs: number): void {
     this.resend(key, tag.channel);
-    if (this.authorOf(key, tag) !== 0) {
+    // An element that was never set is still sent, as 0, if a later one of its array was.
+    if (this.setLength(key, tag.channel) > tag.cell.element) {
       this.history.add(key, {
         tag: tag.number,
         value: this.valueOf(key, tag),

@@ -78,6 +78,22 @@ test.for(DECLARED)("a counter update erases no ban that is on its way, write-to 
   expect(readings("gpt0", LOCAL)).toEqual([2, 2]);
 });
 
+test("the 0 that we sent before a later array element is no change", () => {
+  const tables = pair("gpt(2)", {}, { writeTo: LOCAL });
+  const { nodes, wait, readings } = fleet(
+    [tables, tables],
+    { writeTo: "native" },
+    { delayMs: () => 20 },
+  );
+  nodes[0].set(LOCAL, "k", { "gpt[1]": 5 });
+  wait(30);
+  nodes[1].set(LOCAL, "k", { "gpt[0]": 7 });
+  wait(15);
+  nodes[1].set(LOCAL, "k", {});
+  wait(500);
+  expect(readings("gpt[0]", LOCAL)).toEqual([7, 7]);
+});
+
 test("a tag that was never set is never sent", () => {
   const { world, nodes, write } = tagged("native");
   const updates = updatesTo(nodes[1]);
