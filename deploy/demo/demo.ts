@@ -1,6 +1,8 @@
-// `npm run demo`: stickd and three HAProxy nodes on loopback hold one limit between them.
+// `npm run demo`: stickd and three HAProxy nodes on loopback hold one limit between them,
+// and keep it and a ban when all four are killed.
 // With `--keep` they stay up until Ctrl-C.
 import { parseArgs } from "node:util";
+import { killAll } from "../../test/support/crash.js";
 import { startFleet, type Fleet } from "../../test/support/fleet.js";
 import type { Haproxy } from "../../test/support/haproxy.js";
 import { HOST } from "../../test/support/ports.js";
@@ -12,9 +14,13 @@ const ROUNDS = 6;
 /** What each node takes in one round. No node comes near the limit by itself. */
 const REQUESTS = [5, 8, 12];
 
+const BANNED = "127.0.0.2";
+
 const TABLES = `table rate.local type ip size 100k expire 2m store http_req_rate(1m)
-  table rate.clust type ip size 300k expire 2m store http_req_rate(1m)`;
-const RULES = `http-request deny deny_status 429 if { src,table_http_req_rate(fleet/rate.clust) ge ${LIMIT} }
+  table rate.clust type ip size 300k expire 2m store http_req_rate(1m)
+  table bans       type ip size 100k expire 10m store gpt0`;
+const RULES = `http-request deny if { src,table_gpt0(fleet/bans) gt 0 }
+  http-request deny deny_status 429 if { src,table_http_req_rate(fleet/rate.clust) ge ${LIMIT} }
   http-request track-sc0 src table fleet/rate.local`;
 
 const sum = (numbers: number[]): number => numbers.reduce((a, b) => a + b, 0);
@@ -60,6 +66,41 @@ ${passed} of ${passed + denied} requests passed a limit of ${LIMIT}, which no no
 Each local table holds the node's own count, and each cluster table the sum from stickd.`);
 }
 
+/** Waits until every node refuses both clients, and prints what the nodes hold and answer. */
+async function showRefusals(scope: Scope, fleet: Fleet, when: string): Promise<void> {
+  // Tables first: a request that passed would count.
+  const { local, cluster } = await scope.waitFor(
+    () => readRates(fleet),
+    (rates) => rates.cluster.every((rate) => rate >= LIMIT && rate === sum(rates.local)),
+  );
+  const [ban] = await scope.waitFor(
+    () => fleet.each((node) => node.entry("fleet/bans", BANNED)),
+    (entries) => entries.every(Boolean),
+  );
+  const answers = async (from: string, status: number): Promise<string> => {
+    const statuses = await fleet.each(async (node) => (await node.request({ from })).status);
+    if (statuses.every((each) => each === status)) return statuses.join(" ");
+    throw new Error(`${from} got ${statuses.join(" ")}, not ${status}.\n${scope.logs()}`);
+  };
+  const leftS = (Number(ban?.expireMs) / 1000).toFixed(1);
+  console.log(`  ${when.padEnd(8)}${HOST} gets ${await answers(HOST, 429)}, at a rate of ${local.join(" + ")} = ${cluster[0]}
+          ${BANNED} gets ${await answers(BANNED, 403)}, for another ${leftS} s`);
+}
+
+async function crash(scope: Scope, fleet: Fleet): Promise<void> {
+  console.log(`
+Now ${fleet.nodes[0].name} bans a second client. Then stickd and all the nodes get SIGKILL, and start again.
+`);
+  await fleet.nodes[0].set("fleet/bans", BANNED, { gpt0: 1 });
+  await showRefusals(scope, fleet, "before");
+  await killAll(scope, fleet);
+  await fleet.start();
+  await showRefusals(scope, fleet, "after");
+  console.log(
+    "\nThe nodes came back empty, and stickd gave them the limit and the ban from its disk.",
+  );
+}
+
 function printCommands({ nodes, stickd }: Fleet): void {
   const url = (node: Haproxy): string => `http://${HOST}:${node.ports.http}/`;
   const ask = (node: Haproxy, command: string): string =>
@@ -96,6 +137,7 @@ Each node runs HAProxy ${fleet.nodes[0].source.branch} with these tables and rul
 One client sends ${sum(REQUESTS)} requests a round, spread over the nodes.
 `);
   await sendTraffic(scope, fleet);
+  await crash(scope, fleet);
   if (keep) printCommands(fleet);
 }
 
