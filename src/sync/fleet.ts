@@ -17,6 +17,8 @@ export class FleetNode {
   isListing = false;
   /** `undefined` while it is connected. */
   absentSinceMs: number | undefined;
+  /** Its update IDs have come so far that they no longer tell learned entries from its own. */
+  hasHighIds = false;
   /** Changes whenever a connection begins or ends. */
   session = 0;
   /** The stamp at which it last acknowledged being sent every tag. */

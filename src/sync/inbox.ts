@@ -9,8 +9,10 @@ import type { TableDefinition } from "../protocol/definition.js";
 import { UNTIMED, type Entry } from "../protocol/entry.js";
 import type { UpdateSink } from "../protocol/peer.js";
 import { IGNORED, type Binding, type ReportKind } from "./binding.js";
+import type { FleetNode } from "./fleet.js";
 
 export interface LessonState {
+  readonly node: FleetNode;
   /** Our resync request is not answered in full. */
   readonly isLearning: boolean;
   /** One lesson has ended on this connection. */
@@ -20,6 +22,9 @@ export interface LessonState {
 
 export const NO_ID = -1;
 
+/** Halfway to the top bit, so that it is seen in good time. */
+const HIGH_ID = 2 ** 30;
+
 function isAfter(id: number, other: number): boolean {
   return (id - other) << 1 > 0;
 }
@@ -27,11 +32,9 @@ function isAfter(id: number, other: number): boolean {
 export class Inbox implements UpdateSink {
   binding: Binding = IGNORED;
   received = 0;
-  /**
-   * The ID to acknowledge. Never one from a lesson, which may be that of a learned entry: HAProxy
-   * would resume from there, and send our own writes back as if they were its changes.
-   */
-  lastId = NO_ID;
+  private liveId = NO_ID;
+  /** The last lesson's ID to acknowledge, until a live update follows it. */
+  private taughtId = NO_ID;
   /** The newest ID of the last lesson, by top bit, until the node's updates have moved past it. */
   private readonly lessonIds = [NO_ID, NO_ID];
   private firstLessonEndMs = Infinity;
@@ -42,7 +45,20 @@ export class Inbox implements UpdateSink {
     private readonly state: LessonState,
   ) {}
 
+  /**
+   * The ID to acknowledge. It must not be that of a learned entry: HAProxy would resume from there,
+   * and send our own writes back as if they were its changes. A lesson does not say which are, so its
+   * IDs count only if none has the top bit and the node's own have not been seen to reach it. Any
+   * other lesson is followed by the node's unacknowledged changes, and those are acknowledged.
+   */
+  get lastId(): number {
+    const isSafe =
+      this.taughtId !== NO_ID && this.lessonIds[1] === NO_ID && !this.state.node.hasHighIds;
+    return isSafe ? this.taughtId : this.liveId;
+  }
+
   lessonRequested(): void {
+    this.taughtId = NO_ID;
     this.lessonIds.fill(NO_ID);
     this.firstLessonEndMs = Infinity;
   }
@@ -54,7 +70,9 @@ export class Inbox implements UpdateSink {
     if (state.isLearning && (entry.ttlMs !== UNTIMED || !state.hasTimedUpdates)) {
       kind = this.inLesson(updateId, entry, nowMs);
     } else {
-      this.lastId = updateId;
+      this.liveId = updateId;
+      this.taughtId = NO_ID;
+      if (updateId >= HIGH_ID) state.node.hasHighIds = true;
       // What precedes the first lesson is whatever the node changed while it was away.
       kind = state.isListed ? this.afterLesson(updateId, entry, nowMs) : "undated";
     }
@@ -64,7 +82,7 @@ export class Inbox implements UpdateSink {
   private inLesson(updateId: number, { ttlMs }: Entry, nowMs: number): ReportKind {
     const half = updateId >>> 31;
     if (this.lessonIds[half] === NO_ID || isAfter(updateId, this.lessonIds[half])) {
-      this.lessonIds[half] = updateId;
+      this.taughtId = this.lessonIds[half] = updateId;
     }
     if (ttlMs === UNTIMED) return "undated";
     if (this.definition.expireMs > 0) {

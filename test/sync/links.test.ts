@@ -1,4 +1,6 @@
 import { describe, expect, test } from "vitest";
+import { Engine } from "../../src/sync/engine.js";
+import { DEFAULT_ENGINE_OPTIONS } from "../../src/sync/options.js";
 import { Outbox } from "../../src/sync/outbox.js";
 import { Clock } from "../simulation/clock.js";
 import { EngineEnd, Pipe } from "../simulation/wire.js";
@@ -163,4 +165,25 @@ describe("lessons", () => {
     world.settle();
     expect(readings("gpt0", "/bans")).toEqual([2, 2]);
   });
+});
+
+test("a lesson of the peer's own entries is acknowledged, also a partial one", () => {
+  const clock = new Clock();
+  const pipe = new Pipe(
+    clock,
+    () => 1,
+    () => undefined,
+  );
+  const end = new EngineEnd(pipe, 10, true);
+  const engine = new Engine(DEFAULT_ENGINE_OPTIONS, () => undefined, Math.random);
+  end.listener = engine.connect("peer", "test", end, 0);
+  const update = { tableId: 4, definition: COUNTS[0], key: "k", ttlMs: 5000, words: [1] };
+  end.receive({ kind: "update", updateId: 7, serverKey: undefined, ...update }, 0);
+  end.receive({ kind: "partial" }, 0);
+  engine.work(0);
+  expect(pipe.queue.map(({ message }) => message)).toEqual([
+    { kind: "resync" },
+    { kind: "confirm" },
+    { kind: "ack", tableId: 4, updateId: 7 },
+  ]);
 });
