@@ -97,7 +97,7 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     });
     const engine = new Engine(engineOptions(settings), notify, secureRandom);
     const storage = await openStorage(engine, settings.dataDir, notify, undo);
-    const options = { name: settings.name, peers: settings.peer };
+    const options = { name: settings.name, peers: settings.peer, allow: [], maxConnections: 4096 };
     const network = new Network(options, engine, notify, storage.now);
     undo.push(() => network.stop());
     const bind = await network.start(settings.bind);

@@ -5,7 +5,6 @@
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
 import type { Address } from "../config/address.js";
-import type { PeerSetting } from "../config/settings.js";
 import type { CloseReason } from "../protocol/errors.js";
 import type { Hello } from "../protocol/handshake.js";
 import { TICK_INTERVAL_MS } from "../protocol/session.js";
@@ -14,6 +13,7 @@ import type { Notify } from "../sync/notice.js";
 import { checkCaller } from "./admission.js";
 import { Connection, type ConnectionOwner } from "./connection.js";
 import { DialSchedule } from "./dial-schedule.js";
+import type { NetworkOptions } from "./options.js";
 import { Roster, type PeerHost } from "./roster.js";
 import { Turns } from "./turns.js";
 
@@ -21,11 +21,7 @@ const MAX_CALLERS = 4096;
 /** After this long in one turn, connections with input wait for the next, in order. */
 const READ_BUDGET_MS = 5;
 
-export interface NetworkOptions {
-  /** Our own peer name. */
-  readonly name: string;
-  readonly peers: readonly PeerSetting[];
-}
+export type { NetworkOptions };
 
 interface Target {
   readonly address: Address;
@@ -49,7 +45,7 @@ export class Network {
   #nextTickMs = 0;
 
   constructor(
-    private readonly options: NetworkOptions,
+    private options: NetworkOptions,
     private readonly host: PeerHost,
     private readonly notify: Notify,
     now: () => number = () => Math.floor(performance.now()),
@@ -73,6 +69,10 @@ export class Network {
     const address = await listen(this.#server, bind, "--bind", this.notify);
     this.#turns.wake();
     return address;
+  }
+
+  reconfigure(options: NetworkOptions): void {
+    this.options = options;
   }
 
   /** Has the host work and its output written, after a change that did not come from a peer. */

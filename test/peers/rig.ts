@@ -18,7 +18,11 @@ export class Rig {
 
   static async start(scope: Scope, peers: PeerSetting[] = [], port?: number): Promise<Rig> {
     const rig = new Rig();
-    const network = new Network({ name: "stickd", peers }, rig, (each) => rig.notices.push(each));
+    const network = new Network(
+      { name: "stickd", peers, allow: [], maxConnections: 4096 },
+      rig,
+      (each) => rig.notices.push(each),
+    );
     scope.addLog("network", () => rig.notices.map((each) => JSON.stringify(each)).join("\n"));
     rig.port = port ?? (await freePort());
     await network.start({ host: HOST, port: rig.port });

@@ -1,0 +1,16 @@
+/** What the network is told at the start, and again at each reload. */
+import type { PeerSetting } from "../config/settings.js";
+import type { Range } from "./ranges.js";
+import type { TlsContext } from "./tls.js";
+
+export interface NetworkOptions {
+  /** Our own peer name. */
+  readonly name: string;
+  /** With none, any name may call. */
+  readonly peers: readonly PeerSetting[];
+  /** With none, any address may call. */
+  readonly allow: readonly Range[];
+  readonly tls?: TlsContext;
+  /** Counts callers only: the peers that we dial are bounded by `peers`. */
+  readonly maxConnections: number;
+}
