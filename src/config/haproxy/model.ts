@@ -90,7 +90,7 @@ export interface TableUse extends Place {
   readonly kind: UseKind;
   /** Without arguments: `track-sc0`, `stick on`, `table_http_req_rate`, `sc_get_gpc0`. */
   readonly keyword: string;
-  /** The table's `id`. Undefined for a counter that no rule tracks or a table that is not defined. */
+  /** The table's `id`. Undefined for a counter that no rule tracks, or an unnamed table in defaults. */
   readonly table: string | undefined;
   /** The sticky counter's number, where there is one. */
   readonly counter: number | undefined;
