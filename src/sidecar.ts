@@ -4,7 +4,8 @@ import { once } from "node:events";
 import { createHttpServer } from "./admin/http.js";
 import { formatAddress } from "./config/address.js";
 import type { Settings } from "./config/settings.js";
-import { Network } from "./peers/network.js";
+import { Network, type NetworkOptions } from "./peers/network.js";
+import { loadTls, type TlsContext } from "./peers/tls.js";
 import { toWireText } from "./protocol/text.js";
 import { listen, prepareDataDir, StartupError, startupError } from "./startup.js";
 import { systemClock } from "./storage/clock.js";
@@ -13,10 +14,13 @@ import { NewerFormatError } from "./storage/load.js";
 import { lockFolder } from "./storage/lock.js";
 import { Storage } from "./storage/storage.js";
 import { Engine } from "./sync/engine.js";
-import type { Notify } from "./sync/notice.js";
+import type { Notice, Notify } from "./sync/notice.js";
 import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "./sync/options.js";
 
 export interface Sidecar {
+  readonly settings: Settings;
+  /** Applies the peers, admission and certificates. After a `StartupError` nothing has changed. */
+  reconfigure(settings: Settings): void;
   stop(): Promise<void>;
 }
 
@@ -27,12 +31,36 @@ function secureRandom(): number {
 
 function engineOptions(settings: Settings): EngineOptions {
   return {
-    ...DEFAULT_ENGINE_OPTIONS,
     pairs: settings.pair,
+    suffixes: { ...DEFAULT_ENGINE_OPTIONS.suffixes, ...settings.suffixes },
+    tables: settings.tables,
     writeTo: settings.writeTo ?? DEFAULT_ENGINE_OPTIONS.writeTo,
     relay: settings.relay,
     maxEntries: settings.maxEntries,
     forgetAfterMs: settings.forgetAfter,
+  };
+}
+
+function tlsContext({ tlsCert, tlsKey, tlsCa, tlsVerifyName }: Settings): TlsContext | undefined {
+  if (tlsCert === undefined || tlsKey === undefined) return undefined;
+  return loadTls({ certFile: tlsCert, keyFile: tlsKey, caFile: tlsCa, verifyName: tlsVerifyName });
+}
+
+function networkOptions(settings: Settings): NetworkOptions {
+  const { name, peer: peers, allow, maxConnections } = settings;
+  return { name, peers, allow, tls: tlsContext(settings), maxConnections };
+}
+
+/** Who may connect, as fields for the log. */
+export function admission({ peer, allow, tlsCert, tlsCa }: Settings): Notice["fields"] {
+  const dialled = peer.flatMap(({ name, address }) =>
+    address ? [`${name}=${formatAddress(address)}`] : [],
+  );
+  return {
+    admits: [...new Set(peer.map(({ name }) => name))].join(" ") || "any name",
+    from: allow.map(({ text }) => text).join(" ") || "any address",
+    dials: dialled.join(" ") || "nobody",
+    tls: tlsCa ? "mutual" : tlsCert ? "on" : "off",
   };
 }
 
@@ -87,6 +115,7 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
   }
 
   try {
+    const options = networkOptions(settings);
     await prepareDataDir(settings.dataDir);
     const http = createHttpServer(() => isReady);
     const httpAddress = await listen(http, settings.http, "--http", notify);
@@ -97,7 +126,6 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     });
     const engine = new Engine(engineOptions(settings), notify, secureRandom);
     const storage = await openStorage(engine, settings.dataDir, notify, undo);
-    const options = { name: settings.name, peers: settings.peer, allow: [], maxConnections: 4096 };
     const network = new Network(options, engine, notify, storage.now);
     undo.push(() => network.stop());
     const bind = await network.start(settings.bind);
@@ -108,11 +136,20 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
       bind: formatAddress(bind),
       http: formatAddress(httpAddress),
       dataDir: toWireText(settings.dataDir),
+      ...admission(settings),
     };
     notify({ level: "info", code: "READY", message: "stickd is ready", fields });
+    const sidecar = {
+      settings,
+      reconfigure(next: Settings): void {
+        network.reconfigure(networkOptions(next));
+        sidecar.settings = next;
+      },
+      stop,
+    };
+    return sidecar;
   } catch (error) {
     await stop();
     throw error;
   }
-  return { stop };
 }

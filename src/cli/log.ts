@@ -1,9 +1,14 @@
 /** The daemon's log on stderr: JSON lines when piped, readable on a terminal. */
 import { destination, pino, stdTimeFunctions, type DestinationStream } from "pino";
 import { escapeText } from "../protocol/text.js";
-import type { Notify } from "../sync/notice.js";
+import type { Notice, Notify } from "../sync/notice.js";
 
 const STDERR = 2;
+
+export interface Log {
+  readonly notify: Notify;
+  setLevel(level: Notice["level"]): void;
+}
 
 async function openStream(): Promise<DestinationStream> {
   if (!process.stderr.isTTY) return destination({ dest: STDERR, sync: true });
@@ -18,7 +23,7 @@ async function openStream(): Promise<DestinationStream> {
 }
 
 /** Every string field is escaped here, so no caller can pass a stranger's bytes to a terminal. */
-export async function createLog(): Promise<Notify> {
+export async function createLog(): Promise<Log> {
   const logger = pino(
     {
       base: undefined,
@@ -27,11 +32,12 @@ export async function createLog(): Promise<Notify> {
     },
     await openStream(),
   );
-  return ({ level, code, message, fields }) => {
+  const notify: Notify = ({ level, code, message, fields }) => {
     const line: Record<string, string | number> = { code };
     for (const [name, value] of Object.entries(fields)) {
       line[name] = typeof value === "string" ? escapeText(value) : value;
     }
     logger[level](line, message);
   };
+  return { notify, setLevel: (level) => void (logger.level = level) };
 }

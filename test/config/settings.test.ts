@@ -1,15 +1,23 @@
 import { homedir } from "node:os";
 import { resolve } from "node:path";
 import { expect, test } from "vitest";
-import { parseSettings } from "../../src/config/settings.js";
+import { loadSettings } from "../../src/config/settings.js";
 
-test("the defaults stay on loopback", () => {
-  expect(parseSettings({}, {})).toEqual({
+const load = (flags, env = {}) => loadSettings(flags, env, () => {});
+
+test("the defaults stay on loopback", async () => {
+  expect(await load({})).toEqual({
     name: "stickd",
     bind: { host: "127.0.0.1", port: 10000 },
     http: { host: "127.0.0.1", port: 8406 },
     dataDir: `${homedir()}/.local/state/stickd`,
+    logLevel: "info",
+    haproxyCfg: [],
     peer: [],
+    allow: [],
+    maxConnections: 4096,
+    tlsVerifyName: false,
+    tables: [],
     pair: [],
     relay: true,
     maxEntries: 2_000_000,
@@ -36,15 +44,15 @@ test.for([
   ["forgetAfter", "1us", 1],
   ["forgetAfter", "3m", 180_000],
   ["forgetAfter", "2d", 172_800_000],
-] as const)("%s takes %j", ([name, value, parsed]) => {
-  expect(parseSettings({ [name]: value }, {})[name]).toEqual(parsed);
+] as const)("%s takes %j", async ([name, value, parsed]) => {
+  expect((await load({ allow: ["::1"], [name]: value }))[name]).toEqual(parsed);
 });
 
 test.for([
   [{ name: "a b" }, '--name: expected 1 to 255 bytes with no space, not "a b"'],
   [{ bind: "10000" }, "--bind: expected HOST:PORT"],
   [{ http: "h:65536" }, "--http: expected HOST:PORT"],
-  [{ dataDir: "" }, "--data-dir: expected a folder"],
+  [{ dataDir: "" }, "--data-dir: expected a path"],
   [{ peer: ["a=:1"] }, "--peer: expected NAME or NAME=HOST:PORT"],
   [{ peer: ["a*=h:1"] }, "--peer: a* is a pattern"],
   [{ peer: ["a=h:1", "a=h:2"] }, "--peer: a has more than one address"],
@@ -55,14 +63,14 @@ test.for([
   [{ maxEntries: "2g" }, "--max-entries: expected a count"],
   [{ forgetAfter: "1.5h" }, "--forget-after: expected a duration"],
   [{ nonsense: "1" }, "nonsense"],
-] as const)("%j is refused", ([flags, message]) => {
-  expect(() => parseSettings(flags, {})).toThrow(message);
+] as const)("%j is refused", async ([flags, message]) => {
+  await expect(load(flags)).rejects.toThrow(message);
 });
 
 test.for([
   [{ STATE_DIRECTORY: "/a:/b", XDG_STATE_HOME: "/x" }, "/a"],
   [{ XDG_STATE_HOME: "/x" }, "/x/stickd"],
   [{ XDG_STATE_HOME: "relative" }, `${homedir()}/.local/state/stickd`],
-] as const)("with %j the data folder is %s", ([env, folder]) => {
-  expect(parseSettings({}, env).dataDir).toBe(folder);
+] as const)("with %j the data folder is %s", async ([env, folder]) => {
+  expect((await load({}, env)).dataDir).toBe(folder);
 });

@@ -1,0 +1,33 @@
+/** Finds what a mistyped word was probably meant to be. */
+
+/** Edits between two words, where swapping two neighbours is one. */
+function distance(from: string, to: string): number {
+  const rows = [Array.from({ length: to.length + 1 }, (_, column) => column)];
+  for (let i = 1; i <= from.length; i++) {
+    const row = [i];
+    for (let j = 1; j <= to.length; j++) {
+      const replaced = rows[i - 1][j - 1] + (from[i - 1] === to[j - 1] ? 0 : 1);
+      const isSwap = i > 1 && j > 1 && from[i - 1] === to[j - 2] && from[i - 2] === to[j - 1];
+      const swapped = isSwap ? rows[i - 2][j - 2] + 1 : Infinity;
+      row.push(Math.min(replaced, swapped, rows[i - 1][j] + 1, row[j - 1] + 1));
+    }
+    rows.push(row);
+  }
+  return rows[from.length][to.length];
+}
+
+function letters(word: string): string {
+  return word.toLowerCase().replace(/[-_]/g, "");
+}
+
+/** The end of a message, such as ` (did you mean bind?)`, or nothing if no choice is near. */
+export function suggest(word: string, choices: readonly string[], prefix = ""): string {
+  const typed = letters(word);
+  const mostEdits = typed.length > 4 ? 2 : 1;
+  const nearest = choices
+    .map((choice) => ({ choice, edits: distance(typed, letters(choice)) }))
+    .filter(({ choice, edits }) => edits <= mostEdits || typed.startsWith(letters(choice)))
+    .sort((a, b) => a.edits - b.edits)
+    .at(0);
+  return nearest ? ` (did you mean ${prefix}${nearest.choice}?)` : "";
+}
