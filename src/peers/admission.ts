@@ -1,6 +1,15 @@
-/** Decides, from a caller's hello, whether it may be a peer. */
-import { PeerError } from "../protocol/errors.js";
-import type { Hello } from "../protocol/handshake.js";
+/** Decides who may be a peer: the same rules for a new connection and, at a reload, for an old one. */
+import type { CloseReason } from "../protocol/errors.js";
+import type { NetworkOptions } from "./options.js";
+import { isInRanges } from "./ranges.js";
+import type { TlsContext } from "./tls.js";
+
+/** What a TLS handshake has proved. Both lists are empty for a peer that was not verified. */
+export interface Identity {
+  /** Those that were trusted at the time; one of them signed the certificate. */
+  readonly authorities: readonly string[];
+  readonly names: readonly string[];
+}
 
 /** `*` is any run of bytes and `?` any one. Unlike a RegExp, a chosen name cannot make it slow. */
 export function matchesPattern(pattern: string, name: string): boolean {
@@ -25,12 +34,40 @@ export function matchesPattern(pattern: string, name: string): boolean {
   return /^\**$/.test(pattern.slice(patternAt));
 }
 
-/** Throws a `PeerError` for a caller that is refused. With no patterns, any name may call. */
-export function checkCaller(hello: Hello, ownName: string, patterns: readonly string[]): void {
-  const { called, caller } = hello;
-  if (called !== ownName) throw new PeerError("WRONG_NAME", { called, ownName });
-  if (caller === ownName) throw new PeerError("OWN_NAME");
-  if (patterns.length > 0 && !patterns.some((pattern) => matchesPattern(pattern, caller))) {
-    throw new PeerError("NOT_ADMITTED");
-  }
+export function checkAddress(host: string, { allow }: NetworkOptions): CloseReason | undefined {
+  return allow.length === 0 || isInRanges(host, allow)
+    ? undefined
+    : { code: "ADDRESS_NOT_ALLOWED" };
+}
+
+export function checkCaller(caller: string, options: NetworkOptions): CloseReason | undefined {
+  if (caller === options.name) return { code: "OWN_NAME" };
+  const { peers } = options;
+  const isListed = peers.length === 0 || peers.some(({ name }) => matchesPattern(name, caller));
+  return isListed ? undefined : { code: "NOT_ADMITTED" };
+}
+
+/** Exact, with no wildcards or folding of case: each further name would count as a further node. */
+export function checkCertificateName(
+  name: string,
+  { names }: Identity,
+  { verifyName }: TlsContext,
+): CloseReason | undefined {
+  if (!verifyName || names.includes(name)) return undefined;
+  return { code: "CERTIFICATE_WRONG_NAME", details: { certificate: names.join(" ") } };
+}
+
+/** `identity` is undefined for a plain connection. The settings may be newer than it is. */
+export function checkIdentity(
+  name: string,
+  identity: Identity | undefined,
+  { tls }: NetworkOptions,
+): CloseReason | undefined {
+  if (!tls) return undefined;
+  if (!identity) return { code: "TLS_EXPECTED" };
+  if (tls.authorities.length === 0) return undefined;
+  const { authorities } = identity;
+  const isTrusted =
+    authorities.length > 0 && authorities.every((each) => tls.authorities.includes(each));
+  return isTrusted ? checkCertificateName(name, identity, tls) : { code: "TRUST_CHANGED" };
 }

@@ -8,6 +8,8 @@ import type { CloseReason } from "../protocol/errors.js";
 import type { Hello } from "../protocol/handshake.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import { Session } from "../protocol/session.js";
+import type { Identity } from "./admission.js";
+import { looksLikeTls, reasonForError, type TlsHandshake } from "./tls-handshake.js";
 
 // Node reads up to 32 chunks of 64 KiB from one socket in a turn, unless it is paused.
 const MAX_WAITING_CHUNKS = 2;
@@ -31,6 +33,12 @@ export class Connection {
   name: string | undefined;
   /** The pid that a caller gave. */
   pid = 0;
+  /** Set once TLS is up. */
+  identity: Identity | undefined;
+  /** The TCP socket, and then the TLS one over it. */
+  #socket: Socket;
+  /** Until the peer is verified, nothing is read or written. */
+  #isSecuring = false;
   readonly #waiting: Buffer[] = [];
   /** Takes effect after the chunks that came before it. */
   #socketEnd: CloseReason | undefined;
@@ -38,12 +46,13 @@ export class Connection {
 
   /** `ownHello` is given for a socket that we dialled. */
   constructor(
-    private readonly socket: Socket,
+    socket: Socket,
     readonly remote: Address,
     private readonly owner: ConnectionOwner,
     nowMs: number,
-    ownHello?: Hello,
+    { ownHello, tls }: { ownHello?: Hello; tls?: TlsHandshake },
   ) {
+    this.#socket = socket;
     this.direction = ownHello ? "out" : "in";
     this.name = ownHello?.called;
     this.session = new Session(
@@ -55,13 +64,14 @@ export class Connection {
         unusableTable: (table, reason) => owner.unusableTable(this, table, reason),
         closed: (reason, atMs) => {
           this.#hangUp(atMs);
-          owner.closed(this, reason, atMs);
+          owner.closed(this, this.#explain(reason), atMs);
         },
       },
       nowMs,
       ownHello,
     );
-    this.#watch();
+    if (tls) this.#secure(tls);
+    else this.#watch();
   }
 
   get address(): string {
@@ -69,34 +79,69 @@ export class Connection {
   }
 
   get isConnecting(): boolean {
-    return this.socket.connecting;
+    return this.#socket.connecting || this.#isSecuring;
+  }
+
+  /** Closes with no last words, and frees the socket at once. */
+  abort(reason: CloseReason, nowMs: number): void {
+    this.#socket.destroy();
+    this.session.close(reason, nowMs);
   }
 
   /** Gives the session one chunk, or the socket's end. Returns whether more is waiting. */
   read(nowMs: number): boolean {
     const chunk = this.#waiting.shift();
-    if (chunk) this.session.receive(chunk, nowMs);
+    if (chunk) {
+      const isFirstPlain = !this.identity && this.session.counters.bytesIn === 0;
+      if (isFirstPlain && looksLikeTls(chunk)) this.abort({ code: "TLS_UNEXPECTED" }, nowMs);
+      else this.session.receive(chunk, nowMs);
+    }
     if (this.#waiting.length > 0) return true;
     if (this.#socketEnd) this.session.close(this.#socketEnd, nowMs);
-    else this.socket.resume();
+    else this.#socket.resume();
     return false;
   }
 
   /** Writes what is pending. Returns whether that made room in an output that was full. */
   flush(nowMs: number): boolean {
-    if (this.socket.writableNeedDrain || !this.socket.writable) return false;
+    if (this.#isSecuring || this.#socket.writableNeedDrain || !this.#socket.writable) return false;
     const wasFull = this.session.isFull;
     const bytes = this.session.take(nowMs);
-    if (bytes) this.session.setBlocked(!this.socket.write(bytes));
+    if (bytes) this.session.setBlocked(!this.#socket.write(bytes));
     return wasFull && !this.session.isFull;
   }
 
+  #end(reason: CloseReason): void {
+    this.#socketEnd ??= reason;
+    if (!this.#isClosed) this.owner.readable(this);
+  }
+
+  /** A peer that differs from us on TLS hangs up on our call, and says nothing that we can read. */
+  #explain(reason: CloseReason): CloseReason {
+    const isUnanswered = this.direction === "out" && this.session.counters.bytesIn === 0;
+    if (reason.code !== "PEER_CLOSED" || !isUnanswered) return reason;
+    return { code: this.#isSecuring || this.identity ? "NO_TLS_ANSWER" : "NO_ANSWER" };
+  }
+
+  #secure(handshake: TlsHandshake): void {
+    this.#isSecuring = true;
+    this.#socket.on("error", (error) => this.#end(reasonForError(error)));
+    this.#socket.on("close", () => this.#end({ code: "PEER_CLOSED" }));
+    handshake(this.#socket, (outcome) => {
+      if ("code" in outcome) {
+        this.#end(outcome);
+        return;
+      }
+      ({ socket: this.#socket, identity: this.identity } = outcome);
+      this.#isSecuring = false;
+      this.#watch();
+      this.owner.writable();
+    });
+  }
+
   #watch(): void {
-    const { socket, owner } = this;
-    const end = (reason: CloseReason): void => {
-      this.#socketEnd ??= reason;
-      if (!this.#isClosed) owner.readable(this);
-    };
+    const { owner } = this;
+    const socket = this.#socket;
     socket.on("data", (chunk: Buffer) => {
       if (this.#isClosed) return;
       if (this.#waiting.push(chunk) >= MAX_WAITING_CHUNKS) socket.pause();
@@ -106,19 +151,15 @@ export class Connection {
       this.session.setBlocked(false);
       owner.writable();
     });
-    socket.on("end", () => end({ code: "PEER_CLOSED" }));
-    socket.on("error", ({ code, message }: NodeJS.ErrnoException) => {
-      // HAProxy resets a connection as a matter of course, on a reload for one.
-      if (code === "ECONNRESET" || code === "EPIPE") end({ code: "PEER_CLOSED" });
-      else end({ code: "SOCKET_ERROR", details: { error: code ?? message } });
-    });
+    socket.on("end", () => this.#end({ code: "PEER_CLOSED" }));
+    socket.on("error", (error) => this.#end(reasonForError(error)));
   }
 
   #hangUp(nowMs: number): void {
-    const { socket } = this;
+    const socket = this.#socket;
     this.#isClosed = true;
     this.#waiting.length = 0;
-    if (socket.connecting || !socket.writable) {
+    if (this.isConnecting || !socket.writable) {
       socket.destroy();
       return;
     }

@@ -4,20 +4,28 @@
  */
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
-import type { Address } from "../config/address.js";
-import type { CloseReason } from "../protocol/errors.js";
+import { isDeepStrictEqual } from "node:util";
+import { formatAddress, type Address } from "../config/address.js";
+import { PeerError, type CloseReason } from "../protocol/errors.js";
 import type { Hello } from "../protocol/handshake.js";
+import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import { TICK_INTERVAL_MS } from "../protocol/session.js";
 import { listen } from "../startup.js";
 import type { Notify } from "../sync/notice.js";
-import { checkCaller } from "./admission.js";
+import { checkAddress, checkCaller, checkIdentity } from "./admission.js";
 import { Connection, type ConnectionOwner } from "./connection.js";
 import { DialSchedule } from "./dial-schedule.js";
+import { Lobby } from "./lobby.js";
 import type { NetworkOptions } from "./options.js";
-import { Roster, type PeerHost } from "./roster.js";
+import { unmapHost } from "./ranges.js";
+import { RefusalLog } from "./refusal-log.js";
+import { endNotice, Roster, type PeerHost } from "./roster.js";
+import { Ledger, type NetworkStatus } from "./status.js";
+import { answerTls, callTls, type TlsHandshake } from "./tls-handshake.js";
 import { Turns } from "./turns.js";
 
-const MAX_CALLERS = 4096;
+/** Room for handshakes when peers fill the cap: a node that reloads calls before it hangs up. */
+const SPARE_HANDSHAKES = 16;
 /** After this long in one turn, connections with input wait for the next, in order. */
 const READ_BUDGET_MS = 5;
 
@@ -42,6 +50,10 @@ export class Network {
   readonly #targets = new Map<string, Target>();
   readonly #roster: Roster;
   readonly #owner: ConnectionOwner;
+  readonly #lobby = new Lobby<Connection>();
+  readonly #ledger = new Ledger();
+  readonly #refusalLog: RefusalLog;
+  #answerTls: TlsHandshake | undefined;
   #nextTickMs = 0;
 
   constructor(
@@ -53,15 +65,8 @@ export class Network {
     this.#turns = new Turns(() => this.#turn(), now);
     this.#roster = new Roster(host, notify);
     this.#owner = this.#createOwner();
-    for (const { name, address } of options.peers) {
-      if (address) this.#targets.set(name, { address, schedule: new DialSchedule(Math.random) });
-    }
-    this.#server.maxConnections = MAX_CALLERS;
-    this.#server.on("drop", () => {
-      const message = "the limit on connections is reached";
-      const fields = { limit: MAX_CALLERS };
-      notify({ level: "warn", code: "TOO_MANY_CONNECTIONS", message, fields });
-    });
+    this.#refusalLog = new RefusalLog(notify);
+    this.#configure(options);
   }
 
   /** Returns the address that it listens on. */
@@ -71,8 +76,19 @@ export class Network {
     return address;
   }
 
+  /** Closes the connections that the new options would not admit, and leaves the others up. */
   reconfigure(options: NetworkOptions): void {
-    this.options = options;
+    this.#configure(options);
+    this.#refusalLog.reset();
+    for (const connection of this.#roster.connections) {
+      const refusal = this.#judge(connection);
+      if (refusal) connection.session.close(refusal, this.#turns.now());
+    }
+    this.#turns.wake();
+  }
+
+  status(): NetworkStatus {
+    return this.#ledger.status(this.#turns.now());
   }
 
   /** Has the host work and its output written, after a change that did not come from a peer. */
@@ -88,19 +104,56 @@ export class Network {
     await closed;
   }
 
+  #configure(options: NetworkOptions): void {
+    this.#answerTls = options.tls && answerTls(options.tls);
+    this.options = options;
+    const wanted = new Map<string, Address>();
+    for (const { name, address } of options.peers) if (address) wanted.set(name, address);
+    for (const [name, { address, call }] of this.#targets) {
+      if (isDeepStrictEqual(address, wanted.get(name))) continue;
+      call?.session.close({ code: "RECONFIGURED" }, this.#turns.now());
+      this.#targets.delete(name);
+    }
+    for (const [name, address] of wanted) {
+      if (this.#targets.has(name)) continue;
+      this.#targets.set(name, { address, schedule: new DialSchedule(Math.random) });
+    }
+    this.#ledger.configure(options.peers);
+  }
+
+  /** Why a connection whose peer is named may not be a peer, if so. */
+  #judge({ name = "", direction, remote, identity }: Connection): CloseReason | undefined {
+    const { options } = this;
+    const unlisted =
+      direction === "in"
+        ? (checkAddress(remote.host, options) ?? checkCaller(name, options))
+        : undefined;
+    return unlisted ?? checkIdentity(name, identity, options);
+  }
+
+  #open(connection: Connection, output: PeerOutput, hello: Hello, nowMs: number): PeerListener {
+    const { name: ownName, maxConnections: limit } = this.options;
+    const { called, caller } = hello;
+    const isCaller = connection.direction === "in";
+    if (isCaller && called !== ownName) throw new PeerError("WRONG_NAME", { called, ownName });
+    const refusal = this.#judge(connection);
+    if (refusal) throw new PeerError(refusal.code, refusal.details);
+    if (isCaller && this.#roster.callers >= limit && !this.#roster.get(caller)) {
+      throw new PeerError("TOO_MANY_CONNECTIONS", { limit });
+    }
+    const listener = this.#roster.join(connection, output, hello, nowMs);
+    this.#ledger.joined(isCaller ? caller : called, connection, nowMs);
+    if (!isCaller) return listener;
+    this.#lobby.leave(connection.remote.host, connection);
+    // A call whose hello has left is let run: HAProxy will drop its own connection for it.
+    const call = this.#targets.get(caller)?.call;
+    if (call?.isConnecting) call.session.close({ code: "REPLACED" }, nowMs);
+    return listener;
+  }
+
   #createOwner(): ConnectionOwner {
-    const patterns = this.options.peers.map(({ name }) => name);
     return {
-      open: (connection, output, hello, nowMs) => {
-        if (connection.direction === "out")
-          return this.#roster.join(connection, output, hello, nowMs);
-        checkCaller(hello, this.options.name, patterns);
-        const listener = this.#roster.join(connection, output, hello, nowMs);
-        // A call whose hello has left is let run: HAProxy will drop its own connection for it.
-        const call = this.#targets.get(hello.caller)?.call;
-        if (call?.isConnecting) call.session.close({ code: "REPLACED" }, nowMs);
-        return listener;
-      },
+      open: (connection, output, hello, nowMs) => this.#open(connection, output, hello, nowMs),
       unusableTable: (connection, table, reason) => {
         const message = "the updates of this table are passed over";
         const fields = { table, reason };
@@ -116,8 +169,35 @@ export class Network {
   }
 
   #accept(socket: Socket): void {
-    const remote = { host: socket.remoteAddress ?? "unknown", port: socket.remotePort ?? 0 };
-    this.#connections.add(new Connection(socket, remote, this.#owner, this.#turns.now()));
+    const { remoteAddress, remotePort: port = 0 } = socket;
+    // It was reset before we came to it.
+    if (remoteAddress === undefined) {
+      socket.destroy();
+      return;
+    }
+    const remote = { host: unmapHost(remoteAddress), port };
+    const nowMs = this.#turns.now();
+    const refusal = checkAddress(remote.host, this.options);
+    if (refusal) {
+      socket.destroy();
+      this.#refused(remote, undefined, refusal, nowMs);
+      return;
+    }
+    const limit = this.options.maxConnections;
+    const room = Math.max(limit - this.#roster.callers, Math.min(limit, SPARE_HANDSHAKES), 1);
+    while (this.#lobby.size >= room) {
+      this.#lobby.evict()?.abort({ code: "TOO_MANY_CONNECTIONS", details: { limit } }, nowMs);
+    }
+    const connection = new Connection(socket, remote, this.#owner, nowMs, { tls: this.#answerTls });
+    this.#connections.add(connection);
+    this.#lobby.enter(remote.host, connection);
+    socket.once("close", () => this.#lobby.leave(remote.host, connection));
+  }
+
+  #refused(remote: Address, name: string | undefined, reason: CloseReason, nowMs: number): void {
+    this.#ledger.refused(reason.code);
+    const notice = endNotice({ name, address: formatAddress(remote), direction: "in" }, reason);
+    this.#refusalLog.add(remote.host, notice, nowMs);
   }
 
   /** Places the calls that are due, and returns when the next one is. */
@@ -130,9 +210,12 @@ export class Network {
         nextMs = Math.min(nextMs, dueMs);
         continue;
       }
-      const hello: Hello = { version, called, caller: this.options.name, pid: process.pid };
-      const socket = connect({ ...target.address, noDelay: true, allowHalfOpen: true });
-      target.call = new Connection(socket, target.address, this.#owner, nowMs, hello);
+      const { address } = target;
+      const ownHello: Hello = { version, called, caller: this.options.name, pid: process.pid };
+      // Given the host's name, `connect` looks it up each time, so a peer that moves is found.
+      const socket = connect({ ...address, noDelay: true, allowHalfOpen: true });
+      const tls = this.options.tls && callTls(this.options.tls, address.host, called);
+      target.call = new Connection(socket, address, this.#owner, nowMs, { ownHello, tls });
       this.#connections.add(target.call);
     }
     return nextMs;
@@ -142,15 +225,21 @@ export class Network {
     this.#connections.delete(connection);
     this.#readable.delete(connection);
     const wasEstablished = this.#roster.leave(connection);
-    const target = this.#targets.get(connection.name ?? "");
-    // A TCP health check connects and leaves without a word.
-    let isNews = connection.session.counters.bytesIn > 0 || reason.code === "HANDSHAKE_TIMEOUT";
-    if (wasEstablished) target?.schedule.disconnected(nowMs);
-    if (target?.call === connection) {
-      target.call = undefined;
-      if (!wasEstablished) isNews = target.schedule.failed(reason.code, nowMs);
+    this.#ledger.ended(connection, reason, nowMs);
+    if (!wasEstablished && connection.direction === "in") {
+      // A health check connects and leaves without a word.
+      const isWordless = connection.session.counters.bytesIn === 0;
+      const isProbe =
+        isWordless && (reason.code === "PEER_CLOSED" || reason.code === "SOCKET_ERROR");
+      if (isProbe || reason.code === "STOPPING") return;
+      this.#refused(connection.remote, connection.name, reason, nowMs);
+      return;
     }
-    if (isNews) this.#roster.logEnd(connection, reason);
+    const target = this.#targets.get(connection.name ?? "");
+    if (target?.call === connection) target.call = undefined;
+    if (wasEstablished) target?.schedule.disconnected(nowMs);
+    const isNews = wasEstablished || target?.schedule.failed(reason.code, nowMs);
+    if (isNews) this.notify(endNotice(connection, reason));
   }
 
   #turn(): number {
@@ -159,6 +248,7 @@ export class Network {
     if (nowMs >= this.#nextTickMs) {
       this.#nextTickMs = nowMs + TICK_INTERVAL_MS;
       for (const { session } of this.#connections) session.tick(nowMs);
+      this.#refusalLog.advance(nowMs);
     }
     let dueMs = Math.min(this.#nextTickMs, this.#dial(nowMs), this.host.work(nowMs));
     for (const connection of this.#connections) {

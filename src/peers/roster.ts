@@ -1,10 +1,11 @@
 /** Who is connected: admits peers, keeps one connection per name, and logs comings and goings. */
-import { CLOSE_MESSAGES, PeerError, type CloseCode, type CloseReason } from "../protocol/errors.js";
+import { CLOSE_MESSAGES, PeerError, type CloseReason } from "../protocol/errors.js";
 import type { Hello } from "../protocol/handshake.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import type { Notice, Notify } from "../sync/notice.js";
 import type { Connection } from "./connection.js";
 import { Rivalry } from "./rivalry.js";
+import { isRoutine } from "./status.js";
 
 /** Where established connections go. */
 export interface PeerHost {
@@ -19,7 +20,17 @@ export interface PeerHost {
   work(nowMs: number): number;
 }
 
-const ROUTINE_ENDS: ReadonlySet<CloseCode> = new Set(["PEER_CLOSED", "REPLACED", "STOPPING"]);
+type Subject = Pick<Connection, "name" | "address" | "direction">;
+
+function about({ name, address, direction }: Subject, notice: Notice): Notice {
+  const subject = { ...(name === undefined ? {} : { peer: name }), address, direction };
+  return { ...notice, fields: { ...subject, ...notice.fields } };
+}
+
+export function endNotice(subject: Subject, { code, details = {} }: CloseReason): Notice {
+  const level = isRoutine(code) ? "info" : "warn";
+  return about(subject, { level, code, message: CLOSE_MESSAGES[code], fields: details });
+}
 
 function processOf({ remote, pid }: Connection): string {
   return `${remote.host} ${pid}`;
@@ -27,6 +38,7 @@ function processOf({ remote, pid }: Connection): string {
 
 export class Roster {
   readonly #byName = new Map<string, { connection: Connection; rivalry: Rivalry }>();
+  #callers = 0;
 
   constructor(
     private readonly host: PeerHost,
@@ -36,6 +48,15 @@ export class Roster {
   /** The established connection of that name. */
   get(name: string): Connection | undefined {
     return this.#byName.get(name)?.connection;
+  }
+
+  get connections(): Connection[] {
+    return [...this.#byName.values()].map(({ connection }) => connection);
+  }
+
+  /** How many of the established connections were dialled by the peer. */
+  get callers(): number {
+    return this.#callers;
   }
 
   /** As in HAProxy, the newer connection wins: the older may be to a process that is gone. */
@@ -50,7 +71,8 @@ export class Roster {
     const listener = this.host.connect(name, connection.address, output, nowMs);
     if (!listener) throw new PeerError("TOO_MANY_NODES");
     this.#byName.set(name, { connection, rivalry });
-    const fields = { version: hello.version };
+    if (connection.direction === "in") this.#callers++;
+    const fields = { version: hello.version, transport: connection.identity ? "tls" : "tcp" };
     this.log(connection, { level: "info", code: "CONNECTED", message: "peer connected", fields });
     return listener;
   }
@@ -58,18 +80,14 @@ export class Roster {
   /** Returns whether the connection had been established. */
   leave(connection: Connection): boolean {
     const { name } = connection;
-    return name !== undefined && this.get(name) === connection && this.#byName.delete(name);
-  }
-
-  logEnd(connection: Connection, { code, details = {} }: CloseReason): void {
-    const level = ROUTINE_ENDS.has(code) ? "info" : "warn";
-    this.log(connection, { level, code, message: CLOSE_MESSAGES[code], fields: details });
+    if (name === undefined || this.get(name) !== connection) return false;
+    if (connection.direction === "in") this.#callers--;
+    return this.#byName.delete(name);
   }
 
   /** Adds who the notice is about. */
-  log({ name, address, direction }: Connection, notice: Notice): void {
-    const about = { ...(name === undefined ? {} : { peer: name }), address, direction };
-    this.notify({ ...notice, fields: { ...about, ...notice.fields } });
+  log(connection: Connection, notice: Notice): void {
+    this.notify(about(connection, notice));
   }
 
   #checkRivals(older: Connection, newer: Connection, rivalry: Rivalry, nowMs: number): void {

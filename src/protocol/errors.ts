@@ -6,9 +6,22 @@ export const CLOSE_MESSAGES = {
   WRONG_NAME: "the caller asked for another name; --name must match its peer line",
   OWN_NAME: "the caller goes by this sidecar's own name",
   NOT_ADMITTED: "the caller is not listed with --peer",
+  ADDRESS_NOT_ALLOWED: "the caller's address is in no --allow range",
+  TOO_MANY_CONNECTIONS: "the limit on connections is reached; see --max-connections",
   TOO_MANY_NODES: "the limit on nodes is reached",
   HANDSHAKE_TIMEOUT: "the handshake took too long",
 
+  TLS_EXPECTED: "this sidecar uses TLS and the peer does not; add ssl to its peers section",
+  TLS_UNEXPECTED: "the peer uses TLS and this sidecar does not; set --tls-cert and --tls-key",
+  TLS_FAILED:
+    "TLS failed; an alert means that the peer refused this sidecar's certificate or offer",
+  CERTIFICATE_MISSING: "the peer showed no certificate; add crt to its server line",
+  CERTIFICATE_REJECTED: "the peer's certificate does not pass the check against --tls-ca",
+  CERTIFICATE_WRONG_NAME: "the peer's certificate does not bear its peer name",
+  TRUST_CHANGED: "--tls-ca has changed, so the peer must connect again to be verified",
+
+  NO_ANSWER: "the peer hung up without an answer; it may expect TLS, or not admit this sidecar",
+  NO_TLS_ANSWER: "the peer hung up on a TLS call; it may not use TLS, or not admit this sidecar",
   BAD_STATUS: "the answer is not a status of the peers protocol",
   REFUSED_TRY_LATER: "the peer asked to be called later",
   REFUSED_PROTOCOL: "the peer did not understand the handshake",
@@ -32,6 +45,7 @@ export const CLOSE_MESSAGES = {
   SOCKET_ERROR: "the connection failed",
   PEER_CLOSED: "the peer closed the connection",
   REPLACED: "a newer connection replaced this one",
+  RECONFIGURED: "a reload changed or removed the address that this peer is dialled at",
   STOPPING: "the connection was closed for a stop",
 } as const;
 

@@ -2,7 +2,7 @@
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
 import type { PeerSetting } from "../../src/config/settings.js";
-import { Network } from "../../src/peers/network.js";
+import { Network, type NetworkOptions } from "../../src/peers/network.js";
 import type { PeerOutput } from "../../src/protocol/peer.js";
 import type { Notice } from "../../src/sync/notice.js";
 import { latin1, Recorder } from "../protocol/wire.js";
@@ -15,19 +15,37 @@ export class Rig {
   hasRoom = true;
   onWork = () => {};
   port = 0;
+  network!: Network;
+  options!: NetworkOptions;
 
-  static async start(scope: Scope, peers: PeerSetting[] = [], port?: number): Promise<Rig> {
+  static start(scope: Scope, peers: PeerSetting[] = [], port?: number): Promise<Rig> {
+    return Rig.with(scope, { peers }, HOST, port);
+  }
+
+  static async with(scope: Scope, options: Partial<NetworkOptions>, host = HOST, port?: number) {
     const rig = new Rig();
-    const network = new Network(
-      { name: "stickd", peers, allow: [], maxConnections: 4096 },
-      rig,
-      (each) => rig.notices.push(each),
-    );
+    rig.options = { name: "stickd", peers: [], allow: [], maxConnections: 4096, ...options };
+    rig.network = new Network(rig.options, rig, (each) => rig.notices.push(each));
     scope.addLog("network", () => rig.notices.map((each) => JSON.stringify(each)).join("\n"));
     rig.port = port ?? (await freePort());
-    await network.start({ host: HOST, port: rig.port });
-    scope.defer(() => network.stop());
+    await rig.network.start({ host, port: rig.port });
+    scope.defer(() => rig.network.stop());
     return rig;
+  }
+
+  reconfigure(changes: Partial<NetworkOptions>): void {
+    this.network.reconfigure((this.options = { ...this.options, ...changes }));
+  }
+
+  /** Waits for the first notice of that code. */
+  logged(scope: Scope, code: string): Promise<Notice> {
+    return scope.waitFor(() => this.notices.find((notice) => notice.code === code)!);
+  }
+
+  get connected(): string[] {
+    return this.network
+      .status()
+      .peers.flatMap(({ name, isConnected }) => (isConnected ? name : []));
   }
 
   get codes(): string[] {
@@ -61,8 +79,12 @@ export class FakePeer {
   }
 
   /** Resolves once the hello is answered, or the connection closed. */
-  static async call(scope: Scope, port: number, caller = "lb1 1", called = "stickd") {
-    const peer = new FakePeer(scope, connect(port, HOST));
+  static call(scope: Scope, port: number, caller?: string, called?: string) {
+    return FakePeer.greet(scope, connect(port, HOST), caller, called);
+  }
+
+  static async greet(scope: Scope, socket: Socket, caller = "lb1 1", called = "stickd") {
+    const peer = new FakePeer(scope, socket);
     peer.socket.write(latin1(`HAProxyS 2.1\n${called}\n${caller} 1\n`));
     await scope.waitFor(() => peer.received !== "" || peer.isClosed);
     return peer;
