@@ -9,6 +9,11 @@ export class ClearFeeds {
   private readonly feeds = new Map<Table, ClearFeed>();
   private attachments: readonly Attachment[] = [];
   private markedStamp = -1;
+  /**
+   * After a lesson the node repeats its unacknowledged changes, and may acknowledge our writes
+   * first. So clears that are pending by then go twice, and only the second round completes them.
+   */
+  private firstRound = { state: "due" as "due" | "sent" | "done" };
 
   constructor(
     private readonly wire: Wire,
@@ -37,12 +42,8 @@ export class ClearFeeds {
       isCaughtUp &&= feed.isCaughtUp && !this.eraser.isEmptying(table);
       hasClears = true;
     }
-    const { node, outbox, context } = this.wire;
-    const { stamp } = context.fleet;
-    if (hasClears && hasFinished && isCaughtUp && stamp !== this.markedStamp) {
-      this.markedStamp = stamp;
-      outbox.whenAcknowledged(() => (node.clearedStamp = stamp), "clears");
-    }
+    if (hasFinished && !hasClears) this.firstRound.state = "done";
+    else if (hasFinished && isCaughtUp) this.mark();
     return count;
   }
 
@@ -51,6 +52,24 @@ export class ClearFeeds {
     for (const feed of this.feeds.values()) feed.close();
     this.feeds.clear();
     this.markedStamp = -1;
+    this.firstRound = { state: "due" };
+  }
+
+  private mark(): void {
+    const { firstRound } = this;
+    const { node, outbox, context } = this.wire;
+    const { stamp } = context.fleet;
+    if (firstRound.state === "due") {
+      firstRound.state = "sent";
+      outbox.whenAcknowledged(() => {
+        if (firstRound !== this.firstRound) return;
+        this.restart();
+        this.firstRound.state = "done";
+      });
+    } else if (firstRound.state === "done" && stamp !== this.markedStamp) {
+      this.markedStamp = stamp;
+      outbox.whenAcknowledged(() => (node.clearedStamp = stamp), "clears");
+    }
   }
 
   private feedFor(table: Table): ClearFeed | undefined {
