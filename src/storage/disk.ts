@@ -12,6 +12,7 @@ export interface ReadableFile {
   readonly sizeBytes: number;
   /** Returns fewer bytes only at the end of the file. */
   read(offset: number, length: number): Promise<Buffer>;
+  sync(): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -54,6 +55,7 @@ export function realDisk(folder: string): Disk {
       return {
         sizeBytes: size,
         read: (offset, length) => readFully(handle, offset, length),
+        sync: () => handle.datasync(),
         close: () => handle.close(),
       };
     },

@@ -23,6 +23,7 @@ export const BATCH_BYTES = 4096;
 /** A node's table list is the largest record, at under 5 MiB. */
 const MAX_BATCH_BYTES = 16 << 20;
 const READ_BYTES = 1 << 20;
+const BLOCK_BYTES = 4096;
 
 export class FrameFile {
   sizeBytes = FILE_HEADER_BYTES;
@@ -76,11 +77,37 @@ export class FrameFile {
   }
 }
 
-/** The version that a file claims, or `undefined` if it does not begin like one of ours. */
+/** Reads blocks that the disk has lost as bytes that fail a checksum and do not look torn. */
+async function readAround(file: ReadableFile, offset: number, length: number): Promise<Buffer> {
+  try {
+    return await file.read(offset, length);
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== "EIO") throw error;
+  }
+  const end = Math.min(offset + length, file.sizeBytes);
+  const next = offset - (offset % BLOCK_BYTES) + BLOCK_BYTES;
+  if (end <= next) return Buffer.alloc(end - offset, 0xff);
+  const blocks = [await readAround(file, offset, next - offset)];
+  for (let at = next; at < end; at += BLOCK_BYTES) {
+    blocks.push(await readAround(file, at, Math.min(BLOCK_BYTES, end - at)));
+  }
+  return Buffer.concat(blocks);
+}
+
+function isSoundHeader(head: Buffer): boolean {
+  const at = FILE_HEADER_BYTES - 4;
+  return head.length >= at + 4 && crc32(head.subarray(0, at)) === head.readUInt32LE(at);
+}
+
+/** The version of a file, or `undefined` if it does not begin like one of ours. */
 export async function readVersion(file: ReadableFile): Promise<number | undefined> {
-  const header = await file.read(0, MARKER_AT);
-  const isOurs = header.length === MARKER_AT && header.subarray(0, MAGIC.length).equals(MAGIC);
-  return isOurs ? header.readUInt32LE(MAGIC.length) : undefined;
+  const header = Buffer.from(await readAround(file, 0, FILE_HEADER_BYTES));
+  if (header.length < MARKER_AT || !header.subarray(0, MAGIC.length).equals(MAGIC))
+    return undefined;
+  const claimed = header.readUInt32LE(MAGIC.length);
+  // If the checksum is that of our version, the number is damaged, and no newer stickd wrote it.
+  header.writeUInt32LE(FORMAT_VERSION, MAGIC.length);
+  return isSoundHeader(header) ? FORMAT_VERSION : claimed;
 }
 
 export interface FrameVisitor {
@@ -105,7 +132,7 @@ class Window {
 
   async load(offset: number, length: number): Promise<Buffer> {
     const wanted = Math.min(Math.max(length, READ_BYTES), this.file.sizeBytes - offset);
-    this.bytes = await this.file.read(offset, Math.max(0, wanted));
+    this.bytes = await readAround(this.file, offset, Math.max(0, wanted));
     this.start = offset;
     return this.bytes;
   }
@@ -129,17 +156,13 @@ export async function readFrames(file: ReadableFile, visitor: FrameVisitor): Pro
     if (head.length > 0) visitor.unreadable(0, head.length, true);
     return;
   }
-  const isSound =
-    crc32(head.subarray(0, FILE_HEADER_BYTES - 4)) === head.readUInt32LE(FILE_HEADER_BYTES - 4);
+  const isSound = isSoundHeader(head);
   const marker = isSound
     ? Buffer.from(head.subarray(MARKER_AT, MARKER_AT + MARKER_BYTES))
     : guessMarker(head);
-  if (!isSound)
-    visitor.unreadable(
-      0,
-      FILE_HEADER_BYTES,
-      head.every((byte) => byte === 0),
-    );
+  // The header is synced before any frame is written.
+  const isTorn = head.length === FILE_HEADER_BYTES && head.every((byte) => byte === 0);
+  if (!isSound) visitor.unreadable(0, marker ? FILE_HEADER_BYTES : file.sizeBytes, isTorn);
   if (!marker) return;
 
   for (let at = FILE_HEADER_BYTES; at < file.sizeBytes;) {
@@ -147,18 +170,27 @@ export async function readFrames(file: ReadableFile, visitor: FrameVisitor): Pro
     const length = bytes.length < FRAME_HEADER_BYTES ? 0 : bytes.readUInt32LE(MARKER_BYTES + 4);
     const end = FRAME_HEADER_BYTES + Math.min(length, MAX_BATCH_BYTES);
     bytes = window.peek(at, end) ?? (await window.load(at, end));
-    if (bytes.length >= end && isFrame(bytes.subarray(0, end))) {
+    // A frame under another marker is a stale block of a file that was removed.
+    const isMarked = bytes.subarray(0, MARKER_BYTES).equals(marker);
+    if (isMarked && bytes.length >= end && isFrame(bytes.subarray(0, end))) {
       visitor.batch(bytes.subarray(FRAME_HEADER_BYTES, end), at);
       at += end;
       continue;
     }
-    // A crash leaves a frame short, or leaves zeros where blocks were never written.
-    const looksTorn =
-      bytes.length < end || bytes.subarray(end - 4, end).every((byte) => byte === 0);
     const next = await window.find(marker, at + 1);
-    visitor.unreadable(at, next - at, looksTorn && next === file.sizeBytes);
+    visitor.unreadable(at, next - at, next === file.sizeBytes && looksTorn(bytes, end, marker));
     at = next;
   }
+}
+
+/** A crash leaves the last frame short, or leaves zeros where blocks were never written. */
+function looksTorn(rest: Buffer, frameBytes: number, marker: Buffer): boolean {
+  if (rest.length < FRAME_HEADER_BYTES) return true;
+  if (rest.length >= frameBytes) return rest.subarray(frameBytes - 4).every((byte) => byte === 0);
+  // A whole frame whose length is damaged only seems short.
+  const mended = Buffer.from(rest);
+  mended.writeUInt32LE(rest.length - FRAME_HEADER_BYTES, MARKER_BYTES + 4);
+  return rest.subarray(0, MARKER_BYTES).equals(marker) && !isFrame(mended);
 }
 
 function isFrame(frame: Buffer): boolean {

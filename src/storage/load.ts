@@ -16,6 +16,10 @@ export interface Loaded {
   readonly sizes: Map<string, number>;
   readonly damaged: Set<string>;
   readonly lastNumber: number;
+  /** Files that a snapshot has replaced are still there. */
+  readonly hasLeftovers: boolean;
+  /** All that was read is known to be on the disk, and not only in the system's cache. */
+  readonly isSynced: boolean;
 }
 
 /** More than this from one file would say nothing new. */
@@ -49,14 +53,19 @@ export async function load(disk: Disk, replay: Replay, notify: Notify): Promise<
     0,
     files.findLastIndex(({ kind }) => kind === "snapshot"),
   );
-  for (const stored of files.slice(first)) {
+  let isSynced = true;
+  for (const [at, stored] of files.entries()) {
     await withFile(disk, stored.name, async (file) => {
       loaded.sizes.set(stored.name, file.sizeBytes);
       const path = toWireText(disk.pathOf(stored.name));
-      if (!(await replayFile(file, stored, path, replay, notify))) loaded.damaged.add(stored.name);
+      // A replaced file is only checked, so that it is kept if it is damaged.
+      const isSound = await replayFile(file, stored, path, at < first ? undefined : replay, notify);
+      if (!isSound) loaded.damaged.add(stored.name);
+      // A killed stickd leaves writes unsynced. Their repeats are no change, yet get acknowledged.
+      await file.sync().catch(() => (isSynced = false));
     });
   }
-  return { ...loaded, lastNumber: files.at(-1)?.number ?? 0 };
+  return { ...loaded, lastNumber: files.at(-1)?.number ?? 0, hasLeftovers: first > 0, isSynced };
 }
 
 /** Returns whether the file is sound. A torn end of a journal is no damage: it was never acknowledged. */
@@ -64,7 +73,7 @@ async function replayFile(
   file: ReadableFile,
   { kind }: StoredFile,
   path: string,
-  replay: Replay,
+  replay: Replay | undefined,
   notify: Notify,
 ): Promise<boolean> {
   let reports = 0;
@@ -77,11 +86,11 @@ async function replayFile(
       fields: { file: path, offset, sizeBytes, reason },
     });
   };
-  replay.hasEnded = false;
+  if (replay) replay.hasEnded = false;
   await readFrames(file, {
     batch(bytes, offset) {
       try {
-        replay.apply(bytes);
+        replay?.apply(bytes);
       } catch (error) {
         if (!(error instanceof RecordError)) throw error;
         damaged(offset, bytes.length, error.message);
@@ -97,7 +106,7 @@ async function replayFile(
       notify({ level: "info", code: "JOURNAL_TORN", message, fields });
     },
   });
-  const isCut = kind === "snapshot" && !(replay.hasEnded as boolean);
+  const isCut = kind === "snapshot" && replay?.hasEnded === false;
   if (isCut && reports === 0) damaged(file.sizeBytes, 0, "the end of the file is missing");
   return reports === 0;
 }

@@ -15,7 +15,7 @@ import { openSocketFolder, type SocketFolder } from "./socket-folder.js";
 
 const LOCK_NAME = /^lock-[0-9a-f]{12}$/;
 /** Two that start together may see each other, and both step back. */
-const TRIES = 4;
+const TRIES = 8;
 
 export interface Lock {
   release(): Promise<void>;

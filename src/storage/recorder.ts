@@ -82,7 +82,7 @@ export class Recorder implements Witness {
     const stream = this.streams.get(table);
     if (stream) for (const [log, cursor] of stream.cursors) log.close(cursor);
     this.streams.delete(table);
-    this.dropped.add(table);
+    if (!this.hasGap) this.dropped.add(table);
   }
 
   nodeForgotten(node: FleetNode): void {
@@ -93,6 +93,7 @@ export class Recorder implements Witness {
   abandon(): void {
     this.hasGap = true;
     this.writer.discard();
+    this.dropped.clear();
   }
 
   /** Writes up to `budget` changed rows. Returns whether that was all of them. */

@@ -1,6 +1,6 @@
 /**
  * Puts stored records back into an engine. Each record is a state, not an event, so a later one
- * replaces an earlier one and time plays no part: what has expired goes once the engine runs.
+ * replaces an earlier one and time plays no part: what has expired goes at the end.
  */
 import { RecordError } from "../records/bytes.js";
 import * as Type from "../records/format.js";
@@ -10,6 +10,8 @@ import type { Table } from "../sync/catalog.js";
 import type { Engine } from "../sync/engine.js";
 import { FORGOTTEN } from "../sync/fleet.js";
 import { NONE, Scan } from "../table/rows.js";
+
+const STEPS = 65_536;
 
 export class Replay {
   /** The engine's clock at the last batch. */
@@ -33,7 +35,7 @@ export class Replay {
     }
   }
 
-  /** Readies the engine to run from `nowMs`. */
+  /** Readies the engine to run from `nowMs`. What this removes must reach the journal too. */
   finish(nowMs: number): void {
     const { engine } = this;
     for (const node of engine.context.fleet.nodes) {
@@ -55,6 +57,24 @@ export class Replay {
       }
       table.connections.zeroAll();
     }
+    // Before any node connects, or its report could renew what ended while stickd was down.
+    for (const table of engine.catalog.tables) {
+      while (table.nextDueMs <= nowMs) table.maintain(nowMs, STEPS);
+    }
+    engine.survey(nowMs);
+  }
+
+  /** Drops the tables that have been given `persist: false` since. Returns whether there were any. */
+  dropUnwanted(): boolean {
+    const { catalog, context } = this.engine;
+    const definitions = [...context.fleet.nodes]
+      .flatMap((node) => node.tables ?? [])
+      .filter(({ name }) => catalog.roles.settingsOf(name).persist === false);
+    const unwanted = catalog.tables.filter((table) =>
+      definitions.some((definition) => catalog.belongsTo(definition, table)),
+    );
+    for (const table of unwanted) catalog.drop(table);
+    return unwanted.length > 0;
   }
 
   private entry(reader: RecordReader): void {

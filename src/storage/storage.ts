@@ -11,6 +11,7 @@ import { downtimeMs, hasStepped, type SystemClock } from "./clock.js";
 import type { Disk } from "./disk.js";
 import { Folder } from "./folder.js";
 import { load } from "./load.js";
+import { UNFINISHED_SNAPSHOT } from "./names.js";
 import { Recorder } from "./recorder.js";
 import { Replay } from "./replay.js";
 import { writeSnapshot } from "./snapshot.js";
@@ -23,6 +24,9 @@ const MAX_SLICE_ROWS = 65_536;
 const MAX_GROWTH = 3;
 const SLACK_BYTES = 1 << 20;
 const MAX_FILES = 8;
+
+/** A disk that hangs gives no error. */
+const STALL_MS = 5000;
 
 const FIRST_RETRY_MS = 500;
 const MAX_RETRY_MS = 4000;
@@ -52,7 +56,11 @@ export class Storage {
   private queue: Promise<unknown> = Promise.resolve();
   private snapshotting: Promise<void> | undefined;
   private isFailing = false;
+  private isStalled = false;
   private isStopping = false;
+  private isSnapshotWanted = false;
+  /** The journal's gap dates from the start, and is no failure. */
+  private isGapExpected = false;
   private retryAtMs = -Infinity;
   private retryMs = FIRST_RETRY_MS;
   /** Of the last snapshot, the bytes that are not rows. */
@@ -78,14 +86,19 @@ export class Storage {
     notify: Notify,
   ): Promise<Storage> {
     const replay = new Replay(engine);
-    const folder = new Folder(disk, await load(disk, replay, notify));
+    const loaded = await load(disk, replay, notify);
+    // Only for the room it takes: the next snapshot would replace it.
+    await disk.remove(UNFINISHED_SNAPSHOT).catch(() => undefined);
     const { anchor, lastMs } = replay;
     const resumedMs = anchor ? anchor.engineMs + downtimeMs(anchor.reading, clock.read()) : 0;
     const nowMs = Math.ceil(Math.max(lastMs, resumedMs));
     const originMs = clock.elapsedMs() - nowMs;
+    const storage = new Storage(engine, new Folder(disk, loaded), clock, originMs, notify);
+    storage.recorder.writer.setTime(nowMs);
     replay.finish(nowMs);
-    const storage = new Storage(engine, folder, clock, originMs, notify);
-    engine.survey(nowMs);
+    if (replay.dropUnwanted() || !loaded.isSynced) storage.recorder.abandon();
+    storage.isGapExpected = storage.recorder.hasGap;
+    if (loaded.hasLeftovers) storage.requestSnapshot();
     return storage;
   }
 
@@ -97,7 +110,7 @@ export class Storage {
     return {
       ...this.counts,
       damagedFiles,
-      isHealthy: !this.isFailing,
+      isHealthy: !this.isFailing && !this.isStalled,
       sizeBytes: folder.sizeBytes,
     };
   }
@@ -107,9 +120,14 @@ export class Storage {
    * is logged, and mended by later calls. Also begins a snapshot if one is due.
    */
   commit(): Promise<boolean> {
-    const result = this.queue.then(() => this.round());
+    const result = this.queue.then(() => this.watchedRound());
     this.queue = result;
     return result;
+  }
+
+  /** Has a coming commit begin a snapshot, however small the files are. */
+  requestSnapshot(): void {
+    this.isSnapshotWanted = true;
   }
 
   /** Resolves when no snapshot is being taken. */
@@ -128,30 +146,45 @@ export class Storage {
     return isStored;
   }
 
+  private async watchedRound(): Promise<boolean> {
+    const timer = setTimeout(() => {
+      if (this.isFailing || this.isGapExpected) return;
+      this.isStalled = true;
+      const message = "the disk does not answer: merging goes on, but updates are not acknowledged";
+      this.notify({ level: "error", code: "STORAGE_STALLED", message, fields: {} });
+    }, STALL_MS).unref();
+    try {
+      return await this.round();
+    } finally {
+      clearTimeout(timer);
+      this.isStalled = this.isGapExpected = false;
+    }
+  }
+
   private async round(): Promise<boolean> {
     const { recorder, folder } = this;
     try {
       if (recorder.hasGap) {
-        if (!this.isFailing) throw new SlowDiskError();
+        if (!this.isFailing && !this.isGapExpected) throw new SlowDiskError();
         if (this.snapshotting || this.now() < this.retryAtMs) return false;
         await folder.closeJournal();
         recorder.hasGap = false;
         recorder.forgetWritten();
-        await this.snapshot(() => false);
+        await this.snapshot(false);
       }
       await this.writeJournal();
     } catch (error) {
       this.failed(error, "STORAGE_FAILED");
       return false;
     }
-    if (this.isFailing) {
+    if (this.isFailing || this.isStalled) {
       const message = "the disk works again, and updates are acknowledged";
       this.notify({ level: "info", code: "STORAGE_RECOVERED", message, fields: {} });
       this.isFailing = false;
     }
     if (this.isSnapshotDue()) {
       await folder.closeJournal();
-      this.snapshotting = this.snapshot(() => this.isStopping)
+      this.snapshotting = this.snapshot(true)
         .catch((error: unknown) => this.failed(error, "SNAPSHOT_FAILED"))
         .finally(() => (this.snapshotting = undefined));
     }
@@ -192,18 +225,21 @@ export class Storage {
     if (this.snapshotting || this.isStopping || this.now() < this.retryAtMs) return false;
     const allowedBytes = SLACK_BYTES + MAX_GROWTH * (this.recorder.liveBytes + this.overheadBytes);
     return (
-      folder.sizeBytes > allowedBytes || folder.fileCount > MAX_FILES || folder.damagedCount > 0
+      this.isSnapshotWanted ||
+      folder.sizeBytes > allowedBytes ||
+      folder.fileCount > MAX_FILES ||
+      folder.damagedCount > 0
     );
   }
 
-  private async snapshot(isStopping: () => boolean): Promise<void> {
+  private async snapshot(isBesideJournal: boolean): Promise<void> {
     const { engine, recorder, now } = this;
     let rowBytes = 0;
     const isTaken = await this.folder.replaceAll(async (file) => {
       const isWritten = await writeSnapshot(file, {
         engine,
         now,
-        isStopping,
+        isStopping: () => isBesideJournal && this.isStopping,
         readClock: () => this.clock.read(),
         measured: (table, sizeBytes) => {
           rowBytes += sizeBytes;
@@ -211,10 +247,12 @@ export class Storage {
         },
       });
       this.overheadBytes = file.sizeBytes - rowBytes;
-      return isWritten;
+      // The journal is read after the snapshot, and must not undo half of a change that this caught.
+      return isWritten && (!isBesideJournal || this.commit());
     });
     if (!isTaken) return;
     this.counts.snapshots++;
+    this.isSnapshotWanted = false;
     this.retryMs = FIRST_RETRY_MS;
   }
 

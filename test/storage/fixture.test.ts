@@ -1,0 +1,70 @@
+import { cp, mkdtemp, rm } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { RecordReader } from "../../src/records/reader.js";
+import { realDisk } from "../../src/storage/disk.js";
+import { boot, FIRST_START, later } from "./boot.js";
+import { factsOf } from "./facts.js";
+
+async function openCopy(afterMs: number) {
+  const folder = await mkdtemp(join(tmpdir(), "stickd-"));
+  onTestFinished(() => rm(folder, { recursive: true }));
+  await cp(new URL("../../fixtures/data-v1", import.meta.url), folder, { recursive: true });
+  return boot(realDisk(folder), later(FIRST_START, afterMs));
+}
+
+const LASTING = {
+  "part /quota alice lb1":
+    "gpc[1]=2 http_req_rate=7,0@5351 server_id=1 server_key=web1 until 35184372094183",
+  "part /quota alice lb2": "bytes_in_cnt=9223372036854775809 gpc[1]=3 gpt0=6 until 35184372094823",
+  "tag /quota alice server_id[0]": "1web1 at 5351",
+  "tag /quota alice gpt0[0]": "6 at 5991",
+  "author /quota alice gpt0[0]": "lb2",
+  "past /quota alice gpt0[0] 11": "5",
+  "part /quota bob stickd": " until 35184372094183",
+  "tag /quota bob gpt0[0]": "4 at 5351",
+  "author /quota bob gpt0[0]": "forgotten",
+  "clear /quota cleared": "9 until 35184372094822",
+  "entry /bans \xc0\x00\x02\x01": "gpt0=1 until 35184372094183",
+  "origin /bans \xc0\x00\x02\x01": "lb1",
+  "relayed /bans": "yes",
+  "local /plain": "yes",
+  "part /plain carol lb1": "gpc0=3 until 35184372094183",
+  "node lb1": "acked 12 cleared 12",
+  "node lb3": "acked 4 cleared 0",
+  "definition lb1 /bans": "ip 4 0 gpt0(1,0)",
+  "definition lb2 /sessions": "string 32 600000 gpc0(1,0)",
+};
+
+test("a folder of format 1 opens with all that it holds", async () => {
+  const next = vi.spyOn(RecordReader.prototype, "next");
+  const { engine, notices, storage } = await openCopy(6700);
+  // All but NAME and TABLE, which the reader takes in by itself.
+  const types = new Set(next.mock.results.map(({ value }) => value as number | undefined));
+  next.mockRestore();
+  expect(types).toEqual(new Set([undefined, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16]));
+  expect([notices, storage.now()]).toEqual([[], 6700]);
+  const facts = factsOf(engine);
+  expect(facts).toMatchObject({
+    ...LASTING,
+    "part /brief k lb2": "gpc0=2 until 6991",
+    "entry /sessions dave": "gpc0=8 until 605991",
+    "wipe /wiped": "10 until 605990",
+    "clear /wiped k": "10 until 605990",
+  });
+  for (const id of [
+    "node lb4",
+    "part /quota cleared lb1",
+    "entry /wiped k",
+    "entry /plain carol",
+  ]) {
+    expect(facts[id]).toBeUndefined();
+  }
+});
+
+test("its tables without expire are still there in a century", async () => {
+  const facts = factsOf((await openCopy(100 * 365 * 86_400_000)).engine);
+  expect(facts).toMatchObject(LASTING);
+  expect(facts["entry /sessions dave"]).toBeUndefined();
+});
