@@ -1,8 +1,10 @@
 // A certificate authority that lives in a scenario's temporary folder. Needs the openssl command.
 import { execFile } from "node:child_process";
-import { readFile, writeFile } from "node:fs/promises";
+import { randomUUID } from "node:crypto";
+import { copyFile, readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { promisify } from "node:util";
+import type { Haproxy } from "./haproxy.js";
 import type { Scope } from "./scope.js";
 
 export interface Certificate {
@@ -51,4 +53,15 @@ export class Authority {
     await writeFile(pemFile, [await readFile(certFile), await readFile(keyFile)]);
     return { certFile, keyFile, pemFile };
   }
+}
+
+/** Copies the files to where the node sees them, and gives its TLS words for `bind` or `server`. */
+export async function sslWords(node: Haproxy, own?: Certificate, ca?: Authority): Promise<string> {
+  const place = async (source: string) => {
+    const path = join(node.dir, `${randomUUID()}.pem`);
+    await copyFile(source, path);
+    return path;
+  };
+  const crt = own ? ` crt ${await place(own.pemFile)}` : "";
+  return `ssl${crt} verify ${ca ? `required ca-file ${await place(ca.caFile)}` : "none"}`;
 }
