@@ -61,8 +61,6 @@ export function answerTls(tls: TlsContext): TlsHandshake {
   server.on("secureConnection", (socket) => {
     const done = waiting.get(endsOf(socket));
     socket.allowHalfOpen = true;
-    // Node stops handling errors here, and a refused caller can still cause one.
-    socket.on("error", (error: Error) => done?.(reasonForError(error)));
     if (done) done(verify(socket, tls));
     else socket.destroy();
   });
