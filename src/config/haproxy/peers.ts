@@ -4,10 +4,19 @@ import type { Environment } from "./environment.js";
 import { placeOf, quote, refuse, refuseDuplicate, type Line } from "./line.js";
 import type { ConfigPeer, PeersSection } from "./model.js";
 
-type Endpoint = Pick<ConfigPeer, "address" | "addressText">;
+interface Endpoint extends Pick<ConfigPeer, "address" | "addressText"> {
+  readonly line: Line;
+}
+
 type Options = Pick<ConfigPeer, "ssl" | "shard">;
 
-const NO_ENDPOINT: Endpoint = { address: undefined, addressText: "" };
+const TCP_PREFIX = /^(?:stream\+)?(?:ipv[46]|(?:mp)?tcp[46]?)@/;
+
+/** A path, or an address of another family, needs none. */
+function requirePort({ line, address, addressText }: Endpoint): void {
+  if (address || /[@/]/.test(addressText.replace(TCP_PREFIX, ""))) return;
+  refuse("CFG_BAD_PEER", line, `${quote(addressText)} is not a host and a port`);
+}
 
 function readCount(line: Line, what: string, text = ""): number {
   if (/^\d{1,9}$/.test(text)) return Number(text);
@@ -25,7 +34,7 @@ function readOptions(line: Line, from: number, defaults: Options): Options {
 }
 
 export class PeersReader {
-  readonly #members: (Endpoint & Options & { readonly line: Line })[] = [];
+  readonly #members: (Endpoint & Options)[] = [];
   #serverDefaults: Options = { ssl: false, shard: 0 };
   #bindOptions: Options = { ssl: false, shard: 0 };
   #bind: Endpoint | undefined;
@@ -62,18 +71,24 @@ export class PeersReader {
   /** Which peer is local is known only once every file is read. */
   finish(): PeersSection {
     const peers: ConfigPeer[] = [];
-    for (const { line, ...member } of this.#members) {
+    for (const member of this.#members) {
+      const { line } = member;
       const [keyword, name] = line.words;
       const isLocal = name === this.environment.localPeer.name;
       const takesBind = isLocal && keyword === "server";
       // HAProxy passes over such a line, so that one file can serve nodes of several names.
       if (member.addressText === "" && !takesBind) continue;
-      const first = isLocal ? peers.find((peer) => peer.isLocal) : undefined;
-      if (first) refuseDuplicate(line, `the local peer ${quote(name)}`, first);
+      if (!takesBind) requirePort(member);
+      else if (member.address) {
+        refuse("CFG_BAD_PEER", line, "the local peer's address goes on a bind line, not on server");
+      }
+      const first = peers.find((peer) => peer.name === name);
+      if (first) refuseDuplicate(line, `the peer ${quote(name)}`, first);
+      const { address, addressText = "" } = (takesBind ? this.#bind : member) ?? {};
       peers.push({
         ...placeOf(line),
-        ...member,
-        ...(takesBind && (this.#bind ?? NO_ENDPOINT)),
+        address,
+        addressText,
         name,
         isLocal,
         ssl: isLocal ? this.#bindOptions.ssl : member.ssl,
@@ -90,7 +105,7 @@ export class PeersReader {
     if (line.words.length < 2) refuse("CFG_BAD_PEER", line, `${keyword} needs a name`);
     if (keyword === "peer" && this.#bind) this.#refuseMix(line);
     const options = readOptions(line, 2, this.#serverDefaults);
-    this.#members.push({ line, ...this.#readEndpoint(line, line.words.at(2)), ...options });
+    this.#members.push({ ...this.#readEndpoint(line, line.words.at(2)), ...options });
   }
 
   #readBind(line: Line): void {
@@ -98,6 +113,7 @@ export class PeersReader {
     if (this.#bind) refuse("CFG_BAD_PEER", line, "a peers section can have only one bind line");
     if (line.words.length < 2) refuse("CFG_BAD_PEER", line, "bind needs an address");
     this.#bind = this.#readEndpoint(line, line.words[1]);
+    requirePort(this.#bind);
     this.#bindOptions = readOptions(line, 2, this.#bindOptions);
   }
 
@@ -110,12 +126,8 @@ export class PeersReader {
       if (value === undefined) unset.push(name);
       return value ?? "";
     });
-    const hostAndPort = addressText.replace(/^(?:stream\+)?(?:ipv[46]|(?:mp)?tcp[46]?)@/, "");
-    const address = parseAddress(hostAndPort);
-    if (!address && /^[^@/]*:[^@/]*$/.test(hostAndPort)) {
-      refuse("CFG_BAD_PEER", { ...line, unset }, `${quote(addressText)} is not a host and a port`);
-    }
-    return { address, addressText };
+    const address = parseAddress(addressText.replace(TCP_PREFIX, ""));
+    return { address, addressText, line: { ...line, unset } };
   }
 
   #refuseMix(line: Line): never {

@@ -25,7 +25,7 @@ const HOLDS_SAMPLES =
   /^(stick|use_backend|use-server|redirect|monitor|stats|(force|ignore)-persist|http-error|(error-)?log-format(-sd)?|unique-id-format)$/;
 /** The other actions take formats and plain words, where `src_conn_cnt` is only text. */
 const TAKES_EXPRESSION =
-  /^(set-var$|set-(src|dst|priority|[fb]c-|retries|timeout|bandwidth)|sc-|capture|do-resolve|pause)/;
+  /^(set-var$|set-(src|dst|priority|[fb]c-|retries|timeout|bandwidth)|capture|do-resolve|pause)/;
 
 function noReads(): Reads {
   return { mentions: [], variables: [] };
@@ -78,10 +78,8 @@ function readRule(line: Line): Rule | undefined {
   const body = noReads();
   const own = mentionOf(action, args);
   if (own) body.mentions.push(own);
-  if (own) scanExpression(args.at(0) ?? "", body);
-  else
-    for (const word of args)
-      (TAKES_EXPRESSION.test(action.name) ? scanExpression : scanFormat)(word, body);
+  const scan = own || TAKES_EXPRESSION.test(action.name) ? scanExpression : scanFormat;
+  for (const word of own ? args.slice(0, 1) : args) scan(word, body);
   const sets = action.name.startsWith("set-var") ? action.args.at(0) : undefined;
   const condition = readCondition(split < 0 ? [] : line.words.slice(split + 1));
   return { line, directive, action: action.name, sets, body, ...condition };
@@ -93,6 +91,8 @@ export class ProxyReader {
   readonly acls = new Map<string, Acl[]>();
   /** As written after `use_backend`. */
   readonly backends = new Set<string>();
+  /** How those names begin that hold a format, and so are known only at run time. */
+  readonly backendPrefixes: string[] = [];
   defaultBackend: string | undefined;
   isDisabled: boolean;
 
@@ -109,7 +109,10 @@ export class ProxyReader {
     const [keyword, name = "", expression = ""] = line.words;
     if (keyword === "disabled" || keyword === "enabled") this.isDisabled = keyword === "disabled";
     if (keyword === "default_backend") this.defaultBackend = name;
-    if (keyword === "use_backend") this.backends.add(name);
+    if (keyword === "use_backend") {
+      if (name.includes("%")) this.backendPrefixes.push(name.split("%")[0]);
+      else this.backends.add(name);
+    }
     if (keyword === "acl") {
       const acl = { line, ...noReads() };
       scanExpression(expression, acl);

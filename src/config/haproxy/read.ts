@@ -21,14 +21,11 @@ export function readHaproxyConfig(
   options: ReadOptions = {},
 ): HaproxyConfig {
   const files = paths.flatMap(listFiles);
-  if (files.length === 0 && paths.length > 0) {
-    const place = { file: paths[0], line: 0 };
-    throw new HaproxyConfigError("CFG_UNREADABLE", place, "the folder holds no .cfg file");
-  }
   const warnings: ConfigWarning[] = [];
   const environment = new Environment(options);
   const directives = new Directives(environment, warnings);
   const sections = new Sections(environment, warnings);
+  let isEmpty = true;
   for (const file of files) {
     for (const [index, text] of readLines(file).entries()) {
       const line = splitLine(text, { file, line: index + 1 }, (name) => {
@@ -40,11 +37,17 @@ export function readHaproxyConfig(
       const end = line.words.indexOf("");
       const words = end < 0 ? line.words : line.words.slice(0, end);
       if (words.length === 0) continue;
+      isEmpty = false;
       if (words[0].startsWith(".")) directives.read(line);
       else if (directives.isTaking) sections.read({ ...line, words });
     }
     directives.endFile();
     sections.endFile();
+  }
+  if (isEmpty && paths.length > 0) {
+    const reason =
+      files.length === 0 ? "the folder holds no .cfg file" : "the configuration is empty";
+    throw new HaproxyConfigError("CFG_UNREADABLE", { file: paths[0], line: 0 }, reason);
   }
   return { files, localPeer: environment.localPeer, ...sections.finish(), warnings };
 }

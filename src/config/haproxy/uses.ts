@@ -21,27 +21,50 @@ function append<Key, Value>(map: Map<Key, Value[]>, key: Key, value: Value): voi
   else map.set(key, [value]);
 }
 
-/** Whether a stream can pass through `before` and then `after`. */
-function leadsTo(before: ProxyReader, after: ProxyReader): boolean {
-  if (before === after) return true;
-  if (before.kind === "backend" || after.kind === "frontend") {
-    return false;
+function leadsTo(frontend: ProxyReader, { kind, name }: ProxyReader): boolean {
+  if (kind === "frontend") return false;
+  if (frontend.defaultBackend === name || frontend.backends.has(name)) return true;
+  return frontend.backendPrefixes.some((prefix) => name.startsWith(prefix));
+}
+
+/** Which sections' rules a stream can meet. */
+class Flow {
+  readonly #known = new Map<ProxyReader, ReadonlySet<ProxyReader | undefined>>();
+  readonly #frontends: readonly ProxyReader[];
+
+  constructor(private readonly proxies: readonly ProxyReader[]) {
+    this.#frontends = proxies.filter(({ kind }) => kind === "frontend" || kind === "listen");
   }
-  if (before.defaultBackend === after.name || before.backends.has(after.name)) return true;
-  // A name with a format in it is known only at run time.
-  return [...before.backends].some(
-    (name) => name.includes("%") && after.name.startsWith(name.split("%")[0]),
-  );
+
+  /** The proxy, the frontends that lead to it, and their defaults. */
+  upTo(proxy: ProxyReader): ReadonlySet<ProxyReader | undefined> {
+    const known = this.#known.get(proxy);
+    if (known) return known;
+    // The rules of a defaults section run in the proxies that use it.
+    const ends =
+      proxy.kind === "defaults"
+        ? this.proxies.filter(({ defaults }) => defaults === proxy)
+        : [proxy];
+    const starts = this.#frontends.filter((each) => ends.some((end) => leadsTo(each, end)));
+    const found = new Set([
+      proxy,
+      ...[...starts, ...ends].flatMap((each) => [each, each.defaults]),
+    ]);
+    this.#known.set(proxy, found);
+    return found;
+  }
 }
 
 class Resolver {
+  readonly #flow: Flow;
   readonly #tracks = new Map<number | undefined, (Site & { readonly mention: Mention })[]>();
   readonly #setters = new Map<string, Source[]>();
 
   constructor(
-    private readonly proxies: readonly ProxyReader[],
+    proxies: readonly ProxyReader[],
     private readonly tables: ReadonlyMap<string, ConfigTable>,
   ) {
+    this.#flow = new Flow(proxies);
     for (const proxy of proxies) {
       for (const { line, sets, body } of proxy.rules) {
         if (sets !== undefined) append(this.#setters, sets, { proxy, line, body });
@@ -102,12 +125,10 @@ class Resolver {
 
   /** The sites that a stream passes up to `proxy`; failing that, those after it, for responses. */
   #seenFrom<Each extends Site>(proxy: ProxyReader, sites: readonly Each[] = []): Each[] {
-    const heirs = (each: ProxyReader): ProxyReader[] =>
-      each.kind === "defaults" ? this.proxies.filter(({ defaults }) => defaults === each) : [each];
-    const joins = (before: ProxyReader, after: ProxyReader): boolean =>
-      before === after || heirs(before).some((a) => heirs(after).some((b) => leadsTo(a, b)));
-    const earlier = sites.filter((site) => joins(site.proxy, proxy));
-    return earlier.length > 0 ? earlier : sites.filter((site) => joins(proxy, site.proxy));
+    const before = this.#flow.upTo(proxy);
+    const earlier = sites.filter((site) => before.has(site.proxy));
+    if (earlier.length > 0) return earlier;
+    return sites.filter((site) => this.#flow.upTo(site.proxy).has(proxy));
   }
 
   #tablesOf(mention: Mention, site: Site): Iterable<string | undefined> {
