@@ -3,6 +3,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { createHttpServer } from "./admin/http.js";
 import { formatAddress } from "./config/address.js";
+import { engineOptions } from "./config/engine-options.js";
 import type { Settings } from "./config/settings.js";
 import { Network, type NetworkOptions } from "./peers/network.js";
 import { loadTls, type TlsContext } from "./peers/tls.js";
@@ -15,7 +16,6 @@ import { lockFolder } from "./storage/lock.js";
 import { Storage } from "./storage/storage.js";
 import { Engine } from "./sync/engine.js";
 import type { Notice, Notify } from "./sync/notice.js";
-import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "./sync/options.js";
 
 export interface Sidecar {
   readonly settings: Settings;
@@ -27,18 +27,6 @@ export interface Sidecar {
 /** Clients choose the keys, so they must not be able to guess the hash's seed. */
 function secureRandom(): number {
   return randomBytes(6).readUIntBE(0, 6) / 2 ** 48;
-}
-
-function engineOptions(settings: Settings): EngineOptions {
-  return {
-    pairs: settings.pair,
-    suffixes: { ...DEFAULT_ENGINE_OPTIONS.suffixes, ...settings.suffixes },
-    tables: settings.tables,
-    writeTo: settings.writeTo ?? DEFAULT_ENGINE_OPTIONS.writeTo,
-    relay: settings.relay,
-    maxEntries: settings.maxEntries,
-    forgetAfterMs: settings.forgetAfter,
-  };
 }
 
 function tlsContext({ tlsCert, tlsKey, tlsCa, tlsVerifyName }: Settings): TlsContext | undefined {

@@ -1,8 +1,8 @@
 /** What must hold between settings, whichever sources they came from. */
 import { isLoopback } from "../peers/ranges.js";
 import { escapeText } from "../protocol/text.js";
-import { DEFAULT_ENGINE_OPTIONS } from "../sync/options.js";
 import { formatAddress } from "./address.js";
+import { engineOptions } from "./engine-options.js";
 import type { Key, Values } from "./schema.js";
 
 export interface Conflict {
@@ -47,7 +47,7 @@ function* peerConflicts(values: Values): Generator<Conflict> {
 }
 
 /** Whether two written names can stand for one table. A peers section's name is not on the wire. */
-export function isSameTable(one: string, other: string): boolean {
+function isSameTable(one: string, other: string): boolean {
   const bare = (name: string): string => name.slice(name.indexOf("/") + 1);
   return bare(one) === bare(other);
 }
@@ -86,8 +86,8 @@ function* tableConflicts({ tables, pair: pairs }: Values): Generator<Conflict> {
   }
 }
 
-function* suffixConflicts({ suffixes }: Values): Generator<Conflict> {
-  const lists = Object.values({ ...DEFAULT_ENGINE_OPTIONS.suffixes, ...suffixes });
+function* suffixConflicts(values: Values): Generator<Conflict> {
+  const lists = Object.values({ ...engineOptions(values).suffixes });
   const all = lists.flatMap((list) => [...new Set(list)]);
   const repeated = all.find((suffix, index) => all.indexOf(suffix) < index);
   if (repeated) yield { key: "suffixes", message: `${escapeText(repeated)} stands for two roles` };

@@ -1,11 +1,13 @@
 /**
  * Stacks the sources of settings: flags, then `STICKD_*` variables, then the YAML file, then
- * haproxy.cfg, then the defaults. The first that has a setting gives all of it, even of a list.
+ * haproxy.cfg, then the defaults. The first that has a setting gives all of it, even of a list;
+ * only the lists of haproxy.cfg are added to the user's.
  */
 import { homedir } from "node:os";
 import { isAbsolute, join, resolve } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import type { Notify } from "../sync/notice.js";
+import { haproxySource } from "./from-haproxy.js";
 import { findConflict, findExposure } from "./rules.js";
 import { ALL_SETTINGS, type Values } from "./schema.js";
 import {
@@ -38,6 +40,19 @@ function stack(sources: readonly Source[]): Values {
   return Object.assign({}, ...sources.map(({ values }) => values).reverse()) as Values;
 }
 
+/** Puts the items of `extra` after those that `sources` give, where the earlier item wins. */
+function appended(key: "peer" | "pair" | "tables", sources: readonly Source[], extra: Source): Source {
+  const first = sources.find(({ values }) => key in values) ?? extra;
+  const items = first === extra ? [] : (first.values[key] ?? []);
+  return {
+    values: { [key]: [...items, ...(extra.values[key] ?? [])] },
+    locate: ([, index]) =>
+      Number(index) < items.length
+        ? first.locate([key, index])
+        : extra.locate([key, Number(index) - items.length]),
+  };
+}
+
 function checkRules(values: Values, sources: readonly Source[]): void {
   const conflict = findConflict(values);
   if (!conflict) return;
@@ -55,7 +70,14 @@ export async function loadSettings(
   const file = config ?? (env.STICKD_CONFIG?.trim() || undefined);
   const given = [flagSource(flags), environmentSource(env, notify)];
   if (file !== undefined) given.push(await yamlSource(file));
-  const sources = [...given, defaultSource()];
+  const defaults = defaultSource();
+  let sources = [...given, defaults];
+  if (stack(sources).haproxyCfg.length > 0) {
+    const hasBind = given.some(({ values }) => values.bind);
+    const extra = await haproxySource(stack(sources), hasBind, env, notify);
+    const lists = (["peer", "pair", "tables"] as const).map((key) => appended(key, given, extra));
+    sources = [...lists, ...given, extra, defaults];
+  }
   const values = stack(sources);
   checkRules(values, sources);
   return { ...values, dataDir: resolve(values.dataDir ?? defaultDataDir(env)) };
