@@ -36,10 +36,10 @@ function written(name: string): string {
   return escapeWord(name).replaceAll("\\=", "\\x3D").replaceAll("\\ ", "\\x20");
 }
 
-async function read(given: Values, env: NodeJS.ProcessEnv): Promise<HaproxyConfig> {
+function read(given: Values, env: NodeJS.ProcessEnv): HaproxyConfig {
   const localPeer = given.localpeer && Buffer.from(given.localpeer, "latin1").toString();
   try {
-    return await readHaproxyConfig(given.haproxyCfg, { env, localPeer });
+    return readHaproxyConfig(given.haproxyCfg, { env, localPeer });
   } catch (error) {
     throw error instanceof HaproxyConfigError ? new SettingsError(error.message) : error;
   }
@@ -94,7 +94,9 @@ function readWriteTo(
 ): { table: ConfigTable; newLocal?: ConfigTable }[] {
   const roles = new Roles(engineOptions(given));
   roles.survey([tables.map(({ name }) => name)]);
-  const locals = tables.map(({ name }) => roles.roleOf(name)).filter(({ role }) => role === "local");
+  const locals = tables
+    .map(({ name }) => roles.roleOf(name))
+    .filter(({ role }) => role === "local");
   const isSettled = (name: string): boolean =>
     given.tables.some((table) => table.role === "shared" && isNameFor(table.name, name)) ||
     given.pair.some(({ cluster }) => isNameFor(cluster, name));
@@ -157,19 +159,20 @@ function remark(config: HaproxyConfig, own: ConfigPeer, given: Values, notify: N
   notify({
     level: own.address && isLoopback(own.address.host) ? "info" : "warn",
     code: "CFG_PEERS_ONLY",
-    message: "only the peers in haproxy.cfg are admitted; add other nodes with --peer, as in 'lb-*'",
+    message:
+      "only the peers in haproxy.cfg are admitted; add other nodes with --peer, as in 'lb-*'",
     fields,
   });
 }
 
 /** `given` is what the other sources and the defaults say. The lists are in addition to theirs. */
-export async function haproxySource(
+export function haproxySource(
   given: Values,
   hasBind: boolean,
   env: NodeJS.ProcessEnv,
   notify: Notify,
-): Promise<Source> {
-  const config = await read(given, env);
+): Source {
+  const config = read(given, env);
   const isOwn = ({ name }: ConfigPeer): boolean => name === given.name;
   const sections = config.sections.filter(({ disabled, peers }) => !disabled && peers.some(isOwn));
   const lines = sections.flatMap(({ peers }) => peers);

@@ -41,7 +41,11 @@ function stack(sources: readonly Source[]): Values {
 }
 
 /** Puts the items of `extra` after those that `sources` give, where the earlier item wins. */
-function appended(key: "peer" | "pair" | "tables", sources: readonly Source[], extra: Source): Source {
+function appended(
+  key: "peer" | "pair" | "tables",
+  sources: readonly Source[],
+  extra: Source,
+): Source {
   const first = sources.find(({ values }) => key in values) ?? extra;
   const items = first === extra ? [] : (first.values[key] ?? []);
   return {
@@ -74,7 +78,7 @@ export async function loadSettings(
   let sources = [...given, defaults];
   if (stack(sources).haproxyCfg.length > 0) {
     const hasBind = given.some(({ values }) => values.bind);
-    const extra = await haproxySource(stack(sources), hasBind, env, notify);
+    const extra = haproxySource(stack(sources), hasBind, env, notify);
     const lists = (["peer", "pair", "tables"] as const).map((key) => appended(key, given, extra));
     sources = [...lists, ...given, extra, defaults];
   }

@@ -67,9 +67,12 @@ interface Fault {
 }
 
 /** Bytes of a legacy code page do no harm in a comment, but a value with them would be a guess. */
-function findFault(document: Document): Fault | undefined {
+function findFault(document: Document, text: string): Fault | undefined {
   const error = [...document.errors, ...document.warnings].at(0);
   if (error) {
+    const offset = text.search(/^[^#\n]*\u00a0/m);
+    if (offset >= 0)
+      return { offset, message: "a no-break space stands where a plain one belongs" };
     const message =
       error.code === "MULTIPLE_DOCS" ? "the file must hold one document" : error.message;
     return { offset: error.pos[0], message };
@@ -103,7 +106,10 @@ function withPathsFrom(folder: string, source: Source): Source {
 
 export async function yamlSource(file: string): Promise<Source> {
   const lineCounter = new LineCounter();
-  const document = parseDocument(decode(await readBytes(file), file), {
+  const text = decode(await readBytes(file), file);
+  // A file that is being rewritten must not pass for one that asks for the defaults.
+  if (text === "") throw new SettingsError(`${file}: the file is empty; for no settings, write {}`);
+  const document = parseDocument(text, {
     // Leaves every value as the text that was written.
     schema: "failsafe",
     customTags: ["null"],
@@ -113,8 +119,8 @@ export async function yamlSource(file: string): Promise<Source> {
     lineCounter,
   });
   const lineAt = (offset: number): string => `${file}:${lineCounter.linePos(offset).line}`;
-  const printable = (text: string): string => escapeText(toWireText(text));
-  const fault = findFault(document);
+  const printable = (words: string): string => escapeText(toWireText(words));
+  const fault = findFault(document, text);
   if (fault) throw new SettingsError(`${lineAt(fault.offset)}: ${printable(fault.message)}`);
   let written: unknown;
   try {

@@ -66,6 +66,7 @@ describe.concurrent("stickd serve", () => {
 
   test.for([
     [["--bnid", "x"], "unknown option '--bnid' (Did you mean --bind?)"],
+    [["-L", "lb1"], "--localpeer: needs --haproxy-cfg too; --name is stickd's own name"],
     [["--peer"], "option '--peer <name[=host:port]>' argument missing"],
     [["--write-to", "a\nb"], '--write-to: expected native or emulate, not "a\\nb"'],
   ] as const)("gives one line for %j", async ([args, line]) => {
