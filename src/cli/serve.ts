@@ -93,7 +93,7 @@ function optionsFor(name: string, setting: Setting): Option[] {
   }
   const note = isList ? "; repeatable" : setting.default ? ` (default: ${setting.default})` : "";
   const option = new Option(`${short ? `-${short}, ` : ""}--${name} <${argument}>`, help + note);
-  if (isList) option.argParser((value, earlier: string[] = []) => [...earlier, value]);
+  if (isList) option.argParser((value, earlier?: string[]) => [...(earlier ?? []), value]);
   return [option];
 }
 

@@ -156,7 +156,7 @@ export const SETTINGS = {
   relay: {
     value: is.onOrOff,
     default: String(DEFAULT_ENGINE_OPTIONS.relay),
-    help: "pass shared tables on, which nodes that also peer with each other do not need",
+    help: "pass shared tables on from one node to the others",
   },
   maxEntries: {
     value: is.count,
