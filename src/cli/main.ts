@@ -4,6 +4,8 @@ import { readFileSync } from "node:fs";
 import { Command, CommanderError } from "commander";
 import { SettingsError } from "../config/settings.js";
 import { StartupError } from "../startup.js";
+import { addCheckCommand } from "./check.js";
+import { addInitCommand } from "./init.js";
 import { addServeCommand } from "./serve.js";
 
 const EXIT_FAILURE = 1;
@@ -32,6 +34,8 @@ const program = new Command("stickd")
     },
   });
 addServeCommand(program);
+addCheckCommand(program);
+addInitCommand(program);
 
 try {
   await program.parseAsync();

@@ -1,0 +1,76 @@
+/** Reads a haproxy.cfg and runs every check on it. What the reader refuses is a finding too. */
+import { matchesPattern } from "../../peers/admission.js";
+import type { EngineOptions } from "../../sync/options.js";
+import {
+  HaproxyConfigError,
+  type ErrorCode,
+  type HaproxyConfig,
+  type ReadOptions,
+  type WarningCode,
+} from "../haproxy/model.js";
+import { readHaproxyConfig } from "../haproxy/read.js";
+import type { Finding } from "./finding.js";
+import { assignRoles, type CheckedTable } from "./roles.js";
+import { checkRules } from "./rules.js";
+import { checkSections } from "./sections.js";
+import { checkTables } from "./tables.js";
+
+export interface CheckOptions extends ReadOptions {
+  readonly engine: EngineOptions;
+  /** Names and patterns, as wire text, of the peers that are not HAProxy nodes. */
+  readonly sidecars: readonly string[];
+}
+
+export interface Report {
+  /** Undefined if the configuration could not be read to its end. */
+  readonly tables: readonly CheckedTable[] | undefined;
+  /** In the order of the files and their lines. */
+  readonly findings: readonly Finding[];
+}
+
+const ASK_HAPROXY = 'correct the line; "haproxy -c" may say more';
+
+const READER_FIXES: Readonly<Record<ErrorCode | WarningCode, string>> = {
+  CFG_UNREADABLE: "give -f a file, or a folder of .cfg files, that this user can read",
+  CFG_ENCODING: "save the file as UTF-8 without a byte-order mark",
+  CFG_SYNTAX: ASK_HAPROXY,
+  CFG_CONDITION: ASK_HAPROXY,
+  CFG_ALERT: "do what the alert says, or run check with the variables that HAProxy has",
+  CFG_BAD_PEER: ASK_HAPROXY,
+  CFG_BAD_TABLE: ASK_HAPROXY,
+  CFG_DUPLICATE: "rename or remove one of the two",
+  CFG_UNKNOWN_NAME: "correct the name, or add -f for the file that defines it",
+  CFG_BUILD_ASSUMED: 'compare with "haproxy -vv"; for a version, give --haproxy-version',
+  CFG_VARIABLE_UNSET: "run check with the variables that HAProxy has",
+  CFG_WARNING_DIRECTIVE: "do what the file's own warning says",
+};
+
+function checkConfig(config: HaproxyConfig, { engine, sidecars }: CheckOptions): Report {
+  const tables = assignRoles(config, engine);
+  const isSidecar = (name: string): boolean => sidecars.some((each) => matchesPattern(each, name));
+  const all = [
+    ...config.warnings.map(({ code, file, line, message }): Finding => {
+      return { severity: "warning", code, file, line, message, fix: READER_FIXES[code] };
+    }),
+    ...checkSections(config, tables, isSidecar),
+    ...checkTables(tables),
+    ...checkRules(config.uses, tables),
+  ];
+  // One rule can reach a table by several routes.
+  const findings = [...new Map(all.map((each) => [JSON.stringify(each), each])).values()];
+  const { files } = config;
+  findings.sort((a, b) => files.indexOf(a.file) - files.indexOf(b.file) || a.line - b.line);
+  return { tables, findings };
+}
+
+/** `paths` make one configuration, as HAProxy's `-f` do. */
+export function checkFiles(paths: readonly string[], options: CheckOptions): Report {
+  try {
+    return checkConfig(readHaproxyConfig(paths, options), options);
+  } catch (error) {
+    if (!(error instanceof HaproxyConfigError)) throw error;
+    const { code, file, line, reason: message } = error;
+    const fix = READER_FIXES[code];
+    return { tables: undefined, findings: [{ severity: "error", code, file, line, message, fix }] };
+  }
+}

@@ -1,0 +1,37 @@
+/** What `stickd check` can say about a configuration. The codes are a promise: never rename one. */
+import type { ErrorCode, Place, WarningCode } from "../haproxy/model.js";
+
+export type Severity = "error" | "warning";
+
+export const SEVERITIES = {
+  KEY_MISMATCH: "error",
+  PERIOD_MISMATCH: "error",
+  CLUSTER_EXPIRE_SHORT: "error",
+  SUMMED_TABLE_MESHED: "error",
+  NO_LOCAL_PEER: "error",
+  CLUSTER_TABLE_TRACKED: "error",
+  CLUSTER_SIZE_SMALL: "warning",
+  TABLE_NOT_REPLICATED: "warning",
+  PEERS_WITHOUT_TABLES: "warning",
+  CONN_CUR_NOT_RECEIVED: "warning",
+  CLUSTER_NOPURGE: "warning",
+  NO_LOCAL_LIMIT: "warning",
+  SHARD_UNCOVERED: "warning",
+  NO_LOCAL_TABLE: "warning",
+  NO_SIDECAR: "warning",
+  WRITE_TO_UNPAIRED: "warning",
+} as const satisfies Record<string, Severity>;
+
+type CheckCode = keyof typeof SEVERITIES;
+
+export interface Finding extends Place {
+  readonly severity: Severity;
+  readonly code: CheckCode | ErrorCode | WarningCode;
+  /** What is wrong and what comes of it. Names in it, and in `fix`, are already escaped. */
+  readonly message: string;
+  readonly fix: string;
+}
+
+export function finding(code: CheckCode, place: Place, message: string, fix: string): Finding {
+  return { severity: SEVERITIES[code], code, file: place.file, line: place.line, message, fix };
+}

@@ -1,0 +1,44 @@
+/** Gives a configuration's tables the roles that the engine would, by asking the engine's `Roles`. */
+import { escapeText } from "../../protocol/text.js";
+import type { EngineOptions } from "../../sync/options.js";
+import { Roles, type Assignment } from "../../sync/roles.js";
+import type { ConfigTable, HaproxyConfig } from "../haproxy/model.js";
+
+export interface CheckedTable extends ConfigTable, Assignment {
+  /** The `id`, escaped for messages. */
+  readonly label: string;
+  /** If false, stickd never sees the table, and `role` is the one that it would get. */
+  readonly isReplicated: boolean;
+}
+
+function surveyed(tables: readonly ConfigTable[], options: EngineOptions): Roles {
+  const roles = new Roles(options);
+  roles.survey([tables.map(({ name }) => name)]);
+  return roles;
+}
+
+export function assignRoles(config: HaproxyConfig, options: EngineOptions): CheckedTable[] {
+  const enabled = config.sections.filter(({ disabled }) => !disabled);
+  const replicated = new Set(
+    config.tables.filter(({ peers }) => enabled.some(({ name }) => name === peers)),
+  );
+  const actual = surveyed([...replicated], options);
+  const intended = surveyed(config.tables, options);
+  return config.tables.map((table) => {
+    const isReplicated = replicated.has(table);
+    const assignment = (isReplicated ? actual : intended).roleOf(table.name);
+    return { ...table, ...assignment, label: escapeText(table.id), isReplicated };
+  });
+}
+
+/** An others table is a cluster table with different sums: the same rules hold for it. */
+export function isCluster({ role }: CheckedTable): boolean {
+  return role === "cluster" || role === "others";
+}
+
+/** Two peers sections may lead to two fleets that use the same names, so its own comes first. */
+export function localsOf(cluster: CheckedTable, tables: readonly CheckedTable[]): CheckedTable[] {
+  const locals = tables.filter(({ role, stem }) => role === "local" && stem === cluster.stem);
+  const beside = locals.filter(({ peers }) => peers === cluster.peers);
+  return beside.length > 0 ? beside : locals;
+}

@@ -1,0 +1,102 @@
+/** Checks who each peers section lists, against the tables that it replicates. */
+import { escapeText } from "../../protocol/text.js";
+import type { ConfigPeer, HaproxyConfig, LocalPeer, PeersSection } from "../haproxy/model.js";
+import { finding, type Finding } from "./finding.js";
+import { isCluster, type CheckedTable } from "./roles.js";
+
+const MOST_LISTED = 8;
+
+const NAME_SOURCES: Readonly<Record<LocalPeer["source"], string>> = {
+  option: "from -L",
+  localpeer: "from localpeer",
+  hostname: "this machine's host name",
+};
+
+function listed(items: readonly string[], total = items.length): string {
+  const shown = items.slice(0, MOST_LISTED).map(escapeText).join(", ");
+  return total > MOST_LISTED ? `${shown} and ${total - MOST_LISTED} more` : shown;
+}
+
+function title({ name }: PeersSection): string {
+  return `peers ${escapeText(name)}`;
+}
+
+function noLocalPeer(section: PeersSection, { name, source }: LocalPeer): Finding {
+  return finding(
+    "NO_LOCAL_PEER",
+    section,
+    `${title(section)} has no peer named ${escapeText(name)} (${NAME_SOURCES[source]}), so HAProxy drops the section and replicates nothing`,
+    'add a peer of that name, or name a listed one with "localpeer" in global; if HAProxy starts with -L, give check the same -L',
+  );
+}
+
+function meshed(table: CheckedTable, section: PeersSection, nodes: readonly ConfigPeer[]): Finding {
+  const harm = isCluster(table) ? "overwrite stickd's sums" : "overwrite each other's counts";
+  return finding(
+    "SUMMED_TABLE_MESHED",
+    table,
+    `${table.label} is summed, but ${title(section)} lists other HAProxy nodes (${listed(nodes.map(({ name }) => name))}), which ${harm}`,
+    `keep it in a peers section that lists only this node and stickd; if ${escapeText(nodes[0].name)} is a stickd, say so with --sidecar`,
+  );
+}
+
+function* checkShards(section: PeersSection, sidecars: readonly ConfigPeer[]): Generator<Finding> {
+  const covered = new Set(sidecars.map(({ shard }) => shard));
+  // A peer without `shard` is sent every key.
+  if (covered.size === 0 || covered.has(0) || covered.size >= section.shards) return;
+  const total = section.shards - covered.size;
+  const uncovered: string[] = [];
+  for (let shard = 1; uncovered.length < Math.min(total, MOST_LISTED); shard++) {
+    if (!covered.has(shard)) uncovered.push(String(shard));
+  }
+  yield finding(
+    "SHARD_UNCOVERED",
+    section,
+    `${title(section)} has ${section.shards} shards, and no sidecar takes shard ${listed(uncovered, total)}, so those keys never reach stickd`,
+    'list a sidecar for each shard, or one without "shard"',
+  );
+}
+
+function* checkRemotes(
+  section: PeersSection,
+  tables: readonly CheckedTable[],
+  isSidecar: (name: string) => boolean,
+): Generator<Finding> {
+  const remotes = section.peers.filter(({ isLocal }) => !isLocal);
+  const sidecars = remotes.filter(({ name }) => isSidecar(name));
+  const nodes = remotes.filter(({ name }) => !isSidecar(name));
+  const summed = tables.filter((table) => table.role === "local" || isCluster(table));
+  // Without a local peer, one of the nodes is this one, and there is no telling which.
+  const hasOthers = nodes.length > (remotes.length < section.peers.length ? 0 : 1);
+  if (hasOthers) {
+    for (const table of summed) yield meshed(table, section, nodes);
+  } else if (sidecars.length === 0 && summed.length > 0) {
+    yield finding(
+      "NO_SIDECAR",
+      section,
+      `${title(section)} lists no sidecar, so ${summed[0].label} never reaches stickd`,
+      'add "peer stickd" with the address of its --bind',
+    );
+  }
+  yield* checkShards(section, sidecars);
+}
+
+export function* checkSections(
+  { sections, localPeer }: HaproxyConfig,
+  tables: readonly CheckedTable[],
+  isSidecar: (name: string) => boolean,
+): Generator<Finding> {
+  for (const section of sections.filter(({ disabled }) => !disabled)) {
+    const own = tables.filter(({ peers }) => peers === section.name);
+    if (!section.peers.some(({ isLocal }) => isLocal)) yield noLocalPeer(section, localPeer);
+    if (own.length === 0) {
+      yield finding(
+        "PEERS_WITHOUT_TABLES",
+        section,
+        `${title(section)} has no tables, so HAProxy never connects to its peers`,
+        `add a "table" line to it, or "${title(section)}" to a stick-table`,
+      );
+    }
+    yield* checkRemotes(section, own, isSidecar);
+  }
+}

@@ -1,0 +1,37 @@
+/**
+ * The settings that decide roles, from the sources that `serve` reads and in its order. The rest,
+ * such as the bind and the certificates, need not be right on the machine that runs a check.
+ */
+import { engineOptions } from "../engine-options.js";
+import { findConflict } from "../rules.js";
+import type { Values } from "../schema.js";
+import type { Flags } from "../settings.js";
+import { defaultSource, environmentSource, flagSource, SettingsError } from "../sources.js";
+import { yamlSource } from "../yaml-file.js";
+import type { CheckOptions } from "./check.js";
+
+export const DEFAULT_SIDECARS = "stickd*";
+
+export async function loadCheckOptions(
+  { config, ...flags }: Flags,
+  env: NodeJS.ProcessEnv,
+): Promise<CheckOptions> {
+  const file = config ?? (env.STICKD_CONFIG?.trim() || undefined);
+  const defaults = defaultSource().values as Values;
+  const { name, localpeer, pair, suffixes, tables } = {
+    ...defaults,
+    ...(file === undefined ? {} : (await yamlSource(file)).values),
+    // Unknown variables are for `serve` to mention.
+    ...environmentSource(env, () => undefined).values,
+    ...flagSource(flags).values,
+  };
+  const values = { ...defaults, pair, suffixes, tables };
+  const conflict = findConflict(values);
+  if (conflict) throw new SettingsError(conflict.message);
+  return {
+    engine: engineOptions(values),
+    sidecars: [DEFAULT_SIDECARS, name],
+    localPeer: localpeer && Buffer.from(localpeer, "latin1").toString(),
+    env,
+  };
+}

@@ -1,0 +1,110 @@
+/** Checks each table's own line, and each cluster table against its local table. */
+import { escapeText } from "../../protocol/text.js";
+import { finding, type Finding } from "./finding.js";
+import { isCluster, localsOf, type CheckedTable } from "./roles.js";
+import { formatDuration, formatKey, formatSize, formatStored } from "./words.js";
+
+function* checkShape(cluster: CheckedTable, local: CheckedTable): Generator<Finding> {
+  if (cluster.keyType !== local.keyType || cluster.keySize !== local.keySize) {
+    yield finding(
+      "KEY_MISMATCH",
+      cluster,
+      `${cluster.label} has type ${formatKey(cluster)} and ${local.label} has type ${formatKey(local)}, so it gets no sums`,
+      `give both "type ${formatKey(local)}"`,
+    );
+  }
+  for (const field of cluster.fields) {
+    const source = local.fields.find(({ type }) => type.bit === field.type.bit);
+    if (!source || source.periodMs === field.periodMs) continue;
+    yield finding(
+      "PERIOD_MISMATCH",
+      cluster,
+      `${cluster.label} stores ${formatStored(field)} and ${local.label} stores ${formatStored(source)}, so that rate gets no sums`,
+      `store ${formatStored(source)} in both`,
+    );
+  }
+}
+
+function* checkRoom(cluster: CheckedTable, local: CheckedTable): Generator<Finding> {
+  const isEndless = local.expireMs === 0;
+  if (cluster.expireMs > 0 && (isEndless || cluster.expireMs < local.expireMs)) {
+    const expire = formatDuration(local.expireMs);
+    yield finding(
+      "CLUSTER_EXPIRE_SHORT",
+      cluster,
+      `${cluster.label} has expire ${formatDuration(cluster.expireMs)} and ${local.label} ${isEndless ? "never expires" : `has ${expire}`}, so sums can vanish while the nodes still hold their counts`,
+      isEndless
+        ? "give both the same expire, or neither"
+        : `give ${cluster.label} "expire ${expire}" or longer`,
+    );
+  }
+  if (cluster.size <= local.size) {
+    yield finding(
+      "CLUSTER_SIZE_SMALL",
+      cluster,
+      `${cluster.label} holds every node's keys, but its size of ${formatSize(cluster.size)} is no more than the ${formatSize(local.size)} of ${local.label}`,
+      `raise its size, up to ${formatSize(local.size)} times the number of nodes`,
+    );
+  }
+}
+
+function* checkCluster(cluster: CheckedTable, tables: readonly CheckedTable[]): Generator<Finding> {
+  const locals = localsOf(cluster, tables);
+  for (const local of locals) {
+    yield* checkShape(cluster, local);
+    yield* checkRoom(cluster, local);
+  }
+  if (locals.length === 0 && cluster.isReplicated) {
+    yield finding(
+      "NO_LOCAL_TABLE",
+      cluster,
+      `no replicated table feeds ${cluster.label}, so this node adds nothing to its sums`,
+      `unless the node only reads them, add ${escapeText(cluster.stem.replace(/^\//, ""))}.local, or name the local table with --pair`,
+    );
+  }
+  if (!cluster.recvOnly && cluster.fields.some(({ type }) => type.name === "conn_cur")) {
+    yield finding(
+      "CONN_CUR_NOT_RECEIVED",
+      cluster,
+      `${cluster.label} stores conn_cur without recv-only, so HAProxy drops the sum and reads 0`,
+      'add "recv-only", which needs HAProxy 3.2; before that, store a gpc field instead, and name it in stickd\'s conn-cur-as setting',
+    );
+  }
+  if (cluster.nopurge) {
+    yield finding(
+      "CLUSTER_NOPURGE",
+      cluster,
+      `${cluster.label} has nopurge: once it is full, HAProxy drops every update to it without a word`,
+      'remove "nopurge"',
+    );
+  }
+}
+
+function notReplicated(table: CheckedTable): Finding {
+  return finding(
+    "TABLE_NOT_REPLICATED",
+    table,
+    `no peers section replicates ${table.label}, so stickd never sees it and a reload empties it`,
+    table.peers === undefined
+      ? 'add "peers" and the name of the section that lists stickd'
+      : `remove "disabled" from peers ${escapeText(table.peers)}`,
+  );
+}
+
+function unpaired(table: CheckedTable, target: string): Finding {
+  return finding(
+    "WRITE_TO_UNPAIRED",
+    table,
+    `${table.label} has write-to, but its name does not make it a cluster table, so a plain "stickd serve" only relays it`,
+    `name the two X.local and X.clust, or give check and serve --pair ${escapeText(target)}=${table.label}`,
+  );
+}
+
+export function* checkTables(tables: readonly CheckedTable[]): Generator<Finding> {
+  for (const table of tables) {
+    if (!table.isReplicated) yield notReplicated(table);
+    if (isCluster(table)) yield* checkCluster(table, tables);
+    if (table.role === "shared" && table.writeTo !== undefined)
+      yield unpaired(table, table.writeTo);
+  }
+}

@@ -1,0 +1,242 @@
+// Each finding, on a configuration that has the fault and on its nearest neighbours that do not.
+import { readFile, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { describe, expect } from "vitest";
+import { checkFiles, type CheckOptions } from "../../src/config/check/check.js";
+import { SEVERITIES } from "../../src/config/check/finding.js";
+import { DEFAULT_ENGINE_OPTIONS } from "../../src/sync/options.js";
+import { test, type Scope } from "../support/index.js";
+
+const BASE = `global
+  localpeer lb1
+peers fleet
+  peer lb1 127.0.0.1:10001
+  peer stickd 127.0.0.1:10000
+  table rate.local type ip size 1m expire 1m store http_req_rate(10s)
+  table rate.clust type ip size 3m expire 1m store http_req_rate(10s)
+  table bans type ip size 1m expire 1h store gpt0
+frontend web
+  http-request deny if { src,table_gpt0(fleet/bans) gt 0 }
+  http-request track-sc0 src table fleet/rate.local
+  http-request deny deny_status 429 if { src,table_http_req_rate(fleet/rate.clust) gt 100 }
+  http-request deny deny_status 429 if { sc_http_req_rate(0) gt 100 }`;
+
+const [SECTION, SIDECAR, LOCAL, CLUSTER, BANS, TRACK, LIMIT, BACKSTOP] = [
+  3, 5, 6, 7, 8, 11, 12, 13,
+];
+
+async function check(scope: Scope, text: string, options: Partial<CheckOptions> = {}) {
+  const file = join(await scope.tempDir(), "haproxy.cfg");
+  await writeFile(file, `${text}\n`);
+  const defaults = { engine: DEFAULT_ENGINE_OPTIONS, sidecars: ["stickd*"], env: {} };
+  return checkFiles([file], { ...defaults, hostname: "host", ...options });
+}
+
+/** New text for lines of the base, by number. Line 14 follows it. */
+type Edits = Record<number, string>;
+
+function edited(edits: Edits): string {
+  return [...BASE.split("\n"), ""].map((line, index) => edits[index + 1] ?? line).join("\n");
+}
+
+const REST = "expire 1m store http_req_rate(10s)";
+const local = (text: string) => ({ [LOCAL]: `table rate.local size 1m ${text}` });
+const cluster = (text: string) => ({ [CLUSTER]: `table rate.clust size 3m ${text}` });
+const keys = (one: string, other: string) => ({
+  ...local(`type ${one} ${REST}`),
+  ...cluster(`type ${other} ${REST}`),
+});
+const expires = (one: string, other: string) => ({
+  ...local(`type ip store http_req_rate(10s) ${one}`),
+  ...cluster(`type ip store http_req_rate(10s) ${other}`),
+});
+const shards = (...taken: string[]) => ({
+  [SIDECAR]: [
+    "shards 3",
+    ...taken.map((shard, index) => `server stickd${index} 127.0.0.1:${11000 + index} ${shard}`),
+  ].join("\n"),
+});
+const MESH = "peers mesh\npeer lb1 127.0.0.1:10002\npeer lb2 127.0.0.1:10003";
+const WRITE_TO = "table copy type ip size 3m expire 1h store gpt0 write-to fleet/bans";
+
+const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: string][]> = {
+  KEY_MISMATCH: [
+    [keys("ip", "ipv6"), [CLUSTER], 'give both "type ip"'],
+    [keys("string", "string len 32"), [CLUSTER], "fleet/rate.local has type string len 31"],
+    [keys("binary len 4", "ip"), [CLUSTER], "type binary len 4"],
+  ],
+  PERIOD_MISMATCH: [
+    [cluster("type ip expire 1m store http_req_rate(1m)"), [CLUSTER], "http_req_rate(10s) in both"],
+    [keys("ip store gpc_rate(2,1s)", "ip store gpc_rate(2,2s)"), [CLUSTER], "gpc_rate(2,1s)"],
+  ],
+  CLUSTER_EXPIRE_SHORT: [
+    [expires("expire 1m", "expire 59s"), [CLUSTER], '"expire 1m" or longer'],
+    [expires("", "expire 1d"), [CLUSTER], "never expires"],
+  ],
+  SUMMED_TABLE_MESHED: [
+    [{ [BANS]: "table bans type ip size 1\npeer lb2 127.0.0.1:2" }, [LOCAL, CLUSTER], "(lb2)"],
+    [{ [SIDECAR]: "peer clust 127.0.0.1:10000" }, [LOCAL, CLUSTER], "if clust is a stickd"],
+    [{ 14: `${MESH}\nbackend b.local\nstick-table type ip size 1 peers mesh` }, [18], "peers mesh"],
+  ],
+  NO_LOCAL_PEER: [
+    [{ 2: "" }, [SECTION], "named host (this machine's host name)"],
+    [{ 2: "localpeer lb9" }, [SECTION], "named lb9 (from localpeer)"],
+  ],
+  CLUSTER_TABLE_TRACKED: [
+    [
+      { 14: "http-request track-sc1 src table fleet/rate.clust\nhttp-request sc-inc-gpc0(1)" },
+      [14],
+      "use fleet/rate.local here",
+    ],
+    [{ 14: "backend app\nstick on src table fleet/rate.clust" }, [15], '"stick match"'],
+    [{ 14: "http-request allow if { src_inc_gpc0(fleet/rate.clust) gt 0 }" }, [14], "src_inc_gpc0"],
+  ],
+  CLUSTER_SIZE_SMALL: [
+    [{ [CLUSTER]: `table rate.clust type ip size 1024k ${REST}` }, [CLUSTER], "size of 1m"],
+    [{ [BANS]: `table bans type ip size 1\ntable rate.others type ip size 9` }, [9], "size of 9"],
+  ],
+  TABLE_NOT_REPLICATED: [
+    [{ 14: "stick-table type ip size 1" }, [14], 'add "peers"'],
+    [{ [SIDECAR]: "disabled" }, [LOCAL, CLUSTER, BANS], 'remove "disabled"'],
+  ],
+  PEERS_WITHOUT_TABLES: [[{ 14: MESH }, [14], "peers mesh has no tables"]],
+  CONN_CUR_NOT_RECEIVED: [[keys("ip store conn_cur", "ip store conn_cur"), [CLUSTER], "recv-only"]],
+  CLUSTER_NOPURGE: [[keys("ip", "ip nopurge"), [CLUSTER], 'remove "nopurge"']],
+  NO_LOCAL_LIMIT: [
+    [{ [BACKSTOP]: "" }, [LIMIT], "add the same rule for fleet/rate.local"],
+    [{ [BACKSTOP]: "http-request deny if { sc_conn_rate(0) gt 1 }" }, [LIMIT], "http_req_rate"],
+    [{ [BACKSTOP]: "http-request set-header x %[sc_http_req_rate(0)]" }, [LIMIT], "alone"],
+    [
+      {
+        [LIMIT]: "acl a src,table_http_req_rate(fleet/rate.clust) gt 9",
+        [BACKSTOP]: "acl a dst,table_http_req_rate(fleet/rate.clust) gt 9",
+        14: "http-request tarpit if a",
+      },
+      [14],
+      "alone",
+    ],
+  ],
+  SHARD_UNCOVERED: [[shards("shard 2", "shard 2"), [SECTION], "takes shard 1, 3,"]],
+  NO_LOCAL_TABLE: [
+    [{ [BANS]: "table bans type ip size 1\ntable rtae.agg type ip size 1" }, [9], "add rtae.local"],
+  ],
+  NO_SIDECAR: [[{ [SIDECAR]: "" }, [SECTION], "lists no sidecar"]],
+  WRITE_TO_UNPAIRED: [
+    [{ [BANS]: `table bans type ip size 1\n${WRITE_TO}` }, [9], "--pair fleet/bans=fleet/copy"],
+  ],
+};
+
+const SOUND: Record<string, Edits> = {
+  "the base": {},
+  "one key size written in two ways": keys("string", "string len 31"),
+  "one period written in two ways": cluster("type ip expire 60s store http_req_rate(10000)"),
+  "a rate that only one of a pair stores": keys("ip store conn_rate(1s)", "ip"),
+  "a longer cluster expire": expires("expire 1m", "expire 61s"),
+  "a cluster table that never expires": expires("expire 1m", ""),
+  "a cluster table larger by one": { [CLUSTER]: `table rate.clust type ip size 1048577 ${REST}` },
+  "two sidecars": { [SIDECAR]: "peer stickd-a 127.0.0.1:1\npeer stickd-b 127.0.0.1:2" },
+  "a shared table among other nodes": { 14: `${MESH}\ntable t type ip size 1` },
+  "a section whose table is in a proxy": { 14: `stick-table type ip size 1 peers mesh\n${MESH}` },
+  "a disabled section": { 14: "peers old\ndisabled\npeer lb7 127.0.0.1:7" },
+  "a second fleet with the same names": {
+    14: `peers two\npeer lb1 127.0.0.1:1\npeer stickd2 127.0.0.1:2
+      table rate.local type ipv6 size 5m\ntable rate.clust type ipv6 size 9m`,
+  },
+  "a tracked shared table": { 14: "http-request track-sc1 src table fleet/bans" },
+  "stick match on a cluster table": { 14: "backend app\nstick match src table fleet/rate.clust" },
+  "conn_cur with recv-only": keys("ip store conn_cur", "ip store conn_cur recv-only"),
+  "conn_cur and nopurge on a local table": keys("ip nopurge store conn_cur", "ip"),
+  "a local limit by converter": {
+    [BACKSTOP]: "http-request deny if { src,table_http_req_rate(fleet/rate.local) gt 1 }",
+  },
+  "a limit on local plus others": {
+    [CLUSTER]: `table rate.others type ip size 3m ${REST}`,
+    [LIMIT]: "http-request set-var(txn.rest) src,table_http_req_rate(fleet/rate.others)",
+    [BACKSTOP]: "http-request deny if { sc_http_req_rate(0),add(txn.rest) gt 100 }",
+  },
+  "a limit on others plus local": {
+    [CLUSTER]: `table rate.others type ip size 3m ${REST}`,
+    [LIMIT]: "http-request set-var(txn.own) sc_http_req_rate(0)",
+    [BACKSTOP]:
+      "http-request deny if { src,table_http_req_rate(fleet/rate.others),add(txn.own) gt 100 }",
+  },
+  "a sum that is only reported": {
+    [LIMIT]: "http-request set-header x %[src,table_http_req_rate(fleet/rate.clust)]",
+    [BACKSTOP]: "",
+  },
+  "a ban read from a cluster table": {
+    ...keys("ip store gpt0", "ip store gpt0"),
+    [TRACK]: "http-request deny if { src,table_gpt0(fleet/rate.clust) gt 0 }",
+    [LIMIT]: "",
+    [BACKSTOP]: "",
+  },
+  "a sum of conn_cur that travels in gpc0": {
+    ...keys("ip store conn_cur", "ip store gpc0"),
+    [LIMIT]: "http-request deny if { src,table_gpc0(fleet/rate.clust) gt 9 }",
+    [BACKSTOP]: "http-request deny if { sc_conn_cur(0) gt 9 }",
+  },
+  "a sidecar for every shard": shards("shard 3", "shard 1", "shard 2"),
+  "a sidecar for all shards": shards("shard 1", ""),
+};
+
+describe.for(Object.entries(FAULTS))("%s", ([code, cases]) => {
+  test.for(cases)("is found in case %#", async ([edits, lines, words], { scope }) => {
+    const { findings } = await check(scope, edited(edits));
+    expect(findings.map((each) => [each.code, each.line])).toEqual(lines.map((at) => [code, at]));
+    expect(`${findings[0].message} ${findings[0].fix}`).toContain(words);
+  });
+});
+
+test.for(Object.keys(SOUND))("nothing is found in %s", async (name, { scope }) => {
+  expect((await check(scope, edited(SOUND[name]))).findings).toEqual([]);
+});
+
+test("a write-to pair has only its equal sizes against it", async ({ scope }) => {
+  const text = `peers mypeers
+    peer host 127.0.0.1:10001
+    peer clust 127.0.0.1:10000
+    table t1.local type string size 10m store server_id,server_key expire 30s
+    table t1.clust type string size 10m store server_id,server_key write-to mypeers/t1.local expire 30s
+  backend app
+    stick on req.hdr(x-client) table mypeers/t1.local`;
+  const { findings } = await check(scope, text, { sidecars: ["clust"] });
+  expect(findings.map(({ code }) => code)).toEqual(["CLUSTER_SIZE_SMALL"]);
+});
+
+test("roles rest on the tables that stickd would see", async ({ scope }) => {
+  const { tables } = await check(
+    scope,
+    `peers fleet\npeer host 127.0.0.1:1\npeer stickd 127.0.0.1:2\ntable other type ip size 1
+    backend hits\nstick-table type ip size 1 peers fleet
+    backend hits.agg\nstick-table type ip size 2 peers fleet
+    backend hits.local\nstick-table type ip size 1`,
+  );
+  expect(tables?.map(({ id, role, isReplicated }) => [id, role, isReplicated])).toEqual([
+    ["fleet/other", "shared", true],
+    ["hits", "local", true],
+    ["hits.agg", "cluster", true],
+    ["hits.local", "local", false],
+  ]);
+});
+
+test("the reader's warnings are findings", async ({ scope }) => {
+  const { findings } = await check(scope, edited({ 14: '.warning "mind this"' }));
+  expect(findings).toMatchObject([
+    { severity: "warning", code: "CFG_WARNING_DIRECTIVE", line: 14 },
+  ]);
+});
+
+const readPage = (path: string) => readFile(new URL(`../../${path}`, import.meta.url), "utf8");
+
+test("the README's configuration is clean", async ({ scope }) => {
+  const text = /```haproxy\n(.*?)```/s.exec(await readPage("README.md"))?.[1] ?? "";
+  const { tables, findings } = await check(scope, text);
+  expect(findings).toEqual([]);
+  expect(tables?.map(({ role }) => role)).toEqual(["local", "cluster", "shared"]);
+});
+
+test("the manual lists every code with its severity", async () => {
+  const rows = (await readPage("docs/check.md")).matchAll(/^\| `(\w+)` +\| (error|warning) /gm);
+  const listed = Object.fromEntries([...rows].map(([, code, severity]) => [code, severity]));
+  expect(listed).toMatchObject(SEVERITIES);
+});
