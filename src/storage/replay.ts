@@ -71,7 +71,7 @@ export class Replay {
       .flatMap((node) => node.tables ?? [])
       .filter(({ name }) => catalog.roles.settingsOf(name).persist === false);
     const unwanted = catalog.tables.filter((table) =>
-      definitions.some((definition) => catalog.belongsTo(definition, table)),
+      definitions.some((definition) => catalog.find(definition) === table),
     );
     for (const table of unwanted) catalog.drop(table);
     return unwanted.length > 0;

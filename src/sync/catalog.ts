@@ -69,10 +69,12 @@ export class Catalog {
     return table;
   }
 
-  belongsTo(definition: TableDefinition, table: Table): boolean {
+  /** The stored table that a node's table belongs to, if there is one. */
+  find(definition: TableDefinition): Table | undefined {
     const { role, stem } = this.assignmentOf(definition.name);
+    if (role === "ignored") return undefined;
     const kind = role === "shared" ? "shared" : "summed";
-    return role !== "ignored" && this.byId.get(idOf(kind, { ...definition, name: stem })) === table;
+    return this.byId.get(idOf(kind, { ...definition, name: stem }));
   }
 
   open(kind: Table["kind"], identity: TableIdentity): Table | undefined {

@@ -65,7 +65,7 @@ export class Eraser {
   /** The known nodes that have a table bound to this one. */
   nodesWith(table: Table): FleetNode[] {
     return [...this.context.fleet.nodes].filter(
-      (node) => node.tables?.some((own) => this.catalog.belongsTo(own, table)) ?? true,
+      (node) => node.tables?.some((own) => this.catalog.find(own) === table) ?? true,
     );
   }
 
@@ -98,7 +98,7 @@ export class Eraser {
     let lifeMs = 0;
     for (const node of this.context.fleet.nodes) {
       for (const own of node.tables ?? []) {
-        if (this.catalog.belongsTo(own, table)) lifeMs = Math.max(lifeMs, lifeOf(own.expireMs));
+        if (this.catalog.find(own) === table) lifeMs = Math.max(lifeMs, lifeOf(own.expireMs));
       }
     }
     return nowMs + (lifeMs || lifeOf(0));
