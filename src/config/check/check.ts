@@ -31,7 +31,7 @@ export interface Report {
 const ASK_HAPROXY = 'correct the line; "haproxy -c" may say more';
 
 const READER_FIXES: Readonly<Record<ErrorCode | WarningCode, string>> = {
-  CFG_UNREADABLE: "give -f a file, or a folder of .cfg files, that this user can read",
+  CFG_UNREADABLE: "give -f what HAProxy is given, as a user who can read it",
   CFG_ENCODING: "save the file as UTF-8 without a byte-order mark",
   CFG_SYNTAX: ASK_HAPROXY,
   CFG_CONDITION: ASK_HAPROXY,
