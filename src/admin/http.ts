@@ -1,28 +1,39 @@
-/** The HTTP server for probes: `/healthz` says the process runs, `/readyz` that it serves peers. */
+/** The HTTP server: `/healthz` says the process runs, `/readyz` that it serves peers; `/metrics`. */
 import { createServer, type Server, type ServerResponse } from "node:http";
 
 const MAX_CONNECTIONS = 256;
 const REQUEST_TIMEOUT_MS = 10_000;
 
-function answer(response: ServerResponse, status: number, text: string): void {
-  response.writeHead(status, {
-    "content-type": "text/plain; charset=utf-8",
-    "cache-control": "no-store",
-  });
+const PLAIN_TEXT = "text/plain; charset=utf-8";
+const METRICS_TEXT = "text/plain; version=0.0.4; charset=utf-8";
+
+type Answer = [status: number, text: string, type?: string];
+
+function answer(response: ServerResponse, ...[status, text, type = PLAIN_TEXT]: Answer): void {
+  response.writeHead(status, { "content-type": type, "cache-control": "no-store" });
   response.end(`${text}\n`);
 }
 
-export function createHttpServer(isReady: () => boolean): Server {
-  const routes = new Map<string, () => [status: number, text: string]>([
+/** `scrape` gives nothing until the data is loaded. */
+export function createHttpServer(
+  isReady: () => boolean,
+  scrape: () => Promise<string> | undefined = () => undefined,
+): Server {
+  async function metrics(): Promise<Answer> {
+    const text = await scrape();
+    return text === undefined ? [503, "not ready"] : [200, text.trimEnd(), METRICS_TEXT];
+  }
+  const routes = new Map<string, () => Answer | Promise<Answer>>([
     ["/healthz", () => [200, "ok"]],
     ["/readyz", () => (isReady() ? [200, "ready"] : [503, "not ready"])],
+    ["/metrics", metrics],
   ]);
   const server = createServer({ requestTimeout: REQUEST_TIMEOUT_MS }, (request, response) => {
     const route = routes.get(request.url?.split("?")[0] ?? "");
     if (!route) {
       answer(response, 404, "not found");
     } else if (request.method === "GET" || request.method === "HEAD") {
-      answer(response, ...route());
+      void Promise.resolve(route()).then((result) => answer(response, ...result));
     } else {
       response.setHeader("allow", "GET, HEAD");
       answer(response, 405, "method not allowed");
