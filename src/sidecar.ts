@@ -1,6 +1,7 @@
 /** Wires the parts of a running stickd together, and stops them in reverse order. */
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
+import { Commands } from "./admin/commands.js";
 import { createHttpServer } from "./admin/http.js";
 import { formatAddress } from "./config/address.js";
 import { engineOptions } from "./config/engine-options.js";
@@ -19,6 +20,7 @@ import type { Notice, Notify } from "./sync/notice.js";
 
 export interface Sidecar {
   readonly settings: Settings;
+  readonly commands: Commands;
   /** Applies the peers, admission and certificates. After a `StartupError` nothing has changed. */
   reconfigure(settings: Settings): void;
   stop(): Promise<void>;
@@ -115,9 +117,11 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     const engine = new Engine(engineOptions(settings), notify, secureRandom);
     const storage = await openStorage(engine, settings.dataDir, notify, undo);
     const network = new Network(options, engine, notify, storage.now);
+    engine.onForgotten = (name) => network.forget(name);
     undo.push(() => network.stop());
     const bind = await network.start(settings.bind);
     undo.push(commitRegularly(storage, network));
+    const commands = new Commands({ engine, network, storage, settings });
     isReady = true;
     const fields = {
       peerName: settings.name,
@@ -129,6 +133,7 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     notify({ level: "info", code: "READY", message: "stickd is ready", fields });
     const sidecar = {
       settings,
+      commands,
       reconfigure(next: Settings): void {
         network.reconfigure(networkOptions(next));
         sidecar.settings = next;

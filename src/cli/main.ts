@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 /** The `stickd` command. Exits with 0, with 1 for a failure, or with 2 for bad usage. */
-import { readFileSync } from "node:fs";
 import { Command, CommanderError } from "commander";
 import { SettingsError } from "../config/settings.js";
+import { description, version } from "../manifest.js";
 import { StartupError } from "../startup.js";
 import { addCheckCommand } from "./check.js";
 import { addInitCommand } from "./init.js";
@@ -19,9 +19,6 @@ function exitCodeFor(error: unknown): number {
   process.stderr.write(`stickd: ${error.message}\n`);
   return error instanceof SettingsError ? EXIT_USAGE : EXIT_FAILURE;
 }
-
-const manifest = readFileSync(new URL("../../package.json", import.meta.url), "utf8");
-const { version, description } = JSON.parse(manifest) as { version: string; description: string };
 
 const program = new Command("stickd")
   .description(description)

@@ -91,6 +91,11 @@ export class Network {
     return this.#ledger.status(this.#turns.now());
   }
 
+  /** Drops the record of a peer that is not connected. */
+  forget(name: string): void {
+    this.#ledger.forget(name);
+  }
+
   /** Has the host work and its output written, after a change that did not come from a peer. */
   wake(): void {
     this.#turns.wake();

@@ -27,6 +27,7 @@ export interface PeerStatus extends Readonly<Traffic> {
   readonly isConnected: boolean;
   /** Whether `--peer` names it outright, and not by a pattern. */
   readonly isConfigured: boolean;
+  readonly isDialled: boolean;
   /** Of its latest connection; before the first, the address that we dial, if any. */
   readonly address?: string;
   readonly direction?: "in" | "out";
@@ -116,6 +117,13 @@ export class Ledger {
     this.#noteAbsent(name);
   }
 
+  /** A configured peer stays listed, as one that never connected. */
+  forget(name: string): void {
+    this.#absent.delete(name);
+    if (this.#configured.has(name)) this.#histories.set(name, newHistory());
+    else this.#histories.delete(name);
+  }
+
   refused(code: CloseCode): void {
     this.#refusals[code] = (this.#refusals[code] ?? 0) + 1;
   }
@@ -138,6 +146,7 @@ export class Ledger {
       name,
       isConnected: live !== undefined,
       isConfigured: this.#configured.has(name),
+      isDialled: dialled !== undefined,
       ...(history.latest ?? (dialled && { address: formatAddress(dialled), direction: "out" })),
       stateAgeMs: ageOf(history.changedMs),
       heartbeatAgeMs: ageOf(counters?.lastHeartbeatMs ?? history.heartbeatMs),

@@ -17,6 +17,8 @@ export interface Binding {
   report(entry: Entry, kind: ReportKind, nowMs: number): void;
   /** Sends up to `budget` changes, and returns how many it looked at. */
   sendChanges(budget: number, nowMs: number): number;
+  /** Counts the changes that wait to be sent, up to `limit`. */
+  backlog(limit: number): number;
   /** Sends up to `budget` entries that the node may lack. Returns false once all are sent. */
   restore(budget: number, nowMs: number): boolean;
   /** Sends one row of the table in full, after a clear of its key. */
@@ -40,6 +42,7 @@ export interface Wire {
 export const IGNORED: Binding = {
   report: () => undefined,
   sendChanges: () => 0,
+  backlog: () => 0,
   restore: () => false,
   resend: () => undefined,
   settle: () => undefined,

@@ -108,6 +108,14 @@ export class ClusterBinding implements Binding {
     return count;
   }
 
+  backlog(limit: number): number {
+    let count = this.table.changes.backlog(this.cursor, limit);
+    for (const { channel, cursor } of this.tagFeeds) {
+      count += channel.changes.backlog(cursor, limit - count);
+    }
+    return count;
+  }
+
   restore(budget: number, nowMs: number): boolean {
     this.scan ??= new Scan(this.table.rows);
     for (let count = 0; count < budget; count++) {

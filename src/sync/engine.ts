@@ -28,6 +28,7 @@ export class Engine implements LinkHost {
   readonly eraser: Eraser;
   links: readonly Link[] = [];
   mismatches: readonly Mismatch[] = [];
+  onForgotten: ((name: string) => void) | undefined;
   private readonly throttle: Throttle;
   private housekeepingMs = -Infinity;
   private turn = 0;
@@ -126,6 +127,7 @@ export class Engine implements LinkHost {
   /** Takes an absent node's counters out of every sum. */
   forget(node: FleetNode, nowMs: number): void {
     this.catalog.forget(node);
+    this.onForgotten?.(node.name);
     this.survey(nowMs);
     const fields = { peer: node.name };
     this.tell({ level: "info", code: "NODE_FORGOTTEN", message: "absent node forgotten", fields });

@@ -127,6 +127,10 @@ export class LocalBinding implements Binding {
     return 0;
   }
 
+  backlog(): number {
+    return 0;
+  }
+
   restore(budget: number, nowMs: number): boolean {
     const { guard, table } = this;
     if (!guard) return false;

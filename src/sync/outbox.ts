@@ -23,10 +23,20 @@ const MAX_WAITERS = 64;
 /** Synchronous code fills and sends it without a pause, so one serves every connection. */
 export const outgoing = new Entry();
 
+/** The updates sent for one of the node's tables. */
+class Tally {
+  sent = 0;
+  /** The place of its last update in the connection's sequence. */
+  lastAt = 0;
+  /** How many had been sent when last all were acknowledged. */
+  settled = 0;
+}
+
 export class Outbox {
   sent = 0;
   acknowledged = 0;
   private readonly waiters: Waiter[] = [];
+  private readonly tallies = new Map<string, Tally>();
 
   constructor(
     readonly output: PeerOutput,
@@ -36,7 +46,16 @@ export class Outbox {
   /** `tableId` is ours to choose, and must stay with one table name. */
   open(tableId: number, definition: TableDefinition): Sender {
     const writer = this.output.table(tableId, definition);
-    return new Sender(this, writer, () => this.onOversized(definition.name));
+    const tally = this.tallies.get(definition.name) ?? new Tally();
+    this.tallies.set(definition.name, tally);
+    return new Sender(this, writer, tally, () => this.onOversized(definition.name));
+  }
+
+  /** While several tables are busy at once, `unacknowledged` is an upper bound. */
+  countsFor(name: string): { sent: number; unacknowledged: number } {
+    const { sent, lastAt, settled } = this.tallies.get(name) ?? new Tally();
+    const unacknowledged = Math.max(0, Math.min(sent - settled, lastAt - this.acknowledged));
+    return { sent, unacknowledged };
   }
 
   acknowledge(updateId: number): void {
@@ -66,11 +85,18 @@ export class Sender {
   constructor(
     private readonly outbox: Outbox,
     private readonly writer: TableWriter,
+    private readonly tally: Tally,
     private readonly onOversized: () => void,
   ) {}
 
   send(): void {
-    if (this.writer.update((this.outbox.sent + 1) >>> 0, outgoing)) this.outbox.sent++;
-    else this.onOversized();
+    const { outbox, tally } = this;
+    if (!this.writer.update((outbox.sent + 1) >>> 0, outgoing)) {
+      this.onOversized();
+      return;
+    }
+    if (tally.lastAt <= outbox.acknowledged) tally.settled = tally.sent;
+    tally.sent++;
+    tally.lastAt = ++outbox.sent;
   }
 }

@@ -82,6 +82,10 @@ export class SharedBinding implements Binding {
     return count;
   }
 
+  backlog(limit: number): number {
+    return this.table.changes.backlog(this.cursor, limit);
+  }
+
   restore(budget: number, nowMs: number): boolean {
     const { guard } = this;
     if (!guard) return false;

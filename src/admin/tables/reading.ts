@@ -92,13 +92,15 @@ export async function top(
 }
 
 export interface Watch {
-  /** The next slice of entries that have changed, each as it is now. Empty when there are none. */
+  /** The next slice of entries that have changed, each as it is now. */
   read(nowMs: number): EntryView[];
+  isCaughtUp(): boolean;
   close(): void;
 }
 
 /** Like a node, a watcher that falls behind costs no queue, and sees each key's latest state. */
-export function watch(view: TableView): Watch {
+export function watch(view: TableView, filters: readonly Filter[]): Watch {
+  const matches = view.matcher(filters);
   const { table } = view;
   const logs = [
     table.changes,
@@ -115,8 +117,9 @@ export function watch(view: TableView): Watch {
           changed.add(row);
         }
       }
-      return [...changed].map((row) => view.entry(row, nowMs));
+      return [...changed].filter((row) => matches(row, nowMs)).map((row) => view.entry(row, nowMs));
     },
+    isCaughtUp: () => feeds.every(({ log, cursor }) => log.isCaughtUp(cursor)),
     close: () => feeds.forEach(({ log, cursor }) => log.close(cursor)),
   };
 }

@@ -1,0 +1,211 @@
+/**
+ * The commands that the CLI, the text socket and HTTP share. Names and keys go in and come out with
+ * the escapes of HAProxy's `show table`, so every result is plain, printable and ready for JSON.
+ * What cannot be done as asked throws a `CommandError`.
+ */
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import type { Settings } from "../config/settings.js";
+import { version } from "../manifest.js";
+import type { Network } from "../peers/network.js";
+import type { KeyType } from "../protocol/definition.js";
+import { escapeText, escapeWord, toWireText } from "../protocol/text.js";
+import type { Storage, StorageStats } from "../storage/storage.js";
+import type { Engine } from "../sync/engine.js";
+import type { Role } from "../sync/options.js";
+import { NONE } from "../table/rows.js";
+import { describePeers, type PeerView } from "./peers.js";
+import { columnsOf, type Value } from "./tables/columns.js";
+import { findTable, listTables, type NamedTable } from "./tables/directory.js";
+import { CommandError } from "./tables/errors.js";
+import { pages, rankingColumn, top, watch, type Page } from "./tables/reading.js";
+import { Steering, type Outcome, type Running } from "./tables/steering.js";
+import { TableView, type EntryView, type Filter, type KeyDetail } from "./tables/view.js";
+
+const WATCH_INTERVAL_MS = 50;
+
+export interface Parts {
+  readonly engine: Engine;
+  readonly network: Pick<Network, "status" | "wake">;
+  readonly storage: Pick<Storage, "now" | "commit" | "stats">;
+  readonly settings: Pick<Settings, "name" | "dataDir">;
+}
+
+export interface Info {
+  readonly name: string;
+  readonly version: string;
+  readonly pid: number;
+  readonly uptimeMs: number;
+  readonly memoryBytes: number;
+  readonly dataDir: string;
+  readonly peers: { readonly known: number; readonly connected: number; readonly inSync: number };
+  readonly tables: number;
+  /** A key of a local table and its cluster tables counts once. */
+  readonly entries: number;
+  readonly mismatches: number;
+  readonly storage: StorageStats;
+}
+
+export interface TableSummary {
+  readonly name: string;
+  readonly role: Role;
+  /** Absent for an ignored table, as are `keySize` and `maxEntries`. */
+  readonly keyType?: KeyType;
+  readonly keySize?: number;
+  /** 0 for never. */
+  readonly expireMs: number;
+  readonly entries: number;
+  readonly maxEntries?: number;
+  /** The names in each entry's `data`. */
+  readonly fields: string[];
+}
+
+export interface Ranking {
+  readonly field: string;
+  readonly entries: EntryView[];
+}
+
+function summarise({ name, role, expireMs, stores }: NamedTable): TableSummary {
+  const table = stores.at(0);
+  return {
+    name: escapeWord(name),
+    role,
+    keyType: table?.identity.keyType,
+    keySize: table?.identity.keySize,
+    expireMs,
+    entries: table?.size ?? 0,
+    maxEntries: table?.maxEntries,
+    fields: table ? columnsOf(table.layout).map((column) => column.name) : [],
+  };
+}
+
+export class Commands {
+  /** For commands that live in modules of their own. */
+  readonly running: Running;
+  private readonly steering: Steering;
+  private readonly startedMs: number;
+
+  constructor(private readonly parts: Parts) {
+    const { engine, network, storage } = parts;
+    this.running = {
+      engine,
+      now: storage.now,
+      wake: () => network.wake(),
+      commit: () => storage.commit(),
+    };
+    this.steering = new Steering(this.running);
+    this.startedMs = storage.now();
+  }
+
+  info(): Info {
+    const { engine, storage, settings } = this.parts;
+    const peers = this.peers();
+    return {
+      name: escapeWord(settings.name),
+      version,
+      pid: process.pid,
+      uptimeMs: storage.now() - this.startedMs,
+      memoryBytes: process.memoryUsage.rss(),
+      dataDir: escapeText(toWireText(settings.dataDir)),
+      peers: {
+        known: peers.length,
+        connected: peers.filter(({ status }) => status === "ESTA").length,
+        inSync: peers.filter(({ inSync }) => inSync).length,
+      },
+      tables: listTables(engine).length,
+      entries: engine.catalog.tables.reduce((sum, { size }) => sum + size, 0),
+      mismatches: engine.mismatches.length,
+      storage: storage.stats,
+    };
+  }
+
+  peers(): PeerView[] {
+    const { engine, network, storage } = this.parts;
+    return describePeers(engine, network.status(), storage.now());
+  }
+
+  tables(): TableSummary[] {
+    return listTables(this.parts.engine).map(summarise);
+  }
+
+  table(name: string): TableSummary {
+    return summarise(findTable(this.parts.engine, name));
+  }
+
+  /** All matching entries, a slice per turn of the event loop. Slices may be empty. */
+  async *entries(table: string, filters: readonly Filter[] = []): AsyncGenerator<EntryView[]> {
+    for await (const page of pages(this.view(table), filters, this.running.now)) yield page.entries;
+  }
+
+  /** Up to `limit` matching entries. `from` is the `next` of the page before. */
+  async page(
+    table: string,
+    filters: readonly Filter[],
+    limit: number,
+    from?: number,
+  ): Promise<Page> {
+    const entries: EntryView[] = [];
+    let next: number | undefined;
+    for await (const page of pages(this.view(table), filters, this.running.now, from, limit)) {
+      entries.push(...page.entries);
+      ({ next } = page);
+    }
+    return { entries, next };
+  }
+
+  /** `undefined` if the table does not hold the key. */
+  key(table: string, key: string): KeyDetail | undefined {
+    const view = this.view(table);
+    const row = view.find(view.parseKey(key));
+    const nowMs = this.running.now();
+    return row !== NONE && view.endOf(row, nowMs) > nowMs ? view.detail(row, nowMs) : undefined;
+  }
+
+  async set(
+    table: string,
+    key: string,
+    data: Readonly<Record<string, Value>>,
+    ttlMs?: number,
+  ): Promise<Outcome & { expireMs: number }> {
+    if (Object.keys(data).length === 0) throw new CommandError("BAD_REQUEST", "no field to set");
+    return this.steering.set(findTable(this.parts.engine, table), key, data, ttlMs);
+  }
+
+  /** Without a key, the whole table. */
+  async clear(table: string, key?: string): Promise<Outcome> {
+    return this.steering.clear(findTable(this.parts.engine, table), key);
+  }
+
+  forget(peer: string): Promise<Pick<Outcome, "stored">> {
+    return this.steering.forget(peer);
+  }
+
+  /** The heaviest keys first. */
+  async top(table: string, count: number, field?: string): Promise<Ranking> {
+    const view = this.view(table);
+    const column = rankingColumn(view, field);
+    return { field: column.name, entries: await top(view, column, count, this.running.now) };
+  }
+
+  /** Entries as they change, until the caller stops. While none do, it yields empty slices. */
+  async *watch(table: string, filters: readonly Filter[] = []): AsyncGenerator<EntryView[]> {
+    for (;;) {
+      const view = this.view(table);
+      const changes = watch(view, filters);
+      try {
+        // A table whose role changes is stored anew.
+        while (this.parts.engine.catalog.tables.includes(view.table)) {
+          const entries = changes.read(this.running.now());
+          yield entries;
+          await (changes.isCaughtUp() ? sleep(WATCH_INTERVAL_MS) : nextTurn());
+        }
+      } finally {
+        changes.close();
+      }
+    }
+  }
+
+  private view(name: string): TableView {
+    const { engine } = this.parts;
+    return new TableView(findTable(engine, name).stores[0], engine.context);
+  }
+}
