@@ -3,6 +3,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { Commands } from "./admin/commands.js";
 import { createHttpServer } from "./admin/http.js";
+import { openAdminSocket } from "./admin/socket/server.js";
 import { formatAddress } from "./config/address.js";
 import { engineOptions } from "./config/engine-options.js";
 import type { Settings } from "./config/settings.js";
@@ -122,6 +123,7 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     const bind = await network.start(settings.bind);
     undo.push(commitRegularly(storage, network));
     const commands = new Commands({ engine, network, storage, settings });
+    undo.push(await openAdminSocket(settings.dataDir, commands, notify));
     isReady = true;
     const fields = {
       peerName: settings.name,

@@ -1,23 +1,45 @@
 #!/usr/bin/env node
 /** The `stickd` command. Exits with 0, with 1 for a failure, or with 2 for bad usage. */
 import { Command, CommanderError } from "commander";
-import { SettingsError } from "../config/settings.js";
+import { CommandError } from "../admin/tables/errors.js";
 import { description, version } from "../manifest.js";
 import { StartupError } from "../startup.js";
-import { addCheckCommand } from "./check.js";
-import { addInitCommand } from "./init.js";
-import { addServeCommand } from "./serve.js";
+import { SocketError } from "./admin/client.js";
 
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
 
-function exitCodeFor(error: unknown): number {
-  // Commander has already printed its message, or the help that was asked for.
-  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_USAGE;
+/** Only the command that is named is loaded, so that those that just use the socket start fast. */
+const MODULES: [names: string[], load: () => Promise<(program: Command) => void>][] = [
+  [["serve"], async () => (await import("./serve.js")).addServeCommand],
+  [
+    ["show", "set", "clear", "forget", "top", "watch"],
+    async () => (await import("./admin/commands.js")).addAdminCommands,
+  ],
+  [["check"], async () => (await import("./check.js")).addCheckCommand],
+  [["init"], async () => (await import("./init.js")).addInitCommand],
+];
+
+async function exitCodeFor(error: unknown): Promise<number> {
+  if (error instanceof CommandError) {
+    return error.code === "BAD_REQUEST" || error.code === "AMBIGUOUS" ? EXIT_USAGE : EXIT_FAILURE;
+  }
+  if (error instanceof StartupError || error instanceof SocketError) return EXIT_FAILURE;
+  const { SettingsError } = await import("../config/settings.js");
+  if (error instanceof SettingsError) return EXIT_USAGE;
   // Anything else is our bug, and keeps its stack trace.
-  if (!(error instanceof SettingsError || error instanceof StartupError)) throw error;
-  process.stderr.write(`stickd: ${error.message}\n`);
-  return error instanceof SettingsError ? EXIT_USAGE : EXIT_FAILURE;
+  throw error;
+}
+
+/** What follows `table NAME key` is a key, even if it looks like an option. */
+function protectKey(args: readonly string[]): string[] {
+  const at = args.findIndex((arg, index) => arg === "key" && args[index - 2] === "table");
+  const key = at < 0 ? undefined : args.at(at + 1);
+  const isOptionsEnd =
+    key === "--" &&
+    args.at(at + 2)?.startsWith("-") &&
+    !/^--(json|ttl|data-dir|socket)/.test(args[at + 2]);
+  return key?.startsWith("-") && !isOptionsEnd ? args.toSpliced(at, 2, `key=${key}`) : [...args];
 }
 
 const program = new Command("stickd")
@@ -30,12 +52,19 @@ const program = new Command("stickd")
       write(`stickd: ${line.replace(/^error: /, "")}\n`);
     },
   });
-addServeCommand(program);
-addCheckCommand(program);
-addInitCommand(program);
+
+const args = protectKey(process.argv.slice(2));
+const named = MODULES.filter(([names]) => names.includes(args[0]));
+for (const [, load] of named.length > 0 ? named : MODULES) (await load())(program);
 
 try {
-  await program.parseAsync();
+  await program.parseAsync(args, { from: "user" });
 } catch (error) {
-  process.exitCode = exitCodeFor(error);
+  if (error instanceof CommanderError) {
+    // Commander has already printed its message, or the help that was asked for.
+    process.exitCode = error.exitCode === 0 ? 0 : EXIT_USAGE;
+  } else {
+    process.exitCode = await exitCodeFor(error);
+    process.stderr.write(`stickd: ${(error as Error).message}\n`);
+  }
 }

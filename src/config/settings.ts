@@ -3,10 +3,10 @@
  * haproxy.cfg, then the defaults. The first that has a setting gives all of it, even of a list;
  * only the lists of haproxy.cfg are added to the user's.
  */
-import { homedir } from "node:os";
-import { isAbsolute, join, resolve } from "node:path";
+import { resolve } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import type { Notify } from "../sync/notice.js";
+import { defaultDataDir } from "./data-dir.js";
 import { haproxySource } from "./from-haproxy.js";
 import { findConflict, findExposure } from "./rules.js";
 import { ALL_SETTINGS, type Values } from "./schema.js";
@@ -27,14 +27,6 @@ export type Settings = Values & { readonly dataDir: string };
 
 /** By their camel-case names, and only those that were given. */
 export type Flags = Readonly<Record<string, unknown> & { config?: string }>;
-
-function defaultDataDir(env: NodeJS.ProcessEnv): string {
-  // systemd joins several state folders with colons.
-  const fromSystemd = env.STATE_DIRECTORY?.split(":")[0];
-  if (fromSystemd) return fromSystemd;
-  const xdg = env.XDG_STATE_HOME;
-  return join(xdg && isAbsolute(xdg) ? xdg : join(homedir(), ".local", "state"), "stickd");
-}
 
 function stack(sources: readonly Source[]): Values {
   return Object.assign({}, ...sources.map(({ values }) => values).reverse()) as Values;

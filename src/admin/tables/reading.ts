@@ -3,12 +3,13 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { NONE } from "../../table/rows.js";
 import { findColumn, type Column } from "./columns.js";
 import { CommandError } from "./errors.js";
+import { MAX_TOP } from "./query.js";
 import type { EntryView, Filter, TableView } from "./view.js";
 
 /** Values read per slice: about 2 ms of work, with what the caller makes of them. */
 const SLICE_VALUES = 4096;
 
-export const MAX_TOP = 1000;
+export { MAX_TOP };
 
 export interface Page {
   readonly entries: EntryView[];

@@ -37,6 +37,11 @@ export interface Outcome {
 const PATIENCE_MS = 2000;
 const POLL_MS = 5;
 
+/** A command that waits must not keep a stopped stickd alive. */
+function pause(): Promise<void> {
+  return sleep(POLL_MS, undefined, { ref: false });
+}
+
 interface Assignment {
   readonly column: Column;
   readonly words: readonly number[];
@@ -126,8 +131,7 @@ export class Steering {
 
   private async emptied(tables: readonly Table[]): Promise<void> {
     this.running.wake();
-    while (tables.some((table) => this.running.engine.eraser.isEmptying(table)))
-      await sleep(POLL_MS);
+    while (tables.some((table) => this.running.engine.eraser.isEmptying(table))) await pause();
   }
 
   private async outcome(
@@ -144,7 +148,7 @@ export class Steering {
       const endMs = running.now() + PATIENCE_MS;
       nodes.some(isAwaited) && running.now() < endMs;
     ) {
-      await sleep(POLL_MS);
+      await pause();
     }
     const namesOf = (some: FleetNode[]): string[] =>
       some.map(({ name }) => escapeWord(name)).sort();

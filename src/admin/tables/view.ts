@@ -18,6 +18,7 @@ import {
   type Value,
 } from "./columns.js";
 import { CommandError } from "./errors.js";
+import type { Filter } from "./query.js";
 
 export interface EntryView {
   readonly key: string;
@@ -42,13 +43,7 @@ export interface KeyDetail extends EntryView {
   }[];
 }
 
-export const OPERATORS = ["eq", "ne", "lt", "le", "gt", "ge"] as const;
-
-export interface Filter {
-  readonly field: string;
-  readonly operator: (typeof OPERATORS)[number];
-  readonly value: Value;
-}
+export { OPERATORS, type Filter } from "./query.js";
 
 const ORDERS: Record<Filter["operator"], readonly number[]> = {
   eq: [0],

@@ -1,0 +1,94 @@
+/** Replies as the socket's text: `name=value` words, in the manner of HAProxy's runtime API. */
+import type { Info, TableSummary } from "../commands.js";
+import type { PeerView } from "../peers.js";
+import type { EntryView, KeyDetail } from "../tables/view.js";
+import { USAGE } from "./grammar.js";
+import type { Reply } from "./replies.js";
+
+type Scalar = string | number | boolean | undefined;
+
+function snakeCase(name: string): string {
+  return name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
+}
+
+function pairs(values: Readonly<Record<string, Scalar>>): string {
+  return Object.entries(values)
+    .flatMap(([name, value]) => (value === undefined ? [] : [`${snakeCase(name)}=${value}`]))
+    .join(" ");
+}
+
+function heading({ name, keyType, maxEntries = 0, entries, role }: TableSummary): string {
+  return `# table: ${name}, type: ${keyType ?? "-"}, size:${maxEntries}, used:${entries}, role: ${role}`;
+}
+
+export function entryLine({ key, expireMs, data }: EntryView): string {
+  let line = `key=${key} exp=${expireMs}`;
+  for (const field in data) line += ` ${field}=${data[field]}`;
+  return line;
+}
+
+/** Stand-ins such as "(an operator)" must be one word here. */
+function asWord(peer: string): string {
+  return peer.replaceAll(" ", "_");
+}
+
+function keyLines(entry: KeyDetail): string[] {
+  const { setBy, parts = [], tags = [] } = entry;
+  return [
+    entryLine(entry),
+    ...(setBy === undefined ? [] : [`  set_by=${asWord(setBy)}`]),
+    ...parts.map(
+      ({ peer, expireMs, data }) => `  ${pairs({ part: asWord(peer), exp: expireMs, ...data })}`,
+    ),
+    ...tags.map(
+      ({ field, ...tag }) => `  ${pairs({ tag: field, ...tag, setBy: asWord(tag.setBy) })}`,
+    ),
+  ];
+}
+
+function peerLines({ name, lastError, tables, ...peer }: PeerView): string[] {
+  return [
+    pairs({ id: name, ...peer }),
+    ...(lastError
+      ? [`  ${pairs({ lastError: lastError.code, ageMs: lastError.ageMs })} ${lastError.message}`]
+      : []),
+    ...tables.flatMap(({ name: table, mismatches, ...counts }) => [
+      `  ${pairs({ table, ...counts })}`,
+      ...mismatches.map(({ code, message }) => `    mismatch=${code} ${message}`),
+    ]),
+  ];
+}
+
+function infoLines({ peers, storage, ...plain }: Info): string[] {
+  const lines = (prefix: string, values: object): string[] =>
+    Object.entries(values).map(([field, value]) => {
+      const name = prefix + snakeCase(field);
+      return `${name[0].toUpperCase()}${name.slice(1)}: ${String(value)}`;
+    });
+  return [...lines("", plain), ...lines("peers_", peers), ...lines("storage_", storage)];
+}
+
+export function textOf(reply: Reply): string[] {
+  switch (reply.kind) {
+    case "help":
+      return Object.values(USAGE).flatMap((usage) => usage.split(/ \| (?=show)/));
+    case "info":
+      return infoLines(reply.info);
+    case "peers":
+      return reply.peers.flatMap(peerLines);
+    case "tables":
+      return reply.tables.map(heading);
+    case "heading":
+      return [heading(reply.table)];
+    case "entries":
+      return reply.entries.map(entryLine);
+    case "key":
+      return [heading(reply.table), ...(reply.entry ? keyLines(reply.entry) : [])];
+    case "top":
+      return [heading(reply.table), ...reply.ranking.entries.map(entryLine)];
+    case "change": {
+      const { stored, applied, pending, expireMs: exp } = reply.change;
+      return [pairs({ stored, applied: applied?.join(), pending: pending?.join(), exp })];
+    }
+  }
+}

@@ -1,0 +1,12 @@
+/** What a listing can be asked for. It imports no code, so that a client loads it at no cost. */
+import type { Value } from "./columns.js";
+
+export const MAX_TOP = 1000;
+
+export const OPERATORS = ["eq", "ne", "lt", "le", "gt", "ge"] as const;
+
+export interface Filter {
+  readonly field: string;
+  readonly operator: (typeof OPERATORS)[number];
+  readonly value: Value;
+}
