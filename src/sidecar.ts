@@ -1,6 +1,8 @@
 /** Wires the parts of a running stickd together, and stops them in reverse order. */
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
+import { createApi, type ApiState } from "./admin/api/api.js";
+import { loadToken } from "./admin/api/token.js";
 import { Commands } from "./admin/commands.js";
 import { createHttpServer } from "./admin/http.js";
 import { openAdminSocket } from "./admin/socket/server.js";
@@ -22,7 +24,7 @@ import type { Notice, Notify } from "./sync/notice.js";
 export interface Sidecar {
   readonly settings: Settings;
   readonly commands: Commands;
-  /** Applies the peers, admission and certificates. After a `StartupError` nothing has changed. */
+  /** Applies the peers, admission, certificates and token. After a `StartupError` nothing has changed. */
   reconfigure(settings: Settings): void;
   stop(): Promise<void>;
 }
@@ -107,8 +109,10 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
 
   try {
     const options = networkOptions(settings);
+    let token = loadToken(settings.apiTokenFile);
+    const api = (): ApiState => ({ token, commands: isReady ? commands : undefined });
     await prepareDataDir(settings.dataDir);
-    const http = createHttpServer(() => isReady);
+    const http = createHttpServer(() => isReady, undefined, createApi(api, notify));
     const httpAddress = await listen(http, settings.http, "--http", notify);
     undo.push(() => {
       const closed = once(http.close(), "close");
@@ -137,7 +141,9 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
       settings,
       commands,
       reconfigure(next: Settings): void {
+        const nextToken = loadToken(next.apiTokenFile);
         network.reconfigure(networkOptions(next));
+        token = nextToken;
         sidecar.settings = next;
       },
       stop,

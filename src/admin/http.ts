@@ -1,5 +1,5 @@
 /** The HTTP server: `/healthz` says the process runs, `/readyz` that it serves peers; `/metrics`. */
-import { createServer, type Server, type ServerResponse } from "node:http";
+import { createServer, type RequestListener, type Server, type ServerResponse } from "node:http";
 
 const MAX_CONNECTIONS = 256;
 const REQUEST_TIMEOUT_MS = 10_000;
@@ -14,10 +14,11 @@ function answer(response: ServerResponse, ...[status, text, type = PLAIN_TEXT]: 
   response.end(`${text}\n`);
 }
 
-/** `scrape` gives nothing until the data is loaded. */
+/** `scrape` gives nothing until the data is loaded. `api` answers everything under `/v1`. */
 export function createHttpServer(
   isReady: () => boolean,
   scrape: () => Promise<string> | undefined = () => undefined,
+  api?: RequestListener,
 ): Server {
   async function metrics(): Promise<Answer> {
     const text = await scrape();
@@ -30,7 +31,9 @@ export function createHttpServer(
   ]);
   const server = createServer({ requestTimeout: REQUEST_TIMEOUT_MS }, (request, response) => {
     const route = routes.get(request.url?.split("?")[0] ?? "");
-    if (!route) {
+    if (api && /^\/v1([/?]|$)/.test(request.url ?? "")) {
+      api(request, response);
+    } else if (!route) {
       answer(response, 404, "not found");
     } else if (request.method === "GET" || request.method === "HEAD") {
       void Promise.resolve(route()).then((result) => answer(response, ...result));

@@ -11,7 +11,7 @@ import { createLog, type Log } from "./log.js";
 
 const EPILOGUE = `
 Each flag is also a variable (STICKD_DATA_DIR) and a key in the YAML file (data-dir).
-SIGHUP reloads the peers, admission, certificates and log level.
+SIGHUP reloads the peers, admission, certificates, API token and log level.
 
 Examples:
   stickd serve

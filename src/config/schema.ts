@@ -142,6 +142,13 @@ export const SETTINGS = {
     isReloaded: true,
     help: "demand that a peer's certificate bears its peer name",
   },
+  apiTokenFile: {
+    value: is.path,
+    argument: "file",
+    isPath: true,
+    isReloaded: true,
+    help: "turn on the HTTP API under /v1, for callers that bear the token in this file",
+  },
   pair: {
     value: is.pair,
     argument: "local=cluster",

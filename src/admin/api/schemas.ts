@@ -1,0 +1,201 @@
+/** What requests must look like, and what answers do. The OpenAPI file is made from these. */
+import { z } from "zod";
+import { OPERATORS, type Filter } from "../tables/view.js";
+import { STATUS_OF, type ErrorCode } from "./errors.js";
+
+const DEFAULT_PAGE_ENTRIES = 100;
+const MAX_PAGE_ENTRIES = 1000;
+const MAX_FILTERS = 16;
+
+/** The schemas that have a name in the OpenAPI file. */
+export const components = z.registry<{ id: string }>();
+
+function named<Schema extends z.ZodType>(id: string, schema: Schema): Schema {
+  components.add(schema, { id });
+  return schema;
+}
+
+const text = z.string();
+const count = z.int().min(0);
+/** The clock is finer than a millisecond. */
+const ms = z.number();
+const lifeMs = ms.describe("The time left to live; 0 in a table without expire.");
+const role = z.enum(["cluster", "others", "local", "shared", "ignored"]);
+const value = z
+  .union(
+    [z.int("give an integer past 2^53 as a string"), text],
+    "expected a whole number, as a string if it is past 2^53, or a server's name",
+  )
+  .describe("Integers past 2^53 are strings, and so is server_key.");
+const data = named("Data", z.record(text, value).describe("By field, such as gpt0 or gpc[1]."));
+const stored = z
+  .boolean()
+  .describe("False if the disk is failing: a restart would undo the change.");
+
+export const info = named(
+  "Info",
+  z.object({
+    name: text,
+    version: text,
+    pid: count,
+    uptimeMs: ms,
+    memoryBytes: count,
+    dataDir: text,
+    peers: z.object({ known: count, connected: count, inSync: count }),
+    tables: count,
+    entries: count,
+    mismatches: count,
+    storage: z.object({
+      isHealthy: z.boolean(),
+      failures: count,
+      damagedFiles: count,
+      sizeBytes: count,
+      commits: count,
+      snapshots: count,
+    }),
+  }),
+);
+
+const peerTable = z.object({
+  name: text,
+  role,
+  updatesIn: count,
+  updatesOut: count,
+  unsent: count,
+  hasMoreUnsent: z.boolean().describe("Counting stopped at unsent."),
+  unacknowledged: count,
+  mismatches: z.array(z.object({ code: text, message: text })),
+});
+
+export const peer = named(
+  "Peer",
+  z.object({
+    name: text,
+    status: z.enum(["ESTA", "CONN", "NONE"]).describe("Established, being dialled, or neither."),
+    address: text.optional(),
+    direction: z.enum(["in", "out"]).optional(),
+    tls: z.boolean().optional(),
+    uptimeMs: ms.optional(),
+    absentMs: ms.optional(),
+    lastHeartbeatAgeMs: ms.optional(),
+    resync: z.enum(["learning", "waiting", "teaching", "finished"]).optional(),
+    inSync: z.boolean(),
+    reconnects: count,
+    lastError: z.object({ code: text, message: text, ageMs: ms }).optional(),
+    tables: z.array(peerTable),
+  }),
+);
+
+export const peers = named("Peers", z.object({ peers: z.array(peer) }));
+
+export const table = named(
+  "Table",
+  z.object({
+    name: text,
+    role,
+    keyType: z.enum(["integer", "ip", "ipv6", "string", "binary"]).optional(),
+    keySize: count.optional(),
+    expireMs: ms.describe("0 for never."),
+    entries: count,
+    maxEntries: count.optional(),
+    fields: z.array(text).describe("The names in each entry's data."),
+  }),
+);
+
+export const tables = named("Tables", z.object({ tables: z.array(table) }));
+
+const entry = named("Entry", z.object({ key: text, expireMs: lifeMs, data }));
+
+export const page = named(
+  "Page",
+  z.object({
+    entries: z.array(entry),
+    next: text.optional().describe("The cursor of the next page; absent after the last."),
+  }),
+);
+
+export const entryDetail = named(
+  "EntryDetail",
+  entry.extend({
+    setBy: text.optional().describe("In a shared table: who wrote the entry last."),
+    parts: z
+      .array(z.object({ peer: text, expireMs: lifeMs, data }))
+      .optional()
+      .describe("In a summed table: what each node holds."),
+    tags: z
+      .array(z.object({ field: text, value, setBy: text, ageMs: ms }))
+      .optional()
+      .describe("In a summed table: who set each tag, and how long ago."),
+  }),
+);
+
+export const outcome = named(
+  "Outcome",
+  z.object({
+    stored,
+    applied: z.array(text).describe("Nodes that have acknowledged the change."),
+    pending: z.array(text).describe("Nodes that get it when they connect or finish reloading."),
+  }),
+);
+
+export const setOutcome = named("SetOutcome", outcome.extend({ expireMs: lifeMs }));
+export const forgetOutcome = named("ForgetOutcome", z.object({ stored }));
+
+const errorCode = z.enum(Object.keys(STATUS_OF) as ErrorCode[]);
+export const failure = named(
+  "Error",
+  z.object({ error: z.object({ code: errorCode, message: text }) }),
+);
+
+export const change = named(
+  "Change",
+  z.strictObject(
+    {
+      data,
+      ttlMs: z
+        .int()
+        .min(1)
+        .optional()
+        .describe("At most the table's expire, which is the default."),
+    },
+    {
+      error: ({ code }) =>
+        code === "invalid_type" ? 'expected JSON such as {"data":{"gpt0":1}}' : undefined,
+    },
+  ),
+);
+
+const FILTER = new RegExp(`^([^:]+):(${OPERATORS.join("|")}):(.*)$`);
+
+const filter = text
+  .regex(FILTER, `expected FIELD:OP:VALUE, where OP is one of ${OPERATORS.join(", ")}`)
+  .transform((written): Filter => {
+    const [, field, operator, wanted] = FILTER.exec(written) ?? ["", "", "", ""];
+    return { field, operator: operator as Filter["operator"], value: wanted };
+  });
+
+export const pageQuery = z.strictObject({
+  limit: z.coerce.number().int().min(1).max(MAX_PAGE_ENTRIES).default(DEFAULT_PAGE_ENTRIES),
+  cursor: text
+    .regex(/^\d{1,10}$/, "expected the next of an earlier page")
+    .transform(Number)
+    .optional()
+    .describe("The next of the page before."),
+  filter: z
+    .array(filter)
+    .max(MAX_FILTERS)
+    .optional()
+    .describe("FIELD:OP:VALUE, such as gpt0:gt:0. All must hold."),
+});
+
+export const keyQuery = z.strictObject({
+  key: z.string("missing; write key= for the empty key").describe("As listed. It may be empty."),
+});
+
+export const allQuery = z.strictObject({
+  all: z
+    .literal("true", "no key is given; to clear the whole table, add ?all=true")
+    .describe("Confirms that no key was meant."),
+});
+
+export const noQuery = z.strictObject({});
