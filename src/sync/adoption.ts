@@ -39,6 +39,7 @@ export function adopt(from: SharedTable, to: SummedTable, context: Context, nowM
   );
 
   // Nodes that have yet to clear the table hold each other's entries, which must not be summed.
+  if (to.clears && from.clears) to.clears.absorb(from.clears);
   to.clears ??= from.clears;
   const scan = new Scan(from.rows);
   for (let row = scan.next(); row !== NONE; row = scan.next()) {

@@ -4,6 +4,7 @@
  *
  * Each record has a stamp, and each node a mark for the last stamp that it has completed.
  */
+import { Entry } from "../protocol/entry.js";
 import { ChangeLog } from "../table/change-log.js";
 import { KeyIndex, type KeySlice } from "../table/key-index.js";
 import { NONE, Rows } from "../table/rows.js";
@@ -45,6 +46,17 @@ export class Clears {
     rows.setTime(row, this.stamp, stamp);
     rows.setTime(row, this.end, endMs);
     this.changes.touch(row);
+  }
+
+  /** Takes on the records of a table that has become part of this one. */
+  absorb(other: Clears): void {
+    if (other.wipe && other.wipe.stamp > (this.wipe?.stamp ?? 0)) this.wipe = other.wipe;
+    const key = new Entry();
+    for (let row = other.changes.first; row !== NONE; row = other.changes.first) {
+      other.index.readKey(row, key);
+      this.add(key, other.stampOf(row), other.endOf(row));
+      other.remove(row);
+    }
   }
 
   stampOf(row: number): number {

@@ -63,6 +63,10 @@ export class Steering {
     const { engine } = this.running;
     const [table] = named.stores;
     await this.emptied([table]);
+    if (!engine.catalog.tables.includes(table)) {
+      throw new CommandError("CONFLICT", `${escapeWord(named.name)} has just changed: try again`);
+    }
+    const nodes = engine.eraser.nodesWith(table);
     const view = new TableView(table, engine.context);
     const key = view.parseKey(keyText);
     const assignments = Object.entries(data).map(([field, value]) => {
@@ -87,17 +91,21 @@ export class Steering {
     if (table.kind === "shared") {
       setShared(table, key, assignments, endMs, nowMs);
       const stamp = engine.eraser.overrule(table, key, nowMs);
-      return { ...(await this.outcome([table], (node) => node.clearedStamp >= stamp)), expireMs };
+      return { ...(await this.outcome(nodes, (node) => node.clearedStamp >= stamp)), expireMs };
     }
     setSummed(table, key, assignments, endMs, nowMs);
     const stamp = ++engine.context.fleet.stamp;
-    return { ...(await this.outcome([table], (node) => node.ackedStamp >= stamp)), expireMs };
+    // A node's part may outlast ours, and a tag stays for as long as its key does.
+    const life = { expireMs: view.entry(view.find(key), nowMs).expireMs };
+    return { ...(await this.outcome(nodes, (node) => node.ackedStamp >= stamp)), ...life };
   }
 
   /** Without a key, the whole table. For a pair, every part and both tables. */
   async clear({ stores }: NamedTable, keyText?: string): Promise<Outcome> {
     const { eraser, context } = this.running.engine;
     const nowMs = this.running.now();
+    // Asked first, since a relayed table may be replaced by a summed one as soon as it is empty.
+    const nodes = [...new Set(stores.flatMap((table) => eraser.nodesWith(table)))];
     if (keyText === undefined) {
       for (const table of stores) eraser.clearTable(table, nowMs);
     } else {
@@ -109,7 +117,7 @@ export class Steering {
     }
     const { stamp } = context.fleet;
     await this.emptied(stores);
-    return this.outcome(stores, (node) => node.clearedStamp >= stamp);
+    return this.outcome(nodes, (node) => node.clearedStamp >= stamp);
   }
 
   /** The other nodes get the lower sums as they get any change, so none is waited for. */
@@ -135,11 +143,10 @@ export class Steering {
   }
 
   private async outcome(
-    tables: readonly Table[],
+    nodes: readonly FleetNode[],
     hasIt: (node: FleetNode) => boolean,
   ): Promise<Outcome> {
     const { running } = this;
-    const nodes = [...new Set(tables.flatMap((table) => running.engine.eraser.nodesWith(table)))];
     running.wake();
     const stored = await running.commit();
     const isAwaited = (node: FleetNode): boolean =>
