@@ -49,11 +49,12 @@ export async function* pages(
   }
 }
 
-/** The field to rank by when none is named: a request rate if there is one, else any count. */
+/** The field to rank by when none is named: requests if they are stored, else any count. */
 export function rankingColumn({ columns }: TableView, field: string | undefined): Column {
   const column =
     field === undefined
       ? (columns.find(({ name }) => name === "http_req_rate") ??
+        columns.find(({ name }) => name === "http_req_cnt") ??
         ["rate", "counter", "counter64", "gauge", "tag", "serverId"]
           .flatMap((kind) => columns.filter(({ cell }) => cell.kind === kind))
           .at(0))

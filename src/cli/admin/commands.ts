@@ -105,7 +105,7 @@ export function addAdminCommands(program: Command): void {
       command
         .option(
           "--by <field>",
-          "the field to rank by (default: http_req_rate, else the first rate or count)",
+          "the field to rank by (default: requests, else the first rate or count)",
         )
         .option("-n, --count <n>", "how many keys (default: a screenful, or 20)")
         .option("--once", "print once, even on a terminal");
