@@ -124,10 +124,10 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     const network = new Network(options, engine, notify, storage.now);
     engine.onForgotten = (name) => network.forget(name);
     undo.push(() => network.stop());
-    const bind = await network.start(settings.bind);
-    undo.push(commitRegularly(storage, network));
     const commands = new Commands({ engine, network, storage, settings });
     undo.push(await openAdminSocket(settings.dataDir, commands, notify));
+    const bind = await network.start(settings.bind);
+    undo.push(commitRegularly(storage, network));
     isReady = true;
     const fields = {
       peerName: settings.name,

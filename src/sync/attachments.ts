@@ -17,7 +17,6 @@ export interface Attachment {
   /** The local table that the binding writes tags into, if it emulates write-to. */
   readonly local: TableDefinition | undefined;
   restore: "due" | "sent" | "settled";
-  sent: number;
 }
 
 interface Plan {
@@ -73,7 +72,7 @@ export class Attachments {
       }
       if (before && inbox.received > 0 && (role === "local" || role === "shared"))
         needsLesson = true;
-      return { ...this.attach(plan, local, nowMs), sent: before?.sent ?? 0 };
+      return this.attach(plan, local, nowMs);
     });
     for (const { inbox, binding } of old.values()) {
       binding.close();
@@ -120,7 +119,7 @@ export class Attachments {
   private attach(plan: Plan, local: TableDefinition | undefined, nowMs: number): Attachment {
     const binding = this.makeBinding(plan, local, nowMs);
     plan.inbox.binding = binding;
-    return { ...plan, binding, local, restore: "due", sent: 0 };
+    return { ...plan, binding, local, restore: "due" };
   }
 
   private makeBinding(plan: Plan, local: TableDefinition | undefined, nowMs: number): Binding {

@@ -195,7 +195,9 @@ export class Link implements PeerListener, LessonState, Wire {
     for (let left = budget; idleTurns < turns && left > 0 && !this.output.isFull;) {
       this.turn = (this.turn + 1) % turns;
       const attachment = all.at(this.turn);
-      const count = attachment ? this.sendChanges(attachment, nowMs) : this.sendRestore(nowMs);
+      const count = attachment
+        ? attachment.binding.sendChanges(TURN_ROWS, nowMs)
+        : this.sendRestore(nowMs);
       idleTurns = count < TURN_ROWS ? idleTurns + 1 : 0;
       left -= count;
     }
@@ -212,19 +214,10 @@ export class Link implements PeerListener, LessonState, Wire {
     return true;
   }
 
-  private sendChanges(attachment: Attachment, nowMs: number): number {
-    const before = this.outbox.sent;
-    const count = attachment.binding.sendChanges(TURN_ROWS, nowMs);
-    attachment.sent += this.outbox.sent - before;
-    return count;
-  }
-
   private sendRestore(nowMs: number): number {
     const attachment = this.nextToRestore();
     if (!attachment || !this.mayRestore || this.isLearning || this.askAtMs === -Infinity) return 0;
-    const before = this.outbox.sent;
     if (!attachment.binding.restore(TURN_ROWS, nowMs)) attachment.restore = "sent";
-    attachment.sent += this.outbox.sent - before;
     if (!this.nextToRestore()) this.awaitRestore();
     return TURN_ROWS;
   }

@@ -102,10 +102,9 @@ class Callers {
       const line = await channel.read(isTooMany ? LINGER_MS : PATIENCE_MS);
       // Empty lines tell the client that a slow command is still at work.
       if (line?.startsWith("{")) {
-        pulse = setInterval(
-          () => socket.writableLength > 0 || channel.write("\n"),
-          PULSE_MS,
-        ).unref();
+        pulse = setInterval(() => {
+          if (socket.writableLength === 0) void channel.write("\n");
+        }, PULSE_MS).unref();
       }
       if (isTooMany) {
         throw new CommandError(

@@ -17,7 +17,7 @@ import { TableView } from "./view.js";
 /** What the commands need of the running sidecar. */
 export interface Running {
   readonly engine: Engine;
-  now(): number;
+  readonly now: () => number;
   /** Has the engine send what is due. */
   wake(): void;
   /** Resolves to whether all changes so far are on disk. */

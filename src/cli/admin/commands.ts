@@ -75,7 +75,7 @@ async function run(given: readonly string[], flags: Flags): Promise<void> {
   const { kind } = parseRequest(words);
   const output = standardOutput();
   const isJson = flags.json === true;
-  const replies = (more: string[] = []): AsyncGenerator<Reply> =>
+  const replies = (more: string[] = []): AsyncGenerator<Reply, void> =>
     ask(flags, "run", [...words, ...more]);
   if (kind === "entries") return printListing(output, replies(), isJson);
   if (kind === "watch") return printChanges(output, replies(), isJson);
