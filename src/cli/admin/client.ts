@@ -86,7 +86,7 @@ export async function* ask<T>(
   command: string,
   args: unknown,
   input?: AsyncIterable<unknown>,
-): AsyncGenerator<T> {
+): AsyncGenerator<T, void> {
   const [path, source] = await locate(flags);
   const socket = await dial(path, source);
   const channel = new Channel(socket);
