@@ -2,12 +2,11 @@
 // official image where Docker runs, else in Debian's packages.
 import { execFile } from "node:child_process";
 import { delimiter } from "node:path";
-import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import { dockerRuns, ensureImage } from "./container.js";
+import { unpackFromDebian } from "./find-program.js";
 
 const DEBIAN_SUITES = { "2.6": "bookworm", "3.0": "trixie", "3.2": "forky" } as const;
-const UNPACK_SCRIPT = fileURLToPath(new URL("debian-haproxy.sh", import.meta.url));
 
 type Branch = keyof typeof DEBIAN_SUITES;
 export const VERSIONS = Object.keys(DEBIAN_SUITES) as Branch[];
@@ -71,8 +70,7 @@ async function fromDocker(wanted: Version): Promise<HaproxySource> {
 
 async function fromDebian(wanted: Version): Promise<HaproxySource> {
   const branch = knownBranch(wanted);
-  const { stdout } = await run("bash", [UNPACK_SCRIPT, DEBIAN_SUITES[branch]]);
-  const source = await binary(stdout.trim());
+  const source = await binary(await unpackFromDebian(DEBIAN_SUITES[branch], "haproxy"));
   // A suite that is not released yet moves on to newer branches.
   if (!satisfies(source.branch, wanted)) {
     console.warn(`Debian ${DEBIAN_SUITES[branch]} has HAProxy ${source.branch}, not ${wanted}.`);

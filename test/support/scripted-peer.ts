@@ -126,6 +126,11 @@ export class ScriptedPeer {
     this.#flush();
   }
 
+  /** Sends bytes that the encoder would not. */
+  sendRaw(bytes: Uint8Array): void {
+    this.#socket.write(bytes);
+  }
+
   /** Waits until stickd has acknowledged all that was sent. */
   allAcked(timeoutMs?: number): Promise<void> {
     return this.#waitFor(() => this.#tables.every((own) => own.ackedId === own.sentId), timeoutMs);

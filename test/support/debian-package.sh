@@ -1,8 +1,9 @@
 #!/bin/bash
-# Unpacks the HAProxy package of a Debian release, with its libraries, into a cache and prints the
-# binary's path. It needs no root and leaves the system as it is.
+# Unpacks a package of a Debian release, with its libraries, into a cache and prints the path of one
+# of its programs, by default its namesake. It needs no root and leaves the system as it is.
 #
-#   debian-haproxy.sh trixie
+#   debian-package.sh trixie haproxy
+#   debian-package.sh bookworm prometheus promtool
 set -euo pipefail
 shopt -s nullglob
 
@@ -11,8 +12,10 @@ fail() {
   exit 1
 }
 
-suite=${1:?usage: debian-haproxy.sh SUITE}
-dir=${XDG_CACHE_HOME:-$HOME/.cache}/debian-haproxy/$suite
+[ $# -ge 2 ] || fail "usage: debian-package.sh SUITE PACKAGE [PROGRAM]"
+suite=$1 package=$2 program=${3:-$2}
+dir=${XDG_CACHE_HOME:-$HOME/.cache}/debian-$package/$suite
+root=$dir/root
 keyring=/usr/share/keyrings/debian-archive-keyring.gpg
 
 download() {
@@ -30,34 +33,42 @@ download() {
     -o Dir::State::Lists="$dir/apt/lists" -o Dir::State::Status="$dir/apt/status"
     -o Dir::Cache="$dir/apt/cache" -o Acquire::Languages=none -o Acquire::Retries=3)
   "${apt[@]}" update
-  "${apt[@]}" install --download-only haproxy patchelf
+  "${apt[@]}" install --download-only "$package" patchelf
 }
 
 unpack() {
-  local deb root=$dir/root
-  for deb in "$dir"/apt/cache/archives/{haproxy_,patchelf_,lib,zlib}*.deb; do
+  local deb
+  # By the first word, since redis-server's program is in redis-tools.
+  for deb in "$dir"/apt/cache/archives/{"${package%%-*}",patchelf_,lib,zlib}*.deb; do
     dpkg-deb -x "$deb" "$root"
   done
   rm -r "$dir/apt"
+  # Last, so that an interrupted run does not count as done.
+  touch "$dir/unpacked"
+}
 
+link() {
+  local binary=$root/usr/sbin/$program
+  [ -e "$binary" ] || binary=$root/usr/bin/$program
+  [ -e "$binary" ] || fail "Debian's $package has no $program"
   # A reload makes HAProxy execute itself again, so the binary itself must name its loader.
   local loaders=("$root"{/usr,}/lib/*-linux-*/ld-linux*) folders=("$root"{/usr,}/lib/*-linux-*) libs
   libs=$(IFS=: && echo "${folders[*]}")
   "${loaders[0]}" --library-path "$libs" "$root/usr/bin/patchelf" \
-    --set-interpreter "${loaders[0]}" --force-rpath --set-rpath "$libs" "$root/usr/sbin/haproxy"
-  # Last, so that an interrupted run does not count as done.
-  ln -sf "$root/usr/sbin/haproxy" "$dir/haproxy"
+    --set-interpreter "${loaders[0]}" --force-rpath --set-rpath "$libs" "$binary"
+  ln -sf "$binary" "$dir/$program"
 }
 
-if [ ! -x "$dir/haproxy" ]; then
+if [ ! -x "$dir/$program" ]; then
   command -v apt-get >/dev/null || fail "this system has no apt-get"
   mkdir -p "$dir"
   # Test files run in parallel: one unpacks and the others wait.
   exec 9>"$dir.lock"
   flock 9
-  if [ ! -x "$dir/haproxy" ]; then
+  if [ ! -e "$dir/unpacked" ]; then
     download >&2
     unpack >&2
   fi
+  [ -x "$dir/$program" ] || link >&2
 fi
-echo "$dir/haproxy"
+echo "$dir/$program"
