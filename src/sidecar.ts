@@ -5,6 +5,7 @@ import { createApi, type ApiState } from "./admin/api/api.js";
 import { loadToken } from "./admin/api/token.js";
 import { Commands } from "./admin/commands.js";
 import { createHttpServer } from "./admin/http.js";
+import { Metrics } from "./admin/metrics/metrics.js";
 import { openAdminSocket } from "./admin/socket/server.js";
 import { formatAddress } from "./config/address.js";
 import { engineOptions } from "./config/engine-options.js";
@@ -112,7 +113,8 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     let token = loadToken(settings.apiTokenFile);
     const api = (): ApiState => ({ token, commands: isReady ? commands : undefined });
     await prepareDataDir(settings.dataDir);
-    const http = createHttpServer(() => isReady, undefined, createApi(api, notify));
+    const scrape = (): Promise<string> | undefined => (isReady ? metrics.scrape() : undefined);
+    const http = createHttpServer(() => isReady, scrape, createApi(api, notify));
     const httpAddress = await listen(http, settings.http, "--http", notify);
     undo.push(() => {
       const closed = once(http.close(), "close");
@@ -126,6 +128,8 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     undo.push(() => network.stop());
     const commands = new Commands({ engine, network, storage, settings });
     undo.push(await openAdminSocket(settings.dataDir, commands, notify));
+    const metrics = new Metrics({ engine, network, storage, commands, settings }, notify);
+    undo.push(() => metrics.stop());
     const bind = await network.start(settings.bind);
     undo.push(commitRegularly(storage, network));
     isReady = true;

@@ -21,8 +21,12 @@ export function createHttpServer(
   api?: RequestListener,
 ): Server {
   async function metrics(): Promise<Answer> {
-    const text = await scrape();
-    return text === undefined ? [503, "not ready"] : [200, text.trimEnd(), METRICS_TEXT];
+    try {
+      const text = await scrape();
+      return text === undefined ? [503, "not ready"] : [200, text.trimEnd(), METRICS_TEXT];
+    } catch {
+      return [500, "the scrape failed: see the log"];
+    }
   }
   const routes = new Map<string, () => Answer | Promise<Answer>>([
     ["/healthz", () => [200, "ok"]],

@@ -64,7 +64,7 @@ export const SETTINGS = {
     value: is.address,
     argument: "host:port",
     default: "127.0.0.1:8406",
-    help: "where /healthz and /readyz answer",
+    help: "where /metrics, /healthz and /readyz answer",
   },
   dataDir: {
     value: is.path,
@@ -176,6 +176,18 @@ export const SETTINGS = {
     argument: "time",
     default: `${DEFAULT_ENGINE_OPTIONS.forgetAfterMs / 3_600_000}h`,
     help: "drop an absent node's counters after this long",
+  },
+  metricsTop: {
+    value: is.ranking,
+    argument: "table[=field]",
+    isList: true,
+    help: "put this table's heaviest keys in /metrics",
+  },
+  metricsTopKeys: {
+    value: is.topKeys,
+    argument: "count",
+    default: "10",
+    help: "how many keys each --metrics-top gives",
   },
   suffixes: {
     value: is.mappingOf({

@@ -114,6 +114,12 @@ function parsePair(text: string): Pair | undefined {
     : undefined;
 }
 
+function parseRanking(text: string): { table: string; field?: string } | undefined {
+  const parts = /^([^=]+)(?:=([\w.[\]()]+))?$/.exec(text);
+  const table = parts && parseTableName(parts[1]);
+  return table ? { table, field: parts.at(2) } : undefined;
+}
+
 function parseSwitch(text: string): boolean | undefined {
   if (/^(true|yes|on|1)$/i.test(text)) return true;
   return /^(false|no|off|0)$/i.test(text) ? false : undefined;
@@ -130,6 +136,7 @@ export const tableName = parsedBy(parseTableName, "a name with no space");
 export const address = parsedBy(parseAddress, "HOST:PORT");
 export const peer = parsedBy(parsePeer, "NAME or NAME=HOST:PORT");
 export const pair = parsedBy(parsePair, "LOCAL=CLUSTER, two different tables");
+export const ranking = parsedBy(parseRanking, "TABLE or TABLE=FIELD");
 export const path = parsedBy((text) => (/^[^\0]+$/.test(text) ? text : undefined), "a path");
 export const onOrOff = parsedBy(parseSwitch, "true or false", { type: "boolean" });
 
@@ -137,6 +144,15 @@ export const count = parsedBy(
   (text) => within(parseSize(text), 1, MAX_COUNT),
   "a count from 1 to 1g, such as 50000 or 2m",
   { type: ["integer", "string"], minimum: 1, maximum: MAX_COUNT, pattern: "^\\d+[kKmMgG]?$" },
+);
+
+/** Each key is a series, and Prometheus keeps it long after it has left the top. */
+const MAX_TOP_KEYS = 100;
+
+export const topKeys = parsedBy(
+  (text) => within(parseSize(text), 1, MAX_TOP_KEYS),
+  `a count from 1 to ${MAX_TOP_KEYS}`,
+  { type: ["integer", "string"], minimum: 1, maximum: MAX_TOP_KEYS, pattern: "^\\d+$" },
 );
 
 export const durationMs = parsedBy(

@@ -29,6 +29,8 @@ export class Engine implements LinkHost {
   links: readonly Link[] = [];
   mismatches: readonly Mismatch[] = [];
   onForgotten: ((name: string) => void) | undefined;
+  arrivedMs = Infinity;
+  onPropagated: LinkHost["onPropagated"];
   private readonly throttle: Throttle;
   private housekeepingMs = -Infinity;
   private turn = 0;
@@ -93,6 +95,7 @@ export class Engine implements LinkHost {
       if (!this.context.witness) link.receipt()();
       nextMs = Math.min(nextMs, link.work(ROWS_PER_SLICE / links.length, nowMs));
     }
+    this.arrivedMs = Infinity;
     for (const table of tables) nextMs = Math.min(nextMs, table.nextDueMs);
     return Math.max(nextMs, nowMs);
   }

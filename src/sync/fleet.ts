@@ -17,6 +17,8 @@ export class FleetNode {
   isListing = false;
   /** `undefined` while it is connected. */
   absentSinceMs: number | undefined;
+  /** When it last sent an update, since our start. */
+  lastUpdateMs: number | undefined;
   /** Its update IDs have come so far that they no longer tell learned entries from its own. */
   hasHighIds = false;
   /** Changes whenever a connection begins or ends. */

@@ -18,6 +18,7 @@ export interface LessonState {
   /** One lesson has ended on this connection. */
   readonly isListed: boolean;
   readonly hasTimedUpdates: boolean;
+  updated(nowMs: number): void;
 }
 
 export const NO_ID = -1;
@@ -66,6 +67,7 @@ export class Inbox implements UpdateSink {
   update(updateId: number, entry: Entry, nowMs: number): void {
     this.received++;
     const { state } = this;
+    state.updated(nowMs);
     let kind: ReportKind;
     if (state.isLearning && (entry.ttlMs !== UNTIMED || !state.hasTimedUpdates)) {
       kind = this.inLesson(updateId, entry, nowMs);

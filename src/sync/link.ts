@@ -37,6 +37,10 @@ export interface LinkHost {
   readonly options: EngineOptions;
   readonly notify: Notify;
   readonly eraser: Eraser;
+  /** When the first update since the last slice of work was read, or `Infinity`. */
+  arrivedMs: number;
+  /** Is told, per link and slice, when the oldest of the changes just sent can have arrived. */
+  readonly onPropagated: ((arrivedMs: number) => void) | undefined;
   listed(link: Link, nowMs: number): void;
   closed(link: Link, nowMs: number): void;
 }
@@ -61,6 +65,8 @@ export class Link implements PeerListener, LessonState, Wire {
   private readonly clearFeeds: ClearFeeds;
   private markedStamp = -1;
   private turn = 0;
+  /** The first arrival since the node was last sent all that it was owed. */
+  private owedSinceMs = Infinity;
 
   constructor(
     readonly node: FleetNode,
@@ -95,6 +101,11 @@ export class Link implements PeerListener, LessonState, Wire {
     this.attachments.add(inbox, nowMs);
     if (this.isListed) this.host.listed(this, nowMs);
     return inbox;
+  }
+
+  updated(nowMs: number): void {
+    this.node.lastUpdateMs = nowMs;
+    if (nowMs < this.host.arrivedMs) this.host.arrivedMs = nowMs;
   }
 
   acknowledged(_tableId: number, updateId: number): void {
@@ -159,7 +170,9 @@ export class Link implements PeerListener, LessonState, Wire {
   /** Sends about `budget` rows at most. Returns when to be called again at the latest. */
   work(budget: number, nowMs: number): number {
     if (this.askAtMs === -Infinity && !this.isLearning) this.ask();
+    const { sent } = this.outbox;
     const hasMore = this.isListed && this.send(budget, nowMs);
+    this.samplePropagation(this.outbox.sent > sent, hasMore);
     const isRestoring = this.mayRestore && this.nextToRestore() !== undefined;
     if (this.teachingSinceMs !== undefined) {
       const isTaught = !this.isLearning && !isRestoring;
@@ -170,6 +183,14 @@ export class Link implements PeerListener, LessonState, Wire {
     if (hasMore && !this.output.isFull) return nowMs;
     if (this.teachingSinceMs !== undefined) return this.teachingSinceMs + MAX_LESSON_MS;
     return mayAsk ? this.askAtMs : Infinity;
+  }
+
+  /** A restore is not propagation, so only a node that is in sync counts. */
+  private samplePropagation(hasSent: boolean, hasMore: boolean): void {
+    const sinceMs = Math.min(this.owedSinceMs, this.host.arrivedMs);
+    const isTimed = sinceMs < Infinity && this.isInSync;
+    if (isTimed && hasSent) this.host.onPropagated?.(sinceMs);
+    this.owedSinceMs = isTimed && hasMore ? sinceMs : Infinity;
   }
 
   private ask(): void {

@@ -1,0 +1,49 @@
+/**
+ * How late a timer fires. Node's own monitor has no maximum that fades, short of a reset at each
+ * scrape, by which one scraper would hide a stall from another.
+ */
+import { family, type Family } from "./family.js";
+import { Histogram } from "./histogram.js";
+
+/** A stall reads short by up to this much. Each tick wakes an idle process. */
+const INTERVAL_MS = 50;
+
+/** The maximum is of this window and the one before, so a scrape every minute misses none. */
+const WINDOW_MS = 60_000;
+
+export class EventLoopDelay {
+  private readonly delays = new Histogram();
+  private readonly timer = setInterval(() => this.tick(), INTERVAL_MS).unref();
+  private lastMs = performance.now();
+  private windowStartMs = this.lastMs;
+  private maxMs = 0;
+  private earlierMaxMs = 0;
+
+  families(): Family[] {
+    return [
+      this.delays.family("event_loop_delay_seconds", "How late a timer fired."),
+      family(
+        "event_loop_delay_max_seconds",
+        "The longest event-loop delay of the last one to two minutes.",
+        Math.max(this.maxMs, this.earlierMaxMs) / 1000,
+      ),
+    ];
+  }
+
+  stop(): void {
+    clearInterval(this.timer);
+  }
+
+  private tick(): void {
+    const nowMs = performance.now();
+    const delayMs = Math.max(0, nowMs - this.lastMs - INTERVAL_MS);
+    this.lastMs = nowMs;
+    if (nowMs - this.windowStartMs >= WINDOW_MS) {
+      this.windowStartMs = nowMs;
+      this.earlierMaxMs = this.maxMs;
+      this.maxMs = 0;
+    }
+    this.maxMs = Math.max(this.maxMs, delayMs);
+    this.delays.observe(delayMs);
+  }
+}

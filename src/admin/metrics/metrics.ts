@@ -1,0 +1,97 @@
+/** Answers scrapes. Only the histograms are kept here; all else is read when it is asked for. */
+import { version } from "../../manifest.js";
+import type { Network } from "../../peers/network.js";
+import type { Storage, StorageStats } from "../../storage/storage.js";
+import type { Engine } from "../../sync/engine.js";
+import type { Notify } from "../../sync/notice.js";
+import type { Commands } from "../commands.js";
+import { EventLoopDelay } from "./event-loop.js";
+import { family, type Family } from "./family.js";
+import { Histogram } from "./histogram.js";
+import { networkFamilies, peerFamilies } from "./peers.js";
+import { tableFamilies } from "./tables.js";
+import { TopKeys, type TopSettings } from "./top-keys.js";
+
+interface Sources {
+  readonly engine: Engine;
+  readonly network: Pick<Network, "status">;
+  readonly storage: Pick<Storage, "now" | "stats" | "onCommit">;
+  readonly commands: Commands;
+  readonly settings: TopSettings;
+}
+
+function storageFamilies(stats: StorageStats): Family[] {
+  return [
+    family("storage_healthy", "Whether updates are stored and acknowledged.", stats.isHealthy),
+    family("storage_failures_total", "Commits and snapshots that failed.", stats.failures),
+    family("storage_damaged_files", "Files found damaged at the start.", stats.damagedFiles),
+    family("storage_size_bytes", "The size of the snapshot and journals.", stats.sizeBytes),
+    family("storage_snapshots_total", "Snapshots written.", stats.snapshots),
+  ];
+}
+
+function processFamilies(): Family[] {
+  const { user, system } = process.cpuUsage();
+  const build = { version, node_version: process.versions.node };
+  return [
+    family("build_info", "Always 1; the labels give the versions.", [[build, 1]]),
+    family("process_start_time_seconds", "When the process began.", performance.timeOrigin / 1000),
+    family("process_cpu_seconds_total", "User and system CPU time.", (user + system) / 1e6),
+    family("process_resident_memory_bytes", "Resident memory.", process.memoryUsage.rss()),
+  ];
+}
+
+export class Metrics {
+  private readonly propagation = new Histogram();
+  private readonly commits = new Histogram();
+  private readonly eventLoop = new EventLoopDelay();
+  private readonly topKeys: TopKeys;
+  private scraping: Promise<string> | undefined;
+
+  constructor(
+    private readonly sources: Sources,
+    private readonly notify: Notify,
+  ) {
+    const { engine, storage, commands, settings } = sources;
+    this.topKeys = new TopKeys(commands, settings, notify);
+    engine.onPropagated = (arrivedMs) => this.propagation.observe(storage.now() - arrivedMs);
+    storage.onCommit = (durationMs) => this.commits.observe(durationMs);
+  }
+
+  /** Scrapes that overlap share one answer, so any number of them costs one scan for top keys. */
+  scrape(): Promise<string> {
+    this.scraping ??= this.collect()
+      .catch((error: unknown) => {
+        const fields = { error: String(error) };
+        this.notify({ level: "error", code: "SCRAPE_FAILED", message: "scrape failed", fields });
+        throw error;
+      })
+      .finally(() => (this.scraping = undefined));
+    return this.scraping;
+  }
+
+  stop(): void {
+    this.eventLoop.stop();
+  }
+
+  private async collect(): Promise<string> {
+    // prom-client takes about 10 MB, which a sidecar that nobody scrapes need not pay.
+    const { expose } = await import("./exposition.js");
+    const topKeys = await this.topKeys.family();
+    const { engine, network, storage, commands } = this.sources;
+    return expose([
+      ...peerFamilies(commands.peers(), engine.context.fleet, storage.now()),
+      ...networkFamilies(network.status()),
+      ...tableFamilies(engine),
+      topKeys,
+      this.propagation.family(
+        "propagation_seconds",
+        "From reading a change until it is written for a node.",
+      ),
+      this.commits.family("storage_commit_seconds", "To write and sync one commit."),
+      ...storageFamilies(storage.stats),
+      ...this.eventLoop.families(),
+      ...processFamilies(),
+    ]);
+  }
+}

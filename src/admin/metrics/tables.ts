@@ -1,0 +1,51 @@
+/** The metrics of the tables, under the names of `show table`. */
+import { escapeWord } from "../../protocol/text.js";
+import type { Table } from "../../sync/catalog.js";
+import type { Engine } from "../../sync/engine.js";
+import { listTables, type NamedTable } from "../tables/directory.js";
+import { family, type Family, type Reading } from "./family.js";
+
+/** What the cap is held against: in a local table it is per node. */
+function fillOf(table: Table): number {
+  if (table.kind === "shared") return table.size;
+  return Math.max(0, ...[...table.parts.holdings.values()].map(({ ends }) => ends.size));
+}
+
+/** Nodes that disagree on a table's key give it several stores, whose readings are combined. */
+function each(
+  tables: readonly NamedTable[],
+  read: (table: Table) => number,
+  combine = (a: number, b: number): number => a + b,
+): Reading[] {
+  return tables.map(({ name, role, stores }) => [
+    { table: escapeWord(name), role },
+    stores.map(read).reduce((a, b) => combine(a, b), 0),
+  ]);
+}
+
+export function tableFamilies(engine: Engine): Family[] {
+  const stored = listTables(engine).filter(({ stores }) => stores.length > 0);
+  // A cluster table is a view of its local table's store, whose events must not count twice.
+  const inputs = stored.filter(({ role }) => role === "local" || role === "shared");
+  const entries = each(stored, ({ size }) => size);
+  const caps = each(inputs, ({ maxEntries }) => maxEntries, Math.max);
+  const fills = each(inputs, (table) => fillOf(table) / table.maxEntries, Math.max);
+  const evictions = each(inputs, (table) => table.evictions);
+  const expiries = each(inputs, (table) => table.expiries);
+  const mismatches = new Map<string, Reading>();
+  for (const { peer, table, code } of engine.mismatches) {
+    const labels = { peer: escapeWord(peer), table: escapeWord(table), code };
+    const id = JSON.stringify(labels);
+    mismatches.set(id, [labels, Number(mismatches.get(id)?.[1] ?? 0) + 1]);
+  }
+  return [
+    family("table_entries", "Keys in the table, over all nodes.", entries),
+    family("table_max_entries", "The cap on entries; in a local table, for each node.", caps),
+    family("table_fill_ratio", "The share of the cap in use, by the fullest node.", fills),
+    family("table_evictions_total", "Entries dropped at the cap.", evictions),
+    family("table_expiries_total", "Keys that reached their end.", expiries),
+    family("table_mismatches", "Ways in which a node's table does not fit the fleet's.", [
+      ...mismatches.values(),
+    ]),
+  ];
+}
