@@ -7,6 +7,7 @@ import { Commands } from "./admin/commands.js";
 import { createHttpServer } from "./admin/http.js";
 import { Metrics } from "./admin/metrics/metrics.js";
 import { openAdminSocket } from "./admin/socket/server.js";
+import { transferHandlers } from "./admin/transfer/handlers.js";
 import { formatAddress } from "./config/address.js";
 import { engineOptions } from "./config/engine-options.js";
 import type { Settings } from "./config/settings.js";
@@ -127,7 +128,8 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     engine.onForgotten = (name) => network.forget(name);
     undo.push(() => network.stop());
     const commands = new Commands({ engine, network, storage, settings });
-    undo.push(await openAdminSocket(settings.dataDir, commands, notify));
+    const handlers = transferHandlers(commands.running);
+    undo.push(await openAdminSocket(settings.dataDir, commands, notify, handlers));
     const metrics = new Metrics({ engine, network, storage, commands, settings }, notify);
     undo.push(() => metrics.stop());
     const bind = await network.start(settings.bind);

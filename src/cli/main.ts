@@ -16,6 +16,9 @@ const MODULES: [names: string[], load: () => Promise<(program: Command) => void>
     ["show", "set", "clear", "forget", "top", "watch"],
     async () => (await import("./admin/commands.js")).addAdminCommands,
   ],
+  [["export"], async () => (await import("./export.js")).addExportCommand],
+  [["import"], async () => (await import("./import.js")).addImportCommand],
+  [["decode"], async () => (await import("./decode.js")).addDecodeCommand],
   [["check"], async () => (await import("./check.js")).addCheckCommand],
   [["init"], async () => (await import("./init.js")).addInitCommand],
 ];

@@ -56,6 +56,7 @@ export class Link implements PeerListener, LessonState, Wire {
   hasFinished = false;
   private readonly wasKnown: boolean;
   private mayRestore = false;
+  private restoreHolds = 0;
   private askAtMs = Infinity;
   private retryMs = FIRST_RETRY_MS;
   /** When the node asked for the lesson that we are giving. */
@@ -155,6 +156,20 @@ export class Link implements PeerListener, LessonState, Wire {
     else this.ask();
   }
 
+  /**
+   * For rows that come from elsewhere: guards them against the node's lower reports until the
+   * returned function is called, which has the node read again and sent what it lacks.
+   */
+  holdRestore(nowMs: number): (nowMs: number) => void {
+    this.restoreHolds++;
+    this.attachments.bind(nowMs, true);
+    return (releasedMs) => {
+      this.restoreHolds--;
+      this.attachments.bind(releasedMs, true);
+      this.askAtMs = -Infinity;
+    };
+  }
+
   /** Returns a function that acknowledges every update received up to now. */
   receipt(): () => void {
     const lastIds = this.attachments.all.map(({ inbox }) => ({ inbox, lastId: inbox.lastId }));
@@ -236,7 +251,7 @@ export class Link implements PeerListener, LessonState, Wire {
   }
 
   private sendRestore(nowMs: number): number {
-    const attachment = this.nextToRestore();
+    const attachment = this.restoreHolds > 0 ? undefined : this.nextToRestore();
     if (!attachment || !this.mayRestore || this.isLearning || this.askAtMs === -Infinity) return 0;
     if (!attachment.binding.restore(TURN_ROWS, nowMs)) attachment.restore = "sent";
     if (!this.nextToRestore()) this.awaitRestore();

@@ -1,0 +1,24 @@
+/** The admin socket's side of `export` and `import`. */
+import type { Handler } from "../socket/server.js";
+import type { Running } from "../tables/steering.js";
+import { exportLines, nodeLines } from "./exporter.js";
+import { importLines } from "./importer.js";
+import { readLines } from "./text-input.js";
+
+async function* asBytes(pieces: AsyncIterable<unknown>): AsyncGenerator<Buffer> {
+  for await (const piece of pieces) yield Buffer.from(String(piece));
+}
+
+export function transferHandlers(running: Running): Record<string, Handler> {
+  return {
+    export: (table) => exportLines(running, typeof table === "string" ? table : undefined),
+    /** What `show table` leaves out is taken from these. */
+    async *nodes() {
+      yield await Promise.resolve(nodeLines(running.engine));
+    },
+    /** The input is the text of an export, in pieces cut anywhere. */
+    async *import(_args, pieces) {
+      yield await importLines(running, readLines(asBytes(pieces)));
+    },
+  };
+}
