@@ -6,6 +6,8 @@ import { badLine } from "../admin/transfer/format.js";
 import { withInput, type Input } from "./input.js";
 import { standardOutput, type Text } from "./output.js";
 
+type Detail = string | number | string[] | undefined;
+
 const MAX_INPUT_MIB = 256;
 
 const EXAMPLES = `
@@ -62,8 +64,8 @@ function rowOf(message: Message): Text[] {
     ...rest
   } = message;
   const words = [
-    ...Object.entries(rest).flatMap(([name, value]) =>
-      value === undefined ? [] : `${name}=${[value].flat().join()}`,
+    ...Object.entries(rest as Record<string, Detail>).flatMap(([name, value]) =>
+      value === undefined ? [] : `${name}=${String(value)}`,
     ),
     ...Object.entries(data).map(([name, value]) => `${name}=${formatValue(value)}`),
     ...(text === undefined ? [] : [text]),

@@ -185,3 +185,27 @@ test.concurrent("bad input is named and changes nothing", async ({ scope }) => {
   );
   expect(JSON.parse(stdout)).toEqual({ imported: 12, expired: 1, evicted: 2, stored: true });
 });
+
+test.concurrent("keeps a plain table local, and a server's ID with its name", async ({ scope }) => {
+  const store = "type string len 16 size 1k expire 1h store server_id,server_key";
+  const config = {
+    tables: `table s ${store}\n  table s.agg ${store}`,
+    rules: "http-request return status 200",
+  };
+  const fleet = await startFleet(scope, { nodes: 2, ...config });
+  await fleet.inSync();
+  const saved = `# table: fleet/s, type: string, size:1024, used:2
+0x1: key=a use=0 exp=600000 server_id=2 server_key=green
+0x2: key=b use=0 exp=600000 server_id=0 server_key=-
+`;
+  expect((await load(scope, fleet.stickd, saved, "--peer", "lb2")).exit).toBe(0);
+  await scope.waitFor(() => fleet.values("fleet/s.agg", "a", "server_key"), ["green", "green"]);
+  await scope.waitFor(() => fleet.values("fleet/s", "a", "server_id"), [undefined, 2]);
+  const backup = await exported(fleet.stickd, "s.agg");
+  expect(parsed(backup).find(({ key }) => key === "a").tags).toMatchObject([
+    { data: { server_id: 2, server_key: "green" }, setBy: "lb2" },
+  ]);
+  const copy = await emptyStickd(scope);
+  await load(scope, copy, backup);
+  expect(await exported(copy)).toBe(backup);
+});
