@@ -11,18 +11,12 @@ export const ROUNDS = 3;
 export const TIMEOUT_MS = 600_000;
 
 const STORE = "gpc0,conn_cur,http_req_cnt,http_req_rate(60000)";
-const EXPIRE_MS = 3_600_000;
 const FIRST_ADDRESS = 10 << 24;
 
 export type KeyKind = "ip" | "string";
 
 export function loadTable(name: string, kind: KeyKind = "ip"): TableDefinition {
-  return {
-    ...table(name, STORE),
-    keyType: kind,
-    keySize: kind === "ip" ? 4 : 33,
-    expireMs: EXPIRE_MS,
-  };
+  return table(name, kind, kind === "ip" ? 4 : 33, STORE.replaceAll(",", " "));
 }
 
 /** The same on every run. */
@@ -139,7 +133,7 @@ export async function startHaproxy(scope: Scope, kind: KeyKind): Promise<Target>
   ];
   await node.start({
     peers: `peer lb1 127.0.0.1:${unused.ports.peer}`,
-    tables: `table load type ${kind === "ip" ? "ip" : "string len 32"} size 16m expire ${EXPIRE_MS} store ${STORE}`,
+    tables: `table load type ${kind === "ip" ? "ip" : "string len 32"} size 16m expire 1h store ${STORE}`,
   });
   return { name: node.name, port: node.ports.peer, pid: await node.workerPid() };
 }
