@@ -108,6 +108,7 @@ export class Connection {
     const wasFull = this.session.isFull;
     const bytes = this.session.take(nowMs);
     if (bytes) this.session.setBlocked(!this.#socket.write(bytes));
+    if (this.#socket.writableLength === 0) this.session.reclaim();
     return wasFull && !this.session.isFull;
   }
 

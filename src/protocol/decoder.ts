@@ -9,7 +9,7 @@ import { PeerError } from "./errors.js";
 import type { FrameSink } from "./framer.js";
 import { MAX_SERVER_KEY_BYTES, MAX_TABLES_PER_PEER } from "./limits.js";
 import * as Wire from "./messages.js";
-import type { PeerListener, UpdateSink } from "./peer.js";
+import { MAX_PREVIEW, type PeerListener, type UpdateSink } from "./peer.js";
 import { planFor, STEP_SERVER_KEY, STEP_WIDE, type Plan } from "./plan.js";
 import type { Reader } from "./reader.js";
 
@@ -28,6 +28,15 @@ interface PeerTable {
   lastUpdateId: number;
 }
 
+function isUpdate(type: number): boolean {
+  return (
+    type === Wire.UPDATE ||
+    type === Wire.UPDATE_NEXT ||
+    type === Wire.UPDATE_TIMED ||
+    type === Wire.UPDATE_NEXT_TIMED
+  );
+}
+
 function isRestOf(reader: Reader, expected: Buffer): boolean {
   const { bytes, at, end } = reader;
   if (end - at !== expected.length) return false;
@@ -36,9 +45,14 @@ function isRestOf(reader: Reader, expected: Buffer): boolean {
   return index === expected.length;
 }
 
+// Filled and passed on within one call of the framer, so one serves every connection.
+const batch = Array.from({ length: MAX_PREVIEW }, () => new Entry());
+const updateIds = new Int32Array(MAX_PREVIEW);
+
 export class Decoder implements FrameSink {
   readonly #handler: MessageHandler;
-  readonly #entry = new Entry();
+  /** How many of `batch` are decoded and not yet passed on. They are all of the current table. */
+  #count = 0;
   readonly #tables = new Map<number, PeerTable>();
   readonly #dictionary = Array<string | undefined>(Wire.DICTIONARY_SLOTS + 1).fill(undefined);
   #current: PeerTable | undefined;
@@ -49,6 +63,11 @@ export class Decoder implements FrameSink {
 
   /** Unknown classes and types, and bytes left over in a body, are passed over as HAProxy does. */
   frame(messageClass: number, type: number, body: Reader, nowMs: number): void {
+    if (messageClass === Wire.CLASS_TABLE && isUpdate(type)) {
+      this.#update(type, body, nowMs);
+      return;
+    }
+    this.release(nowMs);
     if (messageClass === Wire.CLASS_TABLE) {
       this.#tableMessage(type, body, nowMs);
     } else if (messageClass === Wire.CLASS_CONTROL) {
@@ -59,14 +78,17 @@ export class Decoder implements FrameSink {
     }
   }
 
+  release(nowMs: number): void {
+    const count = this.#count;
+    const sink = this.#current?.usable?.sink;
+    this.#count = 0;
+    if (count > 1) sink?.preview?.(batch, count);
+    for (let index = 0; index < count; index++)
+      sink?.update(updateIds[index] >>> 0, batch[index], nowMs);
+  }
+
   #tableMessage(type: number, body: Reader, nowMs: number): void {
     switch (type) {
-      case Wire.UPDATE:
-      case Wire.UPDATE_NEXT:
-      case Wire.UPDATE_TIMED:
-      case Wire.UPDATE_NEXT_TIMED:
-        this.#update(type, body, nowMs);
-        break;
       case Wire.DEFINE:
         this.#define(body, nowMs);
         break;
@@ -126,16 +148,18 @@ export class Decoder implements FrameSink {
     }
     const hasId = type === Wire.UPDATE || type === Wire.UPDATE_TIMED;
     table.lastUpdateId = (hasId ? body.u32() : table.lastUpdateId + 1) | 0;
-    this.#entry.ttlMs = type >= Wire.UPDATE_TIMED ? body.u32() : UNTIMED;
-    this.#readKey(usable.plan, body);
-    this.#readValues(usable.plan, body);
-    usable.sink.update(table.lastUpdateId >>> 0, this.#entry, nowMs);
+    const entry = batch[this.#count];
+    entry.ttlMs = type >= Wire.UPDATE_TIMED ? body.u32() : UNTIMED;
+    this.#readKey(usable.plan, body, entry);
+    this.#readValues(usable.plan, body, entry);
+    updateIds[this.#count++] = table.lastUpdateId;
+    if (this.#count === MAX_PREVIEW) this.release(nowMs);
   }
 
-  #readKey({ hasStringKey, keySize }: Plan, body: Reader): void {
-    const entry = this.#entry;
+  #readKey({ hasStringKey, keySize }: Plan, body: Reader, entry: Entry): void {
     const { bytes } = body;
     entry.keyBytes = bytes;
+    entry.keyHash = 0;
     if (!hasStringKey) {
       entry.keyStart = body.skip(keySize);
       entry.keyLength = keySize;
@@ -151,8 +175,7 @@ export class Decoder implements FrameSink {
     entry.keyLength = end - start;
   }
 
-  #readValues({ steps }: Plan, body: Reader): void {
-    const entry = this.#entry;
+  #readValues({ steps }: Plan, body: Reader, entry: Entry): void {
     const { values } = entry;
     entry.serverKey = undefined;
     for (let index = 0, word = 0; index < steps.length; index++) {

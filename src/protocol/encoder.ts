@@ -79,7 +79,7 @@ export class Encoder implements PeerOutput {
   maxFrameBytes = DEFAULT_PEER_FRAME_BYTES;
   messages = 0;
 
-  // Bytes before `#start` belong to whoever took them and are never written again.
+  // Bytes before `#start` belong to whoever took them and are not written again until `reclaim`.
   #bytes: Buffer = Buffer.alloc(0);
   #start = 0;
   #end = 0;
@@ -103,6 +103,11 @@ export class Encoder implements PeerOutput {
     const taken = this.#bytes.subarray(this.#start, this.#end);
     this.#start = this.#end;
     return taken;
+  }
+
+  /** All that was taken has been sent, so its memory can serve again. That spares the collector. */
+  reclaim(): void {
+    if (this.#start === this.#end) this.#start = this.#end = 0;
   }
 
   /** Forgets what is pending. */

@@ -29,6 +29,8 @@ export class Entry {
   keyBytes: Uint8Array = new Uint8Array(0);
   keyStart = 0;
   keyLength = 0;
+  /** For the receiver to note the key's hash in. It is 0 in every new update. */
+  keyHash = 0;
   /** Time left to live, or `UNTIMED`. */
   ttlMs = UNTIMED;
   /** The values of the definition's fields, packed in order. */

@@ -6,8 +6,10 @@ import { Reader } from "./reader.js";
 import { MAX_VARINT_BYTES } from "./write.js";
 
 export interface FrameSink {
-  /** `body` is valid only during the call. */
+  /** `body` is valid only during the call, and its bytes until `release`. */
   frame(messageClass: number, type: number, body: Reader, nowMs: number): void;
+  /** The bytes of the frames so far are about to change or go. */
+  release(nowMs: number): void;
 }
 
 const UNKNOWN = -1;
@@ -27,16 +29,19 @@ export class Framer {
   /** Reads `chunk` from `start` on. After a `PeerError` the stream is lost for good. */
   push(chunk: Buffer, start: number, nowMs: number): void {
     const end = chunk.length;
-    let at = this.#heldBytes > 0 ? this.#completeHeld(chunk, start, nowMs) : start;
-    while (at < end) {
-      const frameEnd = this.#open(chunk, at, end);
-      if (frameEnd === UNKNOWN || frameEnd > end) {
-        this.#hold(chunk, at, end);
-        return;
+    let at = start;
+    try {
+      if (this.#heldBytes > 0) at = this.#completeHeld(chunk, start, nowMs);
+      while (at < end) {
+        const frameEnd = this.#open(chunk, at, end);
+        if (frameEnd === UNKNOWN || frameEnd > end) break;
+        this.#deliver(chunk, at, frameEnd, nowMs);
+        at = frameEnd;
       }
-      this.#deliver(chunk, at, frameEnd, nowMs);
-      at = frameEnd;
+    } finally {
+      this.#sink.release(nowMs);
     }
+    if (at < end) this.#hold(chunk, at, end);
   }
 
   /** Reads a header, points the reader at the body, and returns where the frame ends. */

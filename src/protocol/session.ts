@@ -138,7 +138,7 @@ export class Session {
     this.#boundOutput(nowMs);
   }
 
-  /** The bytes to send now, which the session will not touch again. */
+  /** The bytes to send now, which the session will not touch until `reclaim`. */
   take(nowMs: number): Buffer | undefined {
     const bytes = this.#output.take();
     if (!bytes) return undefined;
@@ -147,6 +147,11 @@ export class Session {
     if (this.#isConfirmPending) this.#heardMs = nowMs;
     this.#isConfirmPending = false;
     return bytes;
+  }
+
+  /** The shell no longer needs any bytes that it took. */
+  reclaim(): void {
+    this.#output.reclaim();
   }
 
   close(reason: CloseReason, nowMs: number): void {

@@ -61,7 +61,7 @@ export class ByteWriter {
 
 /** Throws a `RecordError` rather than read past its end. */
 export class ByteReader {
-  private at = 0;
+  protected at = 0;
 
   constructor(private readonly bytes: Buffer) {}
 
@@ -71,14 +71,14 @@ export class ByteReader {
 
   /** Up to `most`. */
   word(most = 0xffff_ffff): number {
-    const first = this.byte();
-    const value = first < 128 ? first : this.unsigned(first);
+    const value = this.unsigned();
     if (value > most) throw new RecordError(`a number is ${value}, above ${most}`);
     return value;
   }
 
   signed(): number {
-    const value = this.unsigned(this.byte());
+    const value = this.unsigned();
+    if (value < 2 ** 30) return (value >> 1) ^ -(value & 1);
     return value % 2 === 1 ? -(value + 1) / 2 : value / 2;
   }
 
@@ -95,25 +95,46 @@ export class ByteReader {
 
   key(into: KeySlice): void {
     into.keyBytes = this.bytes;
+    into.keyHash = 0;
     into.keyLength = this.word();
     into.keyStart = this.skip(into.keyLength);
   }
 
-  private unsigned(first: number): number {
-    let value = first & 127;
-    for (let byte = first, weight = 128; byte >= 128; weight *= 128) {
+  /** Passes over numbers without working them out. */
+  protected skipNumbers(count: number): void {
+    const { bytes } = this;
+    let { at } = this;
+    for (let left = count; left > 0 && at < bytes.length;) left -= 1 - (bytes[at++] >> 7);
+    this.at = at;
+  }
+
+  private unsigned(): number {
+    const { bytes } = this;
+    let { at } = this;
+    let value = 0;
+    // Up to four bytes fit the bitwise operators.
+    for (let shift = 0; shift < 28 && at < bytes.length; shift += 7) {
+      const byte = bytes[at++];
+      value |= (byte & 127) << shift;
+      if (byte >= 128) continue;
+      this.at = at;
+      return value;
+    }
+    this.at = at;
+    return this.unsignedTail(value);
+  }
+
+  private unsignedTail(head: number): number {
+    let value = head;
+    for (let byte = 128, weight = 2 ** 28; byte >= 128; weight *= 128) {
       if (weight > 2 ** 49) throw new RecordError("a number is too long");
-      byte = this.byte();
+      byte = this.bytes[this.skip(1)];
       value += (byte & 127) * weight;
     }
     return value;
   }
 
-  private byte(): number {
-    return this.bytes[this.skip(1)];
-  }
-
-  private skip(length: number): number {
+  protected skip(length: number): number {
     const start = this.at;
     if (length > this.bytes.length - start) throw new RecordError("a record is cut short");
     this.at = start + length;

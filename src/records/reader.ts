@@ -1,8 +1,9 @@
 /** Reads the pieces that records are made of, within one batch. What a record means is up to the caller. */
 import { DATA_TYPES, MAX_ARRAY_LENGTH } from "../protocol/data-types.js";
 import type { Field, TableDefinition } from "../protocol/definition.js";
-import { Entry } from "../protocol/entry.js";
+import { Entry, WORDS_PER_VALUE } from "../protocol/entry.js";
 import * as Limits from "../protocol/limits.js";
+import { MAX_PREVIEW } from "../protocol/peer.js";
 import type { Catalog, Table } from "../sync/catalog.js";
 import { keyShapeOf, type Context, type TableIdentity } from "../sync/context.js";
 import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet.js";
@@ -25,6 +26,9 @@ export interface TagValue {
 /** Holds the key of the record being read. */
 const key = new Entry();
 
+const previewed = Array.from({ length: MAX_PREVIEW }, () => new Entry());
+const likelyRows = new Int32Array(MAX_PREVIEW);
+
 export class RecordReader extends ByteReader {
   /** The writer's clock when it began the batch. */
   readonly writtenMs: number;
@@ -35,6 +39,10 @@ export class RecordReader extends ByteReader {
   private keyShape: KeyShape = { maxBytes: 0, isText: false };
   /** In the order of the values. */
   private cells: Cell[] = [];
+  private numbersBeforeName = 0;
+  /** -1 for a table without `server_key`. */
+  private numbersAfterName = -1;
+  private previewedTo = 0;
   private readonly nodeIds = new Map([
     [SELF, SELF],
     [FORGOTTEN, FORGOTTEN],
@@ -55,7 +63,11 @@ export class RecordReader extends ByteReader {
       const type = this.word();
       if (type === Type.NAME) this.readName();
       else if (type === Type.TABLE) this.readTable();
-      else return type;
+      else {
+        if (this.at > this.previewedTo && (type === Type.ENTRY || type === Type.PART))
+          this.preview(type);
+        return type;
+      }
     }
     return undefined;
   }
@@ -134,6 +146,22 @@ export class RecordReader extends ByteReader {
     return { ...this.identity(), fields: this.fields(), expireMs: this.word(Limits.MAX_TIME_MS) };
   }
 
+  /** Fetches the memory for the run of entries or parts that begins here, and stays where it is. */
+  private preview(type: number): void {
+    const start = this.at;
+    let count = 0;
+    do {
+      this.key(previewed[count]);
+      if (previewed[count].keyLength > this.keyShape.maxBytes) break;
+      this.skipNumbers(this.numbersBeforeName);
+      if (this.numbersAfterName >= 0) this.skip(this.word());
+      this.skipNumbers(this.numbersAfterName);
+    } while (++count < MAX_PREVIEW && !this.isDone && this.word() === type);
+    this.table.index.locate(previewed, count, likelyRows);
+    this.previewedTo = this.at - 1;
+    this.at = start;
+  }
+
   private serverName(): number {
     return this.context.names.numberOf(this.text(Limits.MAX_SERVER_KEY_BYTES));
   }
@@ -161,6 +189,11 @@ export class RecordReader extends ByteReader {
         return cell;
       }),
     );
+    const nameAt = this.cells.findIndex(({ kind }) => kind === "serverKey");
+    const numbersIn = (cells: Cell[]): number =>
+      cells.reduce((sum, { kind }) => sum + WORDS_PER_VALUE[kind], 0);
+    this.numbersBeforeName = 2 + numbersIn(nameAt < 0 ? this.cells : this.cells.slice(0, nameAt));
+    this.numbersAfterName = nameAt < 0 ? -1 : numbersIn(this.cells.slice(nameAt));
     this.current = table;
     this.keyShape = keyShapeOf(identity);
   }

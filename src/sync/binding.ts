@@ -1,6 +1,7 @@
 /** One table of one connection, joined to what the engine stores for it. There is a kind per role. */
 import type { TableDefinition } from "../protocol/definition.js";
 import type { Entry } from "../protocol/entry.js";
+import { MAX_PREVIEW } from "../protocol/peer.js";
 import type { Context } from "./context.js";
 import type { FleetNode } from "./fleet.js";
 import type { Outbox, Sender } from "./outbox.js";
@@ -14,6 +15,8 @@ import type { Outbox, Sender } from "./outbox.js";
 export type ReportKind = "live" | "lesson" | "undated" | "repeat";
 
 export interface Binding {
+  /** Only fetches memory, for reports that are about to come. */
+  preview?(entries: readonly Entry[], count: number): void;
   report(entry: Entry, kind: ReportKind, nowMs: number): void;
   /** Sends up to `budget` changes, and returns how many it looked at. */
   sendChanges(budget: number, nowMs: number): number;
@@ -38,6 +41,9 @@ export interface Wire {
   /** `definition` has the name and key of one of the node's tables, and some of its fields. */
   senderFor(definition: TableDefinition): Sender;
 }
+
+/** Scratch space for `preview`. */
+export const likelyRows = new Int32Array(MAX_PREVIEW);
 
 export const IGNORED: Binding = {
   report: () => undefined,

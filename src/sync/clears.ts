@@ -7,7 +7,7 @@
 import { Entry } from "../protocol/entry.js";
 import { ChangeLog } from "../table/change-log.js";
 import { KeyIndex, type KeySlice } from "../table/key-index.js";
-import { NONE, Rows } from "../table/rows.js";
+import { NONE, Rows, Scan } from "../table/rows.js";
 import { keyShapeOf, type Context, type TableIdentity } from "./context.js";
 import type { FleetNode } from "./fleet.js";
 
@@ -17,7 +17,7 @@ export interface Wipe {
   readonly endMs: number;
 }
 
-/** Past this the oldest record goes, and a node that has yet to clear it may bring the key back. */
+/** Past this some record goes, and a node that has yet to clear it may bring the key back. */
 const MAX_RECORDS = 16_000_000;
 
 export class Clears {
@@ -25,6 +25,7 @@ export class Clears {
   readonly index: KeyIndex;
   readonly changes = new ChangeLog(this.rows);
   wipe: Wipe | undefined;
+  private sweep = new Scan(this.rows);
   private readonly stamp = this.rows.addTime();
   private readonly end = this.rows.addTime();
 
@@ -39,7 +40,7 @@ export class Clears {
 
   add(key: KeySlice, stamp: number, endMs: number): void {
     const { rows, index } = this;
-    if (rows.count >= MAX_RECORDS) this.remove(this.changes.first);
+    if (rows.count >= MAX_RECORDS) this.remove(this.nextInTurn());
     index.select(key);
     const row = index.find() || index.insert();
     if (stamp <= this.stampOf(row)) return;
@@ -52,7 +53,8 @@ export class Clears {
   absorb(other: Clears): void {
     if (other.wipe && other.wipe.stamp > (this.wipe?.stamp ?? 0)) this.wipe = other.wipe;
     const key = new Entry();
-    for (let row = other.changes.first; row !== NONE; row = other.changes.first) {
+    while (other.rows.count > 0) {
+      const row = other.nextInTurn();
       other.index.readKey(row, key);
       this.add(key, other.stampOf(row), other.endOf(row));
       other.remove(row);
@@ -86,11 +88,15 @@ export class Clears {
   prune(completedStamp: number, nowMs: number, limit: number): void {
     const { wipe } = this;
     if (wipe && (wipe.stamp <= completedStamp || wipe.endMs <= nowMs)) this.wipe = undefined;
-    for (let left = limit; left > 0 && this.rows.count > 0; left--) {
-      const row = this.changes.first;
-      if (this.stampOf(row) > completedStamp && this.endOf(row) > nowMs) return;
-      this.remove(row);
+    for (let left = Math.min(limit, this.rows.count); left > 0; left--) {
+      const row = this.nextInTurn();
+      if (this.stampOf(row) <= completedStamp || this.endOf(row) <= nowMs) this.remove(row);
     }
+  }
+
+  /** Goes round the records, of which there must be some. */
+  private nextInTurn(): number {
+    return this.sweep.next() || (this.sweep = new Scan(this.rows)).next();
   }
 
   private remove(row: number): void {

@@ -64,6 +64,10 @@ export class Inbox implements UpdateSink {
     this.firstLessonEndMs = Infinity;
   }
 
+  preview(entries: readonly Entry[], count: number): void {
+    this.binding.preview?.(entries, count);
+  }
+
   update(updateId: number, entry: Entry, nowMs: number): void {
     this.received++;
     const { state } = this;

@@ -3,7 +3,7 @@ import type { TableDefinition } from "../protocol/definition.js";
 import type { Entry } from "../protocol/entry.js";
 import { Bitset } from "../table/bitset.js";
 import { NONE } from "../table/rows.js";
-import type { Binding, ReportKind, Wire } from "./binding.js";
+import { likelyRows, type Binding, type ReportKind, type Wire } from "./binding.js";
 import type { Carrier } from "./roles.js";
 import { Guard } from "./guard.js";
 import { isTagKind } from "./layout.js";
@@ -78,6 +78,11 @@ export class LocalBinding implements Binding {
     this.holding = table.parts.holdingOf(wire.node.id);
     this.guard = new Guard(rows);
     this.expireMs = definition.expireMs;
+  }
+
+  preview(entries: readonly Entry[], count: number): void {
+    this.table.index.locate(entries, count, likelyRows);
+    this.table.parts.warm(likelyRows, count, this.holding.nodeId);
   }
 
   report(entry: Entry, kind: ReportKind, nowMs: number): void {

@@ -18,7 +18,7 @@ export interface Holding {
 export class Parts {
   readonly rows = new Rows();
   readonly layout = new Layout(this.rows);
-  readonly changes = new ChangeLog(this.rows);
+  readonly changes = new ChangeLog(this.rows, (parts, count) => this.warmKeys(parts, count));
   readonly holdings = new Map<number, Holding>();
   /** No part ends before this. */
   nextEndMs = Infinity;
@@ -48,6 +48,29 @@ export class Parts {
   find(key: number, nodeId: number): number {
     this.index.selectPair(key, nodeId);
     return this.index.find();
+  }
+
+  /** Fetches the memory of a node's parts of these keys, which it overwrites. */
+  warm(keys: Int32Array, count: number, nodeId: number): void {
+    this.index.locatePairs(nodeId, count, keys);
+  }
+
+  /** Fetches the memory of all parts of these keys, which it overwrites. */
+  warmAll(keys: Int32Array, count: number): void {
+    for (let i = 0; i < count; i++) keys[i] = this.firstOf(keys[i]);
+    for (let left = count; left > 0;) {
+      for (let i = 0; i < left; i++) this.rows.warm(keys[i]);
+      const warmed = left;
+      left = 0;
+      for (let i = 0; i < warmed; i++) {
+        keys[left] = this.after(keys[i]);
+        if (keys[left] !== NONE) left++;
+      }
+    }
+  }
+
+  private warmKeys(parts: Int32Array, count: number): void {
+    for (let i = 0; i < count; i++) this.keyRows.warm(this.keyOf(parts[i]));
   }
 
   /** The caller must give the new part an end. */

@@ -3,7 +3,7 @@ import type { TableDefinition } from "../protocol/definition.js";
 import type { Entry } from "../protocol/entry.js";
 import type { Cursor } from "../table/change-log.js";
 import { NONE } from "../table/rows.js";
-import type { Binding, ReportKind, Wire } from "./binding.js";
+import { likelyRows, type Binding, type ReportKind, type Wire } from "./binding.js";
 import { SELF } from "./fleet.js";
 import { Guard } from "./guard.js";
 import { endOfUpdate, isSameEnd, ttlUntil } from "./lifetime.js";
@@ -34,10 +34,14 @@ export class SharedBinding implements Binding {
     this.input = new Projection(rows, slotsOf(definition.fields, cellOf), wire.context.names);
     this.output = new Projection(rows, slotsOf(fields, cellOf), wire.context.names);
     this.sender = wire.senderFor({ ...definition, fields });
-    this.cursor = table.changes.open();
+    this.cursor = table.changes.open(wire.node.id);
     this.guard = new Guard(rows);
     this.nodeId = wire.node.id;
     this.expireMs = definition.expireMs;
+  }
+
+  preview(entries: readonly Entry[], count: number): void {
+    this.table.index.locate(entries, count, likelyRows);
   }
 
   report(entry: Entry, kind: ReportKind, nowMs: number): void {

@@ -62,7 +62,7 @@ export class SharedTable {
   commit(row: number, nodeId: number, endMs: number, isMixed = false): void {
     this.rows.set(row, this.origin, (nodeId << FLAG_BITS) | (isMixed ? MIXED : 0));
     this.ends.set(row, endMs);
-    this.changes.touch(row);
+    this.changes.touch(row, nodeId);
   }
 
   remove(row: number): void {

@@ -33,7 +33,7 @@ export class SummedTable {
   readonly index: KeyIndex;
   readonly layout = new Layout(this.rows);
   /** Keys whose sums or lifetime are to be sent. */
-  readonly changes = new ChangeLog(this.rows);
+  readonly changes = new ChangeLog(this.rows, (keys, count) => this.warmParts(keys, count));
   readonly parts: Parts;
   readonly sums: Sums;
   readonly tags: Tags;
@@ -203,6 +203,14 @@ export class SummedTable {
     for (; left > 0 && this.leaving.length > 0; left--) this.forgetOnePart(nowMs);
     for (; left > 0 && this.own.ends.size > this.maxEntries; left--) this.evict(this.own, nowMs);
     return left;
+  }
+
+  private warmParts(keys: Int32Array, count: number): void {
+    let stale = 0;
+    for (let i = 0; i < count; i++) {
+      if (this.rows.get(keys[i], this.state) !== MERGED) keys[stale++] = keys[i];
+    }
+    this.parts.warmAll(keys, stale);
   }
 
   private evict(holding: Holding, nowMs: number): void {

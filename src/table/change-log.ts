@@ -1,83 +1,105 @@
 /**
- * Rows in the order of their last change, each at most once, with a cursor per consumer. A slow
- * consumer therefore costs no memory, and a row that changes often is read once per visit.
+ * Tells each of several consumers which rows have changed since it last read them. A row that changes
+ * often is read once per visit, and a slow consumer costs one bit per row rather than a queue.
  *
- * It is a ring of links through the rows themselves, closed by `NONE`.
+ * Recent changes are in a ring, in order, which all cursors share. A cursor that the ring is about to
+ * overtake moves what it has not read into a set of its own, and reads that in the order of the rows,
+ * which is also the fastest way through memory.
  */
+import { Bitset } from "./bitset.js";
 import { NONE, type Rows } from "./rows.js";
 
-// The link to the previous row carries two flags in its low bits.
-const LINKED = 1;
-/** A cursor may rest on this row. */
-const PINNED = 2;
-const FLAG_BITS = 2;
-const FLAGS = LINKED | PINNED;
+const FIRST_RING_SIZE = 16;
+const MAX_RING_SIZE = 16_384;
 
-export interface Cursor {
-  /** The last row read. Only the log changes it. */
-  row: number;
+/** Stands for no one in particular, as the author of a change. */
+const ANYONE = 0;
+
+const ahead = new Int32Array(64);
+
+/** Only the log reads and changes it. */
+export class Cursor {
+  /** Rows that left the ring unread, and how many. */
+  overdue: Bitset | undefined;
+  overdueCount = 0;
+  /** Where in `overdue` to look next. */
+  nextRow = 0;
+  /** Reads until the cache is to be warmed again. */
+  warmReads = 0;
+
+  constructor(
+    /** Of the next change to read. Positions wrap as 32-bit integers. */
+    public position: number,
+    /** Changes by this author are passed over. */
+    readonly ignored: number,
+  ) {}
 }
 
 export class ChangeLog {
-  private readonly previous: number;
-  private readonly next: number;
+  /** Row column: the position of its last change. */
+  private readonly position: number;
+  /** A row and its author per position. A row that changes again leaves `NONE` behind. */
+  private ring = new Int32Array(2 * FIRST_RING_SIZE);
+  private mask = FIRST_RING_SIZE - 1;
+  private head = 0;
+  /** No cursor has read from here on. */
+  private unread = 0;
+  /** The position at which `makeRoom` is due. */
+  private limit = 0;
   private cursors: Cursor[] = [];
-  /** The cursor that moved last. Its row is pinned only when another one moves. */
-  private moving: Cursor = { row: NONE };
-  private last = NONE;
 
-  constructor(private readonly rows: Rows) {
-    this.previous = rows.addWords();
-    this.next = rows.addWords();
+  /** `warmMore` fetches what else the consumers need of the rows that come next. It may overwrite them. */
+  constructor(
+    private readonly rows: Rows,
+    private readonly warmMore?: (rows: Int32Array, count: number) => void,
+  ) {
+    this.position = rows.addWords();
   }
 
-  /** The row that changed longest ago, or `NONE`. */
-  get first(): number {
-    return this.rows.get(NONE, this.next);
-  }
-
-  /** Moves the row behind every cursor. */
-  touch(row: number): void {
-    const { rows } = this;
-    this.remove(row);
-    rows.set(row, this.previous, (this.last << FLAG_BITS) | LINKED);
-    rows.set(row, this.next, NONE);
-    rows.set(this.last, this.next, row);
-    this.last = row;
+  /** Has every cursor read the row again, but for those that ignore `author`. */
+  touch(row: number, author = ANYONE): void {
+    if (this.cursors.length === 0) return;
+    const before = this.rows.get(row, this.position) | 0;
+    const at = (before & this.mask) << 1;
+    if (this.ring[at] === row) {
+      if (((before - this.unread) | 0) >= 0) {
+        this.ring[at + 1] = author;
+        return;
+      }
+      this.ring[at] = NONE;
+    }
+    if (this.head === this.limit) this.makeRoom();
+    const { ring, head } = this;
+    ring[(head & this.mask) << 1] = row;
+    ring[((head & this.mask) << 1) + 1] = author;
+    this.rows.set(row, this.position, head);
+    this.head = (head + 1) | 0;
   }
 
   /** Must be called before a row is freed. */
   remove(row: number): void {
-    const { rows } = this;
-    const link = rows.get(row, this.previous);
-    if ((link & LINKED) === 0) return;
-    const before = link >>> FLAG_BITS;
-    const after = rows.get(row, this.next);
-    rows.set(row, this.previous, 0);
-    rows.set(before, this.next, after);
-    if (after === NONE) this.last = before;
-    else rows.set(after, this.previous, (link & ~FLAGS) | (rows.get(after, this.previous) & FLAGS));
-    if (this.moving.row === row) this.moving.row = before;
-    if ((link & PINNED) === 0) return;
+    const at = (this.rows.get(row, this.position) & this.mask) << 1;
+    if (this.ring[at] === row) this.ring[at] = NONE;
     for (const cursor of this.cursors) {
-      if (cursor.row !== row) continue;
-      cursor.row = before;
-      this.pin(before);
+      if (!cursor.overdue?.has(row)) continue;
+      cursor.overdue.delete(row);
+      if (--cursor.overdueCount === 0) cursor.overdue = undefined;
     }
   }
 
-  /** A cursor that reads every change from now on. */
-  open(): Cursor {
-    const cursor = { row: this.last };
-    this.pin(this.last);
+  /** A cursor that reads every change from now on, except those of the author `ignored`. */
+  open(ignored = -1): Cursor {
+    const cursor = new Cursor(this.head, ignored);
+    this.unread = this.head;
     this.cursors.push(cursor);
     return cursor;
   }
 
-  /** A cursor that first reads every row in the log. */
+  /** A cursor that first reads every row there is. */
   openAtStart(): Cursor {
     const cursor = this.open();
-    cursor.row = NONE;
+    cursor.overdueCount = this.rows.count;
+    if (cursor.overdueCount > 0) cursor.overdue = this.rows.copyUsed();
     return cursor;
   }
 
@@ -86,30 +108,108 @@ export class ChangeLog {
   }
 
   isCaughtUp(cursor: Cursor): boolean {
-    return cursor.row === this.last;
+    return this.backlog(cursor, 1) === 0;
   }
 
   /** The next changed row, or `NONE`. */
   read(cursor: Cursor): number {
-    if (cursor.row === this.last) return NONE;
-    if (this.moving !== cursor) {
-      this.pin(this.moving.row);
-      this.moving = cursor;
+    if (--cursor.warmReads <= 0) this.warmAhead(cursor);
+    if (cursor.overdue) return this.readOverdue(cursor, cursor.overdue);
+    const { ring } = this;
+    let row = NONE;
+    while (row === NONE && cursor.position !== this.head) {
+      const at = (cursor.position & this.mask) << 1;
+      if (ring[at + 1] !== cursor.ignored) row = ring[at];
+      cursor.position = (cursor.position + 1) | 0;
     }
-    cursor.row = this.rows.get(cursor.row, this.next);
-    return cursor.row;
+    if (((cursor.position - this.unread) | 0) > 0) this.unread = cursor.position;
+    return row;
   }
 
   /** Counts the rows that the cursor has yet to read, up to `limit`. */
   backlog(cursor: Cursor, limit: number): number {
-    let count = 0;
-    for (let row = cursor.row; row !== this.last && count < limit; count++) {
-      row = this.rows.get(row, this.next);
+    let count = cursor.overdueCount;
+    for (
+      let position = cursor.position;
+      position !== this.head && count < limit;
+      position = (position + 1) | 0
+    ) {
+      const at = (position & this.mask) << 1;
+      const row = this.ring[at];
+      if (row !== NONE && this.ring[at + 1] !== cursor.ignored && !cursor.overdue?.has(row))
+        count++;
     }
-    return count;
+    return Math.min(count, limit);
   }
 
-  private pin(row: number): void {
-    this.rows.set(row, this.previous, this.rows.get(row, this.previous) | PINNED);
+  private warmAhead(cursor: Cursor): void {
+    const { overdue } = cursor;
+    let count = 0;
+    if (overdue) {
+      for (
+        let row = overdue.firstFrom(cursor.nextRow);
+        row >= 0 && count < ahead.length;
+        row = overdue.firstFrom(row + 1)
+      ) {
+        ahead[count++] = row;
+      }
+    } else {
+      for (
+        let position = cursor.position;
+        position !== this.head && count < ahead.length;
+        position = (position + 1) | 0
+      ) {
+        const at = (position & this.mask) << 1;
+        if (this.ring[at] !== NONE && this.ring[at + 1] !== cursor.ignored)
+          ahead[count++] = this.ring[at];
+      }
+    }
+    cursor.warmReads = count;
+    if (count < 2) return;
+    for (let i = 0; i < count; i++) this.rows.warm(ahead[i]);
+    this.warmMore?.(ahead, count);
+  }
+
+  private readOverdue(cursor: Cursor, overdue: Bitset): number {
+    if (cursor.position !== this.head) this.spill(cursor);
+    let row = overdue.firstFrom(cursor.nextRow);
+    if (row < 0) row = overdue.firstFrom(0);
+    overdue.delete(row);
+    cursor.nextRow = row + 1;
+    if (--cursor.overdueCount === 0) cursor.overdue = undefined;
+    return row;
+  }
+
+  private spill(cursor: Cursor): void {
+    const { ring } = this;
+    for (; cursor.position !== this.head; cursor.position = (cursor.position + 1) | 0) {
+      const at = (cursor.position & this.mask) << 1;
+      const row = ring[at];
+      if (row === NONE || ring[at + 1] === cursor.ignored) continue;
+      cursor.overdue ??= new Bitset(this.rows.end);
+      if (cursor.overdue.has(row)) continue;
+      cursor.overdue.add(row);
+      cursor.overdueCount++;
+    }
+    this.unread = this.head;
+  }
+
+  /** Sees to it that the next half of the ring holds nothing unread. */
+  private makeRoom(): void {
+    const half = (this.mask + 1) / 2;
+    const behind = this.cursors.filter(({ position }) => ((this.head - position) | 0) > half);
+    if (behind.length > 0 && 2 * half < MAX_RING_SIZE) this.grow();
+    else for (const cursor of behind) this.spill(cursor);
+    this.limit = (this.head + half) | 0;
+  }
+
+  private grow(): void {
+    const { ring, mask } = this;
+    this.ring = new Int32Array(2 * ring.length);
+    this.mask = 2 * mask + 1;
+    for (let position = this.head - mask - 1; position < this.head; position++) {
+      const from = (position & mask) << 1;
+      this.ring.set(ring.subarray(from, from + 2), (position & this.mask) << 1);
+    }
   }
 }

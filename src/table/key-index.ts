@@ -18,6 +18,8 @@ export interface KeySlice {
   keyBytes: Uint8Array;
   keyStart: number;
   keyLength: number;
+  /** Left by `locate` to spare `select` the work. Whoever changes the key must set it to 0. */
+  keyHash?: number;
 }
 
 const SEGMENT_BITS = 8;
@@ -35,6 +37,8 @@ export class KeyIndex {
   /** For text, up to and including the word with the first NUL. */
   private keyWords = 0;
   private hash = 0;
+  /** Keeps the compiler from dropping reads that only warm the cache. */
+  private warmed = 0;
   private readonly spareKey: Uint32Array;
   private readonly bytes: Uint8Array;
 
@@ -50,7 +54,7 @@ export class KeyIndex {
     this.bytes = new Uint8Array(this.maxWords * 4);
   }
 
-  select({ keyBytes, keyStart, keyLength }: KeySlice): void {
+  select({ keyBytes, keyStart, keyLength, keyHash = 0 }: KeySlice): void {
     const whole = keyLength >>> 2;
     let at = keyStart;
     for (let i = 0; i < whole; i++, at += 4) {
@@ -66,7 +70,7 @@ export class KeyIndex {
       for (let i = 0; i < (keyLength & 3); i++) last |= keyBytes[at + i] << (8 * i);
       this.key[this.keyWords++] = last;
     }
-    this.hash = hashWords(this.key, this.keyWords, this.seed);
+    this.hash = keyHash || hashWords(this.key, this.keyWords, this.seed);
   }
 
   /** Selects a key of two numbers, in an index of 8-byte keys. */
@@ -75,6 +79,27 @@ export class KeyIndex {
     this.key[1] = second;
     this.keyWords = 2;
     this.hash = hashWords(this.key, 2, this.seed);
+  }
+
+  /**
+   * Warms the cache for finding these keys, and leaves in `likely` the row that each probably has, or
+   * `NONE`. That is a guess by the hash alone, good only for more warming.
+   */
+  locate(keys: readonly KeySlice[], count: number, likely: Int32Array): void {
+    for (let i = 0; i < count; i++) {
+      this.select(keys[i]);
+      likely[i] = keys[i].keyHash = this.hash;
+    }
+    this.guessRows(count, likely);
+  }
+
+  /** As `locate`, for the pairs of each of `likely` with `second`. */
+  locatePairs(second: number, count: number, likely: Int32Array): void {
+    for (let i = 0; i < count; i++) {
+      this.selectPair(likely[i], second);
+      likely[i] = this.hash;
+    }
+    this.guessRows(count, likely);
   }
 
   /** The row with the current key, or `NONE`. */
@@ -142,8 +167,28 @@ export class KeyIndex {
       while (length < this.shape.maxBytes && bytes[length] !== 0) length++;
     }
     slice.keyBytes = bytes;
-    slice.keyStart = 0;
+    slice.keyStart = slice.keyHash = 0;
     slice.keyLength = length;
+  }
+
+  /** Turns hashes into rows. Each loop only reads, so that its waits for memory overlap. */
+  private guessRows(count: number, hashes: Int32Array): void {
+    const { segments } = this;
+    let warmed = 0;
+    for (let i = 0; i < count; i++) {
+      const slots = segments[hashes[i] >>> (32 - SEGMENT_BITS)];
+      warmed ^= slots[(hashes[i] << 1) & (slots.length - 1)];
+    }
+    this.warmed = warmed;
+    for (let i = 0; i < count; i++) {
+      const hash = hashes[i];
+      const slots = segments[hash >>> (32 - SEGMENT_BITS)];
+      const mask = slots.length - 1;
+      let at = (hash << 1) & mask;
+      while (slots[at + 1] !== NONE && slots[at] !== hash) at = (at + 2) & mask;
+      hashes[i] = slots[at + 1];
+    }
+    for (let i = 0; i < count; i++) this.rows.warm(hashes[i]);
   }
 
   private readWords(row: number): number {

@@ -1,6 +1,6 @@
 /**
  * Fixed-width rows in pages of typed arrays. A row is a number and never moves; a column is an
- * offset. Growth adds a page and copies nothing. Indexes, logs and heaps keep their links in columns
+ * offset. Growth adds a page, so it never stalls. Indexes, logs and heaps keep their links in columns
  * of the row they describe, so that one update touches one place in memory.
  */
 import { Bitset } from "./bitset.js";
@@ -8,8 +8,8 @@ import { Bitset } from "./bitset.js";
 /** "No row". It exists in memory, and the owner of a column may use it as scratch space. */
 export const NONE = 0;
 
-const PAGE_WORDS = 1 << 16;
-const MIN_PAGE_SHIFT = 4;
+/** Large, so that the pages' own objects stay in the processor's cache. */
+const PAGE_WORDS = 1 << 20;
 
 export class Rows {
   /** Rows in use. */
@@ -18,12 +18,15 @@ export class Rows {
   end = 1;
   private words: Uint32Array[] = [];
   private times: Float64Array[] = [];
+  private capacity = 0;
   private stride = 0;
   private shift = 0;
   private mask = 0;
   private width = 0;
   /** A word skipped to align a time, or -1. */
   private gap = -1;
+  /** Keeps the compiler from dropping the reads of `warm`. */
+  private warmed = 0;
   private firstFree = NONE;
   private readonly used = new Bitset();
 
@@ -48,19 +51,18 @@ export class Rows {
   applyColumns(): void {
     const stride = this.width + (this.width % 2);
     if (stride === this.stride) return;
-    const oldPages = this.words;
-    const oldStride = this.stride;
-    if (this.end === 1) {
-      this.shift = Math.max(MIN_PAGE_SHIFT, Math.floor(Math.log2(PAGE_WORDS / stride)));
-      this.mask = (1 << this.shift) - 1;
-    }
+    const old = { pages: this.words, stride: this.stride, shift: this.shift, mask: this.mask };
     this.stride = stride;
+    this.shift = Math.floor(Math.log2(PAGE_WORDS / stride));
+    this.mask = (1 << this.shift) - 1;
     this.words = [];
     this.times = [];
-    for (let row = 0; row < this.end; row++) {
-      if ((row & this.mask) === 0) this.addPage();
-      const from = (row & this.mask) * oldStride;
-      for (let i = 0; i < oldStride; i++) this.set(row, i, oldPages[row >>> this.shift][from + i]);
+    this.capacity = 0;
+    while (this.capacity < this.end) this.grow();
+    for (let row = 0; row < this.end && old.stride > 0; row++) {
+      const page = old.pages[row >>> old.shift];
+      const from = (row & old.mask) * old.stride;
+      for (let i = 0; i < old.stride; i++) this.set(row, i, page[from + i]);
     }
   }
 
@@ -73,7 +75,7 @@ export class Rows {
     let row = this.firstFree;
     if (row === NONE) {
       row = this.end++;
-      if ((row & this.mask) === 0) this.addPage();
+      if (row === this.capacity) this.grow();
     } else {
       this.firstFree = this.get(row, 0);
       for (let i = 0; i < this.stride; i++) this.set(row, i, 0);
@@ -94,6 +96,20 @@ export class Rows {
     return this.used.has(row);
   }
 
+  copyUsed(): Bitset {
+    return this.used.copy();
+  }
+
+  /**
+   * Reads the row into the processor's cache. Many such reads in a row wait for memory together,
+   * whereas the work on one row after another would wait for each in turn.
+   */
+  warm(row: number): void {
+    const page = this.words[row >>> this.shift];
+    const at = (row & this.mask) * this.stride;
+    this.warmed ^= page[at] ^ page[at + this.stride - 1];
+  }
+
   get(row: number, column: number): number {
     return this.words[row >>> this.shift][(row & this.mask) * this.stride + column];
   }
@@ -110,10 +126,16 @@ export class Rows {
     this.times[row >>> this.shift][((row & this.mask) * this.stride + column) >>> 1] = value;
   }
 
-  private addPage(): void {
-    const page = new ArrayBuffer((this.stride * 4) << this.shift);
-    this.words.push(new Uint32Array(page));
-    this.times.push(new Float64Array(page));
+  /** The first page doubles until it has the size of the others, so that a small table is small. */
+  private grow(): void {
+    const isFirst = this.capacity <= this.mask;
+    const rows = isFirst ? Math.max(1, 2 * this.capacity) : this.mask + 1;
+    const page = new Uint32Array(this.stride * rows);
+    const at = isFirst ? 0 : this.words.length;
+    if (isFirst && this.capacity > 0) page.set(this.words[0]);
+    this.words[at] = page;
+    this.times[at] = new Float64Array(page.buffer);
+    this.capacity = isFirst ? rows : this.capacity + rows;
   }
 }
 

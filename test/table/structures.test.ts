@@ -99,36 +99,63 @@ test("the key index behaves as a Map, for text and binary keys of any size", () 
   fc.assert(property, { ...RUNS, numRuns: 20 });
 });
 
-test("each cursor of the change log reads every changed row once, in order of last change", () => {
-  const property = fc.property(
-    steps("touch", "touch", "read", "read", "remove", "reopen"),
-    (list) => {
-      const rows = new Rows();
-      const log = new ChangeLog(rows);
-      rows.applyColumns();
-      const members = Array.from({ length: 6 }, () => rows.allocate());
-      const open = () => ({ cursor: log.open(), unread: new Set<number>() });
-      const readers = [open(), open(), open()];
-      for (const [action, which] of list) {
-        const { cursor, unread } = readers[which % readers.length];
-        const row = members[which % members.length];
-        if (action === "read") {
-          const [next = NONE] = unread;
-          const actual = [log.backlog(cursor, 99), log.isCaughtUp(cursor), log.read(cursor)];
-          expect(actual).toEqual([unread.size, unread.size === 0, next]);
-          unread.delete(next);
-        } else if (action === "reopen") {
-          log.close(cursor);
-          readers[which % readers.length] = open();
-        } else {
-          log[action](row);
-          for (const reader of readers) reader.unread.delete(row);
-          if (action === "touch") for (const reader of readers) reader.unread.add(row);
-        }
+test.for([0, 2 ** 31 - 30_000, -30_000])(
+  "each cursor of the change log reads every changed row once, however far behind, from %i",
+  (position) => {
+    const dice = new Dice(7);
+    const rows = new Rows();
+    const log = Object.assign(new ChangeLog(rows), { head: position, limit: position });
+    rows.applyColumns();
+    const members = Array.from({ length: 30_000 }, () => rows.allocate());
+    const open = (author: number) => ({
+      author,
+      cursor: log.open(author),
+      unread: new Set<number>(),
+    });
+    const readers = [open(1), open(2), open(3)];
+    let overdueReads = 0;
+    for (let step = 0; step < 120; step++) {
+      const hot = members.slice(0, dice.pick([3, 200, members.length]));
+      for (let left = dice.pick([1, 10, 6000]); left > 0; left--) {
+        const row = dice.pick(hot);
+        const isRemoved = dice.chance(0.1);
+        if (isRemoved) log.remove(row);
+        else log.touch(row);
+        for (const { unread } of readers) unread[isRemoved ? "delete" : "add"](row);
       }
-    },
-  );
-  fc.assert(property, RUNS);
+      const which = dice.pick([0, 0, 0, 0, 0, 0, 1, 1, 2]);
+      const { author, cursor, unread } = readers[which];
+      expect([log.backlog(cursor, Infinity), log.isCaughtUp(cursor)]).toEqual([
+        unread.size,
+        unread.size === 0,
+      ]);
+      if (cursor.overdue) overdueReads++;
+      for (let left = dice.pick([2, 500, Infinity]); left > 0; left--) {
+        const row = log.read(cursor);
+        if (row === NONE ? unread.size > 0 : !unread.delete(row))
+          expect.fail(`read ${row} in step ${step}`);
+        if (row === NONE) break;
+      }
+      if (dice.chance(0.05)) {
+        log.close(cursor);
+        readers[which] = open(author);
+      }
+    }
+    expect(overdueReads).toBeGreaterThan(0);
+  },
+);
+
+test("a cursor passes over its own author's changes, and can begin with every row", () => {
+  const rows = new Rows();
+  const log = new ChangeLog(rows);
+  rows.applyColumns();
+  const [a, b] = [rows.allocate(), rows.allocate()];
+  const [own, all] = [log.open(5), log.openAtStart()];
+  log.touch(a, 5);
+  log.touch(b, 5);
+  log.touch(b, 6);
+  expect([log.read(own), log.read(own)]).toEqual([b, NONE]);
+  expect([log.read(all), log.read(all), log.read(all)]).toEqual([a, b, NONE]);
 });
 
 test("deadlines give the nearest row, and exactly the rows that are due", () => {
