@@ -18,8 +18,7 @@ test("a change is unsent, then unacknowledged, then neither, in its own table on
   expect(counts()).toEqual(["3,0,0", "0,0,0"]);
 
   const { changes } = tableOf(engine, "bans");
-  changes.touch(changes.first);
-  changes.touch(changes.first);
+  for (const row of [1, 2]) changes.touch(row);
   expect(counts()).toEqual(["3,2,0", "0,0,0"]);
   b.stall("up", 1000);
   wait(500);

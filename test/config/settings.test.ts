@@ -8,6 +8,8 @@ const load = (flags, env = {}) => loadSettings(flags, env, () => {});
 test("the defaults stay on loopback", async () => {
   expect(await load({})).toEqual({
     name: "stickd",
+    metricsTop: [],
+    metricsTopKeys: 10,
     bind: { host: "127.0.0.1", port: 10000 },
     http: { host: "127.0.0.1", port: 8406 },
     dataDir: `${homedir()}/.local/state/stickd`,

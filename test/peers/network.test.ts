@@ -162,8 +162,12 @@ describe.concurrent("dialling", () => {
       await scope.waitFor(() => rig.codes.includes("REFUSED_UNKNOWN_CALLER"));
       await scope.waitFor(() => misnamed.codes.includes("REFUSED_WRONG_NAME"));
       await node.reload({ peers: `peer stickd ${nowhere}` });
-      await scope.waitFor(() => node.peerStatus("stickd"), "ESTA");
-      expect(rig.notices.at(-1)).toMatchObject({ code: "CONNECTED", fields: { direction: "out" } });
+      // HAProxy may close a call that it took in the middle of its reload, and still show ESTA.
+      const state = async () => [await node.peerStatus("stickd"), rig.codes.at(-1)];
+      await scope.waitFor(state, ["ESTA", "CONNECTED"]);
+      expect(rig.notices.findLast(({ code }) => code === "CONNECTED")?.fields.direction).toBe(
+        "out",
+      );
     },
   );
 });

@@ -6,6 +6,7 @@ import type { Engine } from "../../sync/engine.js";
 import type { Notify } from "../../sync/notice.js";
 import type { Commands } from "../commands.js";
 import { EventLoopDelay } from "./event-loop.js";
+import { expose } from "./exposition.js";
 import { family, type Family } from "./family.js";
 import { Histogram } from "./histogram.js";
 import { networkFamilies, peerFamilies } from "./peers.js";
@@ -75,8 +76,6 @@ export class Metrics {
   }
 
   private async collect(): Promise<string> {
-    // prom-client takes about 10 MB, which a sidecar that nobody scrapes need not pay.
-    const { expose } = await import("./exposition.js");
     const topKeys = await this.topKeys.family();
     const { engine, network, storage, commands } = this.sources;
     return expose([
