@@ -13,6 +13,8 @@ import { looksLikeTls, reasonForError, type TlsHandshake } from "./tls-handshake
 
 // Node reads up to 32 chunks of 64 KiB from one socket in a turn, unless it is paused.
 const MAX_WAITING_CHUNKS = 2;
+// About 500 updates. The owner looks at the clock between pieces.
+const PIECE_BYTES = 8192;
 // How long a closed connection's last words get to leave.
 const LINGER_MS = 1_000;
 
@@ -88,10 +90,14 @@ export class Connection {
     this.session.close(reason, nowMs);
   }
 
-  /** Gives the session one chunk, or the socket's end. Returns whether more is waiting. */
+  /** Gives the session one piece of input, or the socket's end. Returns whether more is waiting. */
   read(nowMs: number): boolean {
-    const chunk = this.#waiting.shift();
+    let chunk = this.#waiting.shift();
     if (chunk) {
+      if (chunk.length > PIECE_BYTES) {
+        this.#waiting.unshift(chunk.subarray(PIECE_BYTES));
+        chunk = chunk.subarray(0, PIECE_BYTES);
+      }
       const isFirstPlain = !this.identity && this.session.counters.bytesIn === 0;
       if (isFirstPlain && looksLikeTls(chunk)) this.abort({ code: "TLS_UNEXPECTED" }, nowMs);
       else this.session.receive(chunk, nowMs);

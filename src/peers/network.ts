@@ -27,7 +27,7 @@ import { Turns } from "./turns.js";
 /** Room for handshakes when peers fill the cap: a node that reloads calls before it hangs up. */
 const SPARE_HANDSHAKES = 16;
 /** After this long in one turn, connections with input wait for the next, in order. */
-const READ_BUDGET_MS = 5;
+const READ_BUDGET_MS = 4;
 
 export type { NetworkOptions };
 
@@ -262,12 +262,13 @@ export class Network {
     return this.#readable.size > 0 ? nowMs : dueMs;
   }
 
-  /** One chunk from each connection at most, so that a fast sender starves nobody. */
+  /** A piece from each connection in turn, so that a fast sender starves nobody. */
   #read(): void {
     const startMs = this.#turns.now();
     let nowMs = startMs;
-    for (const connection of [...this.#readable]) {
-      if (!this.#readable.delete(connection)) continue;
+    // A connection that has more goes to the back of the set, and so comes round again.
+    for (const connection of this.#readable) {
+      this.#readable.delete(connection);
       if (connection.read(nowMs)) this.#readable.add(connection);
       nowMs = this.#turns.now();
       if (nowMs - startMs >= READ_BUDGET_MS) return;

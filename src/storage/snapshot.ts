@@ -9,7 +9,7 @@ import { NONE, Scan, type Rows } from "../table/rows.js";
 import type { ClockReading } from "../records/format.js";
 import { BATCH_BYTES, FRAME_HEADER_BYTES, type FrameFile } from "./frames.js";
 
-const SLICE_ROWS = 8192;
+const SLICE_ROWS = 4096;
 const SLICE_BYTES = 512 * 1024;
 /** One sync of a large file would hold up the journal's on the same disk. */
 const SYNC_BYTES = 16 << 20;

@@ -16,9 +16,10 @@ import { Recorder } from "./recorder.js";
 import { Replay } from "./replay.js";
 import { writeSnapshot } from "./snapshot.js";
 
-/** Slices grow within one commit, so that the journal catches up with any sender. */
-const FIRST_SLICE_ROWS = 16_384;
-const MAX_SLICE_ROWS = 65_536;
+/** Longer than the peers' share of a turn, so that the journal catches up with any sender. */
+const SLICE_MS = 6;
+const STEP_ROWS = 512;
+const MAX_STEPS = 128;
 
 /** A snapshot is due when the files are this many times the live data, and above the slack. */
 const MAX_GROWTH = 3;
@@ -196,11 +197,11 @@ export class Storage {
     const { writer } = recorder;
     const startMs = this.clock.elapsedMs();
     let isWritten = false;
-    for (let rows = FIRST_SLICE_ROWS; ; rows = Math.min(2 * rows, MAX_SLICE_ROWS)) {
+    for (;;) {
       if (recorder.hasGap) throw new SlowDiskError();
       writer.setTime(this.now());
-      // A row that changes again moves to the end of its log, so only there is all of the past in.
-      const acknowledge = recorder.record(rows) ? this.engine.receipt() : undefined;
+      // A row is written as it is now, and in no fixed order, so only at the end is all of the past in.
+      const acknowledge = this.recordSlice() ? this.engine.receipt() : undefined;
       const reading = this.clock.read();
       const isStale = !this.lastReading || hasStepped(this.lastReading, reading);
       if (isWritten || isStale || writer.sizeBytes > 0) {
@@ -218,6 +219,16 @@ export class Storage {
       acknowledge?.();
       return;
     }
+  }
+
+  /** Returns whether all changes are recorded. */
+  private recordSlice(): boolean {
+    const endMs = this.clock.elapsedMs() + SLICE_MS;
+    for (let step = 0; step < MAX_STEPS; step++) {
+      if (this.recorder.record(STEP_ROWS)) return true;
+      if (this.clock.elapsedMs() >= endMs) break;
+    }
+    return false;
   }
 
   private isSnapshotDue(): boolean {

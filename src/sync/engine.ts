@@ -17,7 +17,7 @@ import { ServerNames } from "./server-names.js";
 
 // Together these keep one call of `work` to a few milliseconds.
 const MAINTENANCE_STEPS = 2048;
-const ROWS_PER_SLICE = 8192;
+const ROWS_PER_SLICE = 2048;
 
 const HOUSEKEEPING_MS = 100;
 

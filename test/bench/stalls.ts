@@ -59,6 +59,8 @@ export const stalls: Work = {
       await feeder.send("/load.local", keys, (entry, index) => {
         round(entry, index);
         entry.ttlMs = Math.ceil(endMs - performance.now());
+        // An entry with connections would stay.
+        entry.values[1] = 0;
       });
       await feeder.allAcked();
       await sleep(endMs - performance.now() - LAST_MS / 2);
