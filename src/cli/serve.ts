@@ -7,6 +7,7 @@ import { toWireText } from "../protocol/text.js";
 import { admission, startSidecar, type Sidecar } from "../sidecar.js";
 import { StartupError } from "../startup.js";
 import type { Notice } from "../sync/notice.js";
+import { collectBuffersEarly } from "./collector.js";
 import { createLog, type Log } from "./log.js";
 
 const EPILOGUE = `
@@ -63,6 +64,7 @@ async function start(flags: Flags, log: Log): Promise<Sidecar> {
   const settings = await loadSettings(flags, process.env, (notice) => remarks.push(notice));
   log.setLevel(settings.logLevel);
   remarks.forEach(log.notify);
+  collectBuffersEarly();
   return startSidecar(settings, log.notify);
 }
 

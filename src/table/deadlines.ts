@@ -129,9 +129,10 @@ export class Deadlines {
     this.rows.set(row, this.place, at + 1);
   }
 
+  /** Fourfold, since the copy is what costs: the system gives memory only as it is used. */
   private grow(): void {
     const { times, members } = this;
-    this.times = new Float64Array(Math.max(16, 2 * this.size));
+    this.times = new Float64Array(Math.max(16, 4 * this.size));
     this.members = new Int32Array(this.times.length);
     this.times.set(times);
     this.members.set(members);
