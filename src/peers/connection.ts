@@ -13,8 +13,8 @@ import { looksLikeTls, reasonForError, type TlsHandshake } from "./tls-handshake
 
 // Node reads up to 32 chunks of 64 KiB from one socket in a turn, unless it is paused.
 const MAX_WAITING_CHUNKS = 2;
-// About 500 updates. The owner looks at the clock between pieces.
-const PIECE_BYTES = 8192;
+// About 250 updates. The owner looks at the clock between pieces.
+const PIECE_BYTES = 4096;
 // How long a closed connection's last words get to leave.
 const LINGER_MS = 1_000;
 
