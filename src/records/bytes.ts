@@ -100,6 +100,11 @@ export class ByteReader {
     into.keyStart = this.skip(into.keyLength);
   }
 
+  /** All that is left. */
+  rest(): Buffer {
+    return this.bytes.subarray(this.skip(this.bytes.length - this.at));
+  }
+
   /** Passes over numbers without working them out. */
   protected skipNumbers(count: number): void {
     const { bytes } = this;

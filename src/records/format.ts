@@ -20,6 +20,7 @@ export const FORGET = 13;
 export const ROLES = 14;
 export const CLOCK = 15;
 export const END = 16;
+export const VERSION = 17;
 
 // The flags of TABLE_STATE.
 export const HAS_RELAYED = 1;

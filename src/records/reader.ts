@@ -12,6 +12,7 @@ import type { SharedTable } from "../sync/shared-table.js";
 import type { SummedTable } from "../sync/summed-table.js";
 import type { Tag } from "../sync/tags.js";
 import type { KeyShape } from "../table/key-index.js";
+import { NONE, type Rows } from "../table/rows.js";
 import { ByteReader, RecordError } from "./bytes.js";
 import * as Type from "./format.js";
 
@@ -43,6 +44,10 @@ export class RecordReader extends ByteReader {
   /** -1 for a table without `server_key`. */
   private numbersAfterName = -1;
   private previewedTo = 0;
+  private readonly versions: number[] = [];
+  private versionCount = 0;
+  private versionsRead = 0;
+  private lastVersion = 0;
   private readonly nodeIds = new Map([
     [SELF, SELF],
     [FORGOTTEN, FORGOTTEN],
@@ -59,10 +64,12 @@ export class RecordReader extends ByteReader {
 
   /** The type of the next record, or `undefined` at the end. Takes in names and tables on the way. */
   next(): number | undefined {
+    this.versionCount = this.versionsRead = 0;
     while (!this.isDone) {
       const type = this.word();
       if (type === Type.NAME) this.readName();
       else if (type === Type.TABLE) this.readTable();
+      else if (type === Type.VERSION) this.readVersion();
       else {
         if (this.at > this.previewedTo && (type === Type.ENTRY || type === Type.PART))
           this.preview(type);
@@ -102,6 +109,11 @@ export class RecordReader extends ByteReader {
     return index.find();
   }
 
+  /** The version of this record, or of its next tag; 0 if it has none. */
+  version(): number {
+    return this.versionsRead < this.versionCount ? this.versions[this.versionsRead++] : 0;
+  }
+
   time(): number {
     return this.baseMs + this.signed();
   }
@@ -121,13 +133,43 @@ export class RecordReader extends ByteReader {
 
   /** Reads values into a row of entries or parts. `NONE` takes those that are not wanted. */
   values(row: number): void {
-    const { table, cells } = this;
-    const { rows } = table.kind === "shared" ? table : table.parts;
+    const { rows, cells } = this;
     for (let i = 0; i < cells.length; i++) {
       const { kind, column, startColumn } = cells[i];
       rows.set(row, column, kind === "serverKey" ? this.serverName() : this.word());
       if (kind === "rate" || kind === "counter64") rows.set(row, column + 1, this.word());
       if (kind === "rate") rows.setTime(row, startColumn, this.time());
+    }
+  }
+
+  /** Orders the values that were read into `NONE` against a row's, leaving out rates' starts. */
+  compareTo(row: number): number {
+    const { rows } = this;
+    const { names } = this.context;
+    for (const { kind, column } of this.cells) {
+      const [read, stored] = [rows.get(NONE, column), rows.get(row, column)];
+      if (read !== stored && kind === "serverKey")
+        return names.nameOf(read) < names.nameOf(stored) ? -1 : 1;
+      if (read !== stored) return read - stored;
+      if (kind !== "rate" && kind !== "counter64") continue;
+      const order = rows.get(NONE, column + 1) - rows.get(row, column + 1);
+      if (order !== 0) return order;
+    }
+    return 0;
+  }
+
+  isSameAs(row: number): boolean {
+    return this.compareTo(row) === 0;
+  }
+
+  /** Copies the values that were read into `NONE`. */
+  copyTo(row: number): void {
+    const { rows } = this;
+    for (const { kind, column, startColumn } of this.cells) {
+      rows.set(row, column, rows.get(NONE, column));
+      if (kind === "rate" || kind === "counter64")
+        rows.set(row, column + 1, rows.get(NONE, column + 1));
+      if (kind === "rate") rows.setTime(row, startColumn, rows.getTime(NONE, startColumn));
     }
   }
 
@@ -156,10 +198,30 @@ export class RecordReader extends ByteReader {
       this.skipNumbers(this.numbersBeforeName);
       if (this.numbersAfterName >= 0) this.skip(this.word());
       this.skipNumbers(this.numbersAfterName);
-    } while (++count < MAX_PREVIEW && !this.isDone && this.word() === type);
+    } while (++count < MAX_PREVIEW && this.skipToRecord() === type);
     this.table.index.locate(previewed, count, likelyRows);
     this.previewedTo = this.at - 1;
     this.at = start;
+  }
+
+  private skipToRecord(): number | undefined {
+    if (this.isDone) return undefined;
+    const type = this.word();
+    if (type !== Type.VERSION) return type;
+    this.skipNumbers(1);
+    return this.word();
+  }
+
+  private get rows(): Rows {
+    const { table } = this;
+    return (table.kind === "shared" ? table : table.parts).rows;
+  }
+
+  private readVersion(): void {
+    this.lastVersion += this.signed();
+    if (this.lastVersion < 0 || this.versionCount > MAX_CELLS)
+      throw new RecordError("a version is out of range");
+    this.versions[this.versionCount++] = this.lastVersion;
   }
 
   private serverName(): number {

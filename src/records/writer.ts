@@ -43,6 +43,7 @@ export class RecordWriter {
   private shape: Shape = { cellCount: 0, fields: [], cells: [] };
   private readonly shapes = new WeakMap<Table, Shape>();
   private readonly named = new Set<number>();
+  private lastVersion = 0;
   private lastNamed = SELF;
   private readonly slice = new Entry();
 
@@ -78,6 +79,7 @@ export class RecordWriter {
   entry(table: SharedTable, row: number): void {
     this.enter(table);
     const origin = this.mention(table.originOf(row));
+    this.version(table.versions.get(row));
     this.keyed(Type.ENTRY, table, row);
     this.out.word(2 * origin + (table.isMixed(row) ? 1 : 0));
     this.out.signed(table.ends.get(row) - this.baseMs);
@@ -99,6 +101,10 @@ export class RecordWriter {
     if (count === 0) return;
     this.enter(table);
     for (const tag of tags.all) this.mention(tags.authorOf(key, tag) || SELF);
+    if (tags.all.some((tag) => tag.versions.get(key) > 0)) {
+      for (const tag of tags.all)
+        if (tags.authorOf(key, tag) !== 0) this.anyVersion(tag.versions.get(key));
+    }
     this.keyed(Type.TAGS, table, key);
     this.out.word(count);
     for (const tag of tags.all) {
@@ -126,6 +132,7 @@ export class RecordWriter {
 
   clear(table: Table, clears: Clears, row: number): void {
     this.enter(table);
+    this.version(clears.versions.get(row));
     this.keyed(Type.CLEAR, clears, row);
     this.out.signed(clears.stampOf(row));
     this.out.signed(clears.endOf(row) - this.baseMs);
@@ -135,6 +142,7 @@ export class RecordWriter {
     const { out } = this;
     const wipe = table.clears?.wipe;
     this.enter(table);
+    this.version(wipe?.version ?? 0);
     this.type(Type.TABLE_STATE);
     out.word(
       (table.kind === "shared" && table.hasRelayed ? Type.HAS_RELAYED : 0) |
@@ -204,6 +212,7 @@ export class RecordWriter {
     out.at += this.headerBytes;
     out.float((this.baseMs = this.nowMs));
     this.table = undefined;
+    this.lastVersion = 0;
     this.named.clear();
     this.lastNamed = SELF;
   }
@@ -252,6 +261,16 @@ export class RecordWriter {
     return (this.lastNamed = nodeId);
   }
 
+  private version(version: number): void {
+    if (version > 0) this.anyVersion(version);
+  }
+
+  private anyVersion(version: number): void {
+    this.type(Type.VERSION);
+    this.out.signed(version - this.lastVersion);
+    this.lastVersion = version;
+  }
+
   private type(type: number): void {
     this.out.reserve(ROOM);
     this.out.word(type);
@@ -276,6 +295,7 @@ export class RecordWriter {
     this.enter(table);
     const nodeId = this.mention(table.parts.nodeOf(part));
     if (nodeId === FORGOTTEN) return false;
+    if (type === Type.PART) this.version(table.parts.versions.get(part));
     this.keyed(type, table, table.parts.keyOf(part));
     this.out.word(nodeId);
     return true;

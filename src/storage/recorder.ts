@@ -41,7 +41,7 @@ export class Recorder implements Witness {
   constructor(private readonly engine: Engine) {
     this.writer = new RecordWriter(engine.context, FRAME_HEADER_BYTES, BATCH_BYTES);
     for (const table of engine.catalog.tables) {
-      const cursors = new Map(logsOf(table).map((log) => [log, log.open()]));
+      const cursors = new Map(table.logs.map((log) => [log, log.open()]));
       if (table.clears) cursors.set(table.clears.changes, table.clears.changes.open());
       this.streams.set(table, { cursors, clears: table.clears, state: "" });
     }
@@ -184,11 +184,6 @@ export class Recorder implements Witness {
     if (this.writer.sizeBytes > MAX_WAITING_BYTES) this.abandon();
     return !this.hasGap;
   }
-}
-
-function logsOf(table: Table): ChangeLog[] {
-  if (table.kind === "shared") return [table.changes];
-  return [table.parts.changes, ...table.tags.channels.map(({ changes }) => changes)];
 }
 
 function rowCountOf(table: Table): number {

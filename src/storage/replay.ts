@@ -85,6 +85,7 @@ export class Replay {
     const endMs = reader.time();
     const row = known || table.index.insert();
     table.commit(row, nodeId, endMs, origin % 2 === 1);
+    table.versions.set(row, reader.version());
     reader.values(row);
   }
 
@@ -97,6 +98,7 @@ export class Replay {
     const endMs = reader.time();
     const part = parts.find(key, nodeId) || parts.insert(key, nodeId);
     parts.commit(part, parts.holdingOf(nodeId), endMs);
+    parts.versions.set(part, reader.version());
     table.publish(key, endMs, reader.baseMs);
     reader.values(part);
   }
@@ -108,6 +110,7 @@ export class Replay {
     for (let left = reader.word(); left > 0; left--) {
       const { tag, value, name } = reader.tagValue();
       tags.write(key, tag, value, name, reader.nodeIdOf(reader.word()), reader.time());
+      tag.versions.set(key, reader.version());
     }
     tags.history.remove(key);
     for (let left = reader.word(); left > 0; left--) {
@@ -139,7 +142,9 @@ export class Replay {
       }
       case Type.CLEAR:
         reader.findKey();
-        engine.eraser.clearsOf(table).add(reader.currentKey, this.stamp(reader), reader.time());
+        engine.eraser
+          .clearsOf(table)
+          .add(reader.currentKey, this.stamp(reader), reader.time(), reader.version());
         break;
       case Type.TABLE_STATE:
         this.tableState(table, reader);
@@ -154,7 +159,7 @@ export class Replay {
 
   private tableState(table: Table, reader: RecordReader): void {
     const flags = reader.word(Type.HAS_RELAYED | Type.IS_EMPTYING);
-    const wipe = { stamp: this.stamp(reader), endMs: reader.time() };
+    const wipe = { stamp: this.stamp(reader), endMs: reader.time(), version: reader.version() };
     if (wipe.stamp > 0) this.engine.eraser.clearsOf(table).wipe = wipe;
     this.flags.set(table, flags);
   }

@@ -10,11 +10,13 @@ import { KeyIndex, type KeySlice } from "../table/key-index.js";
 import { NONE, Rows, Scan } from "../table/rows.js";
 import { keyShapeOf, type Context, type TableIdentity } from "./context.js";
 import type { FleetNode } from "./fleet.js";
+import { Versions } from "./versions.js";
 
 /** The clearing of a whole table. */
 export interface Wipe {
   readonly stamp: number;
   readonly endMs: number;
+  readonly version: number;
 }
 
 /** Past this some record goes, and a node that has yet to clear it may bring the key back. */
@@ -24,13 +26,17 @@ export class Clears {
   readonly rows = new Rows();
   readonly index: KeyIndex;
   readonly changes = new ChangeLog(this.rows);
+  /** Only a clear that other sidecars are to carry out too has a version. */
+  readonly versions: Versions;
   wipe: Wipe | undefined;
   private sweep = new Scan(this.rows);
+  private lastRecordStamp = 0;
   private readonly stamp = this.rows.addTime();
   private readonly end = this.rows.addTime();
 
   constructor(identity: TableIdentity, context: Context) {
     this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
+    this.versions = new Versions(this.rows, context);
     this.rows.applyColumns();
   }
 
@@ -38,7 +44,7 @@ export class Clears {
     return this.rows.count === 0 && !this.wipe;
   }
 
-  add(key: KeySlice, stamp: number, endMs: number): void {
+  add(key: KeySlice, stamp: number, endMs: number, version = 0): void {
     const { rows, index } = this;
     if (rows.count >= MAX_RECORDS) this.remove(this.nextInTurn());
     index.select(key);
@@ -46,6 +52,8 @@ export class Clears {
     if (stamp <= this.stampOf(row)) return;
     rows.setTime(row, this.stamp, stamp);
     rows.setTime(row, this.end, endMs);
+    if (version > 0) this.versions.set(row, version);
+    if (this.versions.get(row) > 0) this.lastRecordStamp = Math.max(this.lastRecordStamp, stamp);
     this.changes.touch(row);
   }
 
@@ -56,9 +64,30 @@ export class Clears {
     while (other.rows.count > 0) {
       const row = other.nextInTurn();
       other.index.readKey(row, key);
-      this.add(key, other.stampOf(row), other.endOf(row));
+      this.add(key, other.stampOf(row), other.endOf(row), other.versions.get(row));
       other.remove(row);
     }
+  }
+
+  /** Of the clears that have a version. */
+  get lastStamp(): number {
+    return Math.max(this.lastRecordStamp, this.wipe?.stamp ?? 0);
+  }
+
+  /** Of the key's clear, or 0. */
+  versionOf(key: KeySlice): number {
+    this.index.select(key);
+    const row = this.index.find();
+    return row === NONE ? 0 : this.versions.get(row);
+  }
+
+  /** Whether a row may be from before a clear, coming from a sidecar that has got to that stamp. */
+  dropsRelayed(key: KeySlice, clearedStamp: number, nowMs: number): boolean {
+    const { wipe } = this;
+    if (wipe && wipe.version > 0 && wipe.stamp > clearedStamp && wipe.endMs > nowMs) return true;
+    if (this.lastRecordStamp <= clearedStamp || this.versionOf(key) === 0) return false;
+    const row = this.index.find();
+    return this.stampOf(row) > clearedStamp && this.endOf(row) > nowMs;
   }
 
   stampOf(row: number): number {
@@ -84,13 +113,18 @@ export class Clears {
     return row !== NONE && this.stampOf(row) > node.clearedStamp && this.endOf(row) > nowMs;
   }
 
-  /** Drops up to `limit` records that have ended, or that every node has completed. */
+  /**
+   * Drops up to `limit` records that have ended, or that every node has completed. One with a version
+   * stays to its end, for a sidecar that returns with the key.
+   */
   prune(completedStamp: number, nowMs: number, limit: number): void {
     const { wipe } = this;
-    if (wipe && (wipe.stamp <= completedStamp || wipe.endMs <= nowMs)) this.wipe = undefined;
+    const isOver = (stamp: number, endMs: number, version: number): boolean =>
+      endMs <= nowMs || (stamp <= completedStamp && version === 0);
+    if (wipe && isOver(wipe.stamp, wipe.endMs, wipe.version)) this.wipe = undefined;
     for (let left = Math.min(limit, this.rows.count); left > 0; left--) {
       const row = this.nextInTurn();
-      if (this.stampOf(row) <= completedStamp || this.endOf(row) <= nowMs) this.remove(row);
+      if (isOver(this.stampOf(row), this.endOf(row), this.versions.get(row))) this.remove(row);
     }
   }
 

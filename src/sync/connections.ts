@@ -50,6 +50,13 @@ export class Connections {
     if (this.columns) this.parts.rows.set(part, this.columns.session, node.session);
   }
 
+  /** For a part from another sidecar. It counts while its node is connected to one. */
+  relayed(part: number, node: FleetNode): void {
+    if (!this.columns) return;
+    this.reported(part, node);
+    if (!node.isElsewhere) this.parts.rows.set(part, this.columns.count, 0);
+  }
+
   graceMs(part: number): number {
     return this.columns && this.parts.rows.get(part, this.columns.count) > 0 ? GRACE_MS : 0;
   }
@@ -86,6 +93,6 @@ export class Connections {
   private isCurrent(part: number): boolean {
     const node = this.fleet.withId(this.parts.nodeOf(part));
     if (!node || !this.columns) return false;
-    return this.parts.rows.get(part, this.columns.session) === node.session;
+    return node.isOnlyElsewhere || this.parts.rows.get(part, this.columns.session) === node.session;
   }
 }

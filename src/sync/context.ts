@@ -21,6 +21,8 @@ export interface Context {
   readonly names: ServerNames;
   readonly seed: HashSeed;
   witness: Witness | undefined;
+  /** The clock that versions are read from. Only a sidecar that works with others has one. */
+  sharedClock: (() => number) | undefined;
 }
 
 /** Nodes that disagree on the key get a table each, so their entries are never mixed. */

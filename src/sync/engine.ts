@@ -27,6 +27,8 @@ export class Engine implements LinkHost {
   readonly notify: Notify;
   readonly eraser: Eraser;
   links: readonly Link[] = [];
+  /** Counts connections made and ended. */
+  linkChanges = 0;
   mismatches: readonly Mismatch[] = [];
   onForgotten: ((name: string) => void) | undefined;
   arrivedMs = Infinity;
@@ -51,7 +53,13 @@ export class Engine implements LinkHost {
         fields: {},
       });
     });
-    this.context = { fleet: new Fleet(), names, seed: randomSeed(random), witness: undefined };
+    this.context = {
+      fleet: new Fleet(),
+      names,
+      seed: randomSeed(random),
+      witness: undefined,
+      sharedClock: undefined,
+    };
     this.catalog = new Catalog(options, this.context, this.notify);
     this.eraser = new Eraser(this.catalog, this.context);
   }
@@ -69,7 +77,8 @@ export class Engine implements LinkHost {
     const node = this.context.fleet.admit(name);
     if (!node) return undefined;
     node.absentSinceMs = undefined;
-    node.isListing = true;
+    node.isConnected = node.isListing = true;
+    this.linkChanges++;
     node.session++;
     const link = new Link(node, address, output, this, nowMs);
     this.links = [...this.links, link];
@@ -120,6 +129,8 @@ export class Engine implements LinkHost {
   closed(link: Link, nowMs: number): void {
     const { node } = link;
     this.links = this.links.filter((other) => other !== link);
+    this.linkChanges++;
+    node.isConnected = false;
     node.absentSinceMs = nowMs;
     node.isListing = node.tables === undefined;
     node.session++;
@@ -156,7 +167,7 @@ export class Engine implements LinkHost {
     this.throttle.advance(nowMs);
     for (const node of fleet.nodes) {
       const forgetMs = (node.absentSinceMs ?? Infinity) + this.options.forgetAfterMs;
-      if (nowMs >= forgetMs) this.forget(node, nowMs);
+      if (nowMs >= forgetMs && !node.isElsewhere) this.forget(node, nowMs);
     }
     this.eraser.prune(nowMs, 8 * MAINTENANCE_STEPS);
     const settledStamp = fleet.settledStamp();

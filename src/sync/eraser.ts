@@ -13,7 +13,11 @@ interface Job {
   readonly scan: Scan;
 }
 
+/** A clear as it passes between sidecars. */
+type Order = Pick<Wipe, "endMs" | "version">;
+
 export class Eraser {
+  private lastVersion = 0;
   /** Tables that are being emptied, in slices. Nothing else writes to them meanwhile. */
   private readonly jobs = new Map<Table, Job>();
 
@@ -42,16 +46,23 @@ export class Eraser {
   }
 
   /** Returns the stamp: the clear is complete for a node once its `clearedStamp` reaches it. */
-  clearKey(table: Table, key: KeySlice, nowMs: number): number {
+  clearKey(
+    table: Table,
+    key: KeySlice,
+    nowMs: number,
+    order = this.newOrder(table, nowMs),
+  ): number {
     table.index.select(key);
     const row = table.index.find();
     if (row !== NONE) table.remove(row);
-    return this.overrule(table, key, nowMs);
+    const stamp = ++this.context.fleet.stamp;
+    this.clearsOf(table).add(key, stamp, order.endMs, order.version);
+    return stamp;
   }
 
   /** As `clearKey`, for all keys. */
-  clearTable(table: Table, nowMs: number): number {
-    const wipe = { stamp: ++this.context.fleet.stamp, endMs: this.endOfClear(table, nowMs) };
+  clearTable(table: Table, nowMs: number, order = this.newOrder(table, nowMs)): number {
+    const wipe = { ...order, stamp: ++this.context.fleet.stamp };
     this.clearsOf(table).wipe = wipe;
     this.empty(table, wipe);
     return wipe.stamp;
@@ -91,6 +102,12 @@ export class Eraser {
       table.clears.prune(Math.min(...marks), nowMs, limit);
       if (table.clears.isEmpty) table.clears = undefined;
     }
+  }
+
+  private newOrder(table: Table, nowMs: number): Order {
+    const version = this.context.sharedClock?.() ?? 0;
+    this.lastVersion = version && Math.max(version, this.lastVersion + 1);
+    return { endMs: this.endOfClear(table, nowMs), version: this.lastVersion };
   }
 
   /** By then whatever a node held at the time of the clear has expired. */

@@ -15,7 +15,11 @@ export class FleetNode {
   tables: readonly TableDefinition[] | undefined;
   /** It has sent updates, and a list of its tables is still to come. */
   isListing = false;
-  /** `undefined` while it is connected. */
+  /** To this sidecar. */
+  isConnected = false;
+  /** It is connected to another sidecar, as far as is known. */
+  isElsewhere = false;
+  /** `undefined` while it is connected here. */
   absentSinceMs: number | undefined;
   /** When it last sent an update, since our start. */
   lastUpdateMs: number | undefined;
@@ -35,6 +39,10 @@ export class FleetNode {
     public ackedStamp: number,
   ) {
     this.clearedStamp = ackedStamp;
+  }
+
+  get isOnlyElsewhere(): boolean {
+    return this.isElsewhere && !this.isConnected;
   }
 }
 

@@ -76,6 +76,7 @@ export class LocalBinding implements Binding {
     this.sender = wire.senderFor({ ...definition, fields });
     this.tagSenders = TagSender.allFor(table.tags, definition, wire);
     this.holding = table.parts.holdingOf(wire.node.id);
+    this.holding.isRelayed = false;
     this.guard = new Guard(rows);
     this.expireMs = definition.expireMs;
   }

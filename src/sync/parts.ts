@@ -4,21 +4,25 @@
  */
 import { ChangeLog } from "../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../table/deadlines.js";
-import type { HashSeed } from "../table/hash.js";
 import { KeyIndex } from "../table/key-index.js";
 import { NONE, Rows } from "../table/rows.js";
+import type { Context } from "./context.js";
 import { Layout } from "./layout.js";
+import { Versions } from "./versions.js";
 
 /** All of one node's parts of a table. */
 export interface Holding {
   readonly nodeId: number;
   readonly ends: Deadlines;
+  /** They come from other sidecars, so what happens to them here makes no new version. */
+  isRelayed: boolean;
 }
 
 export class Parts {
   readonly rows = new Rows();
   readonly layout = new Layout(this.rows);
   readonly changes = new ChangeLog(this.rows, (parts, count) => this.warmKeys(parts, count));
+  readonly versions: Versions;
   readonly holdings = new Map<number, Holding>();
   /** No part ends before this. */
   nextEndMs = Infinity;
@@ -29,9 +33,10 @@ export class Parts {
 
   constructor(
     private readonly keyRows: Rows,
-    seed: HashSeed,
+    context: Context,
   ) {
-    this.index = new KeyIndex(this.rows, { maxBytes: 8, isText: false }, seed);
+    this.versions = new Versions(this.rows, context);
+    this.index = new KeyIndex(this.rows, { maxBytes: 8, isText: false }, context.seed);
     this.firstPart = keyRows.addWords();
     this.rows.applyColumns();
   }
@@ -39,7 +44,7 @@ export class Parts {
   holdingOf(nodeId: number): Holding {
     let holding = this.holdings.get(nodeId);
     if (!holding) {
-      holding = { nodeId, ends: new Deadlines(this.rows, this.deadlines) };
+      holding = { nodeId, ends: new Deadlines(this.rows, this.deadlines), isRelayed: false };
       this.holdings.set(nodeId, holding);
     }
     return holding;
@@ -104,6 +109,7 @@ export class Parts {
   commit(part: number, holding: Holding, endMs: number): void {
     holding.ends.set(part, endMs);
     if (endMs < this.nextEndMs) this.nextEndMs = endMs;
+    if (!holding.isRelayed) this.versions.advance(part);
     this.changes.touch(part);
   }
 

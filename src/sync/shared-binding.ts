@@ -6,7 +6,7 @@ import { NONE } from "../table/rows.js";
 import { likelyRows, type Binding, type ReportKind, type Wire } from "./binding.js";
 import { SELF } from "./fleet.js";
 import { Guard } from "./guard.js";
-import { endOfUpdate, isSameEnd, ttlUntil } from "./lifetime.js";
+import { endOfUpdate, isSameEnd, lifeOf, ttlUntil } from "./lifetime.js";
 import { outgoing, type Sender } from "./outbox.js";
 import { Projection, slotsOf } from "./projection.js";
 import type { SharedTable } from "./shared-table.js";
@@ -71,6 +71,8 @@ export class SharedBinding implements Binding {
     }
     this.input.store(entry, row, nowMs);
     table.commit(row, this.nodeId, endMs, isMixed);
+    // An entry's remaining life tells how long ago the node touched it.
+    table.versions.advance(row, kind === "lesson" ? nowMs + lifeOf(this.expireMs) - endMs : 0);
     guard?.note(row, !hasKept);
   }
 

@@ -6,6 +6,7 @@ import { NONE, Rows, Scan } from "../table/rows.js";
 import type { Clears } from "./clears.js";
 import { keyShapeOf, type Context, type TableIdentity } from "./context.js";
 import { Layout } from "./layout.js";
+import { Versions } from "./versions.js";
 
 // The origin column carries two flags in its low bits.
 /** A node passed over this row because its origin had not listed its tables. */
@@ -18,6 +19,7 @@ export class SharedTable {
   readonly kind = "shared";
   readonly rows = new Rows();
   readonly index: KeyIndex;
+  readonly versions: Versions;
   readonly layout = new Layout(this.rows);
   readonly changes = new ChangeLog(this.rows);
   readonly ends = new Deadlines(this.rows, addDeadlineColumns(this.rows));
@@ -37,11 +39,17 @@ export class SharedTable {
     private readonly context: Context,
   ) {
     this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
+    this.versions = new Versions(this.rows, context);
     this.rows.applyColumns();
   }
 
   get size(): number {
     return this.rows.count;
+  }
+
+  /** The logs that, between them, have every change of what is stored. */
+  get logs(): ChangeLog[] {
+    return [this.changes];
   }
 
   get nextDueMs(): number {

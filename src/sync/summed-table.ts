@@ -57,16 +57,21 @@ export class SummedTable {
     private readonly context: Context,
   ) {
     this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
-    this.parts = new Parts(this.rows, context.seed);
+    this.parts = new Parts(this.rows, context);
     this.own = this.parts.holdingOf(SELF);
     this.sums = new Sums(this.parts.layout, this.layout);
-    this.tags = new Tags(this.layout, this.parts.layout, context.fleet);
+    this.tags = new Tags(this.layout, this.parts.layout, context);
     this.connections = new Connections(this.parts, context.fleet);
     this.rows.applyColumns();
   }
 
   get size(): number {
     return this.rows.count;
+  }
+
+  /** The logs that, between them, have every change of what is stored. */
+  get logs(): ChangeLog[] {
+    return [this.parts.changes, ...this.tags.channels.map(({ changes }) => changes)];
   }
 
   get nextDueMs(): number {
@@ -197,7 +202,9 @@ export class SummedTable {
       if (part === NONE) continue;
       // The key outlasts the copies that were sent with a grace, so that a restore can zero them.
       const key = this.parts.keyOf(part);
+      const { parts } = this;
       this.keepUntil(key, this.endOf(key), nowMs);
+      parts.commit(part, parts.holdingOf(parts.nodeOf(part)), parts.endOf(part));
       this.publish(key, -Infinity, nowMs);
     }
     for (; left > 0 && this.leaving.length > 0; left--) this.forgetOnePart(nowMs);

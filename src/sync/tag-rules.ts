@@ -79,6 +79,8 @@ export class TagRules {
           (!isRepeat || (how.isWrittenTo && !how.isGuarded && this.holdsOurs(key, part, tag))) &&
           !tags.history.has(key, tag.number, value, name, node.ackedStamp)
         ) {
+          // What a node brings along for a key new to us may be of any age.
+          tag.versions.advance(key, how.isGuarded && tags.authorOf(key, tag) === 0 ? Infinity : 0);
           tags.change(key, tag, value, name, node.id, nowMs);
         }
       }

@@ -9,10 +9,12 @@ import { DATA_TYPES } from "../protocol/data-types.js";
 import type { Field } from "../protocol/definition.js";
 import { ChangeLog } from "../table/change-log.js";
 import type { Rows } from "../table/rows.js";
+import type { Context } from "./context.js";
 import type { Fleet } from "./fleet.js";
 import type { Cell, Layout } from "./layout.js";
 import { NO_NAME } from "./server-names.js";
 import { TagHistory } from "./tag-history.js";
+import { Versions } from "./versions.js";
 
 /** The column of a tag that has no name beside its value. */
 export const NO_COLUMN = -1;
@@ -40,6 +42,7 @@ export interface Tag {
   /** Key column: the node that set it, or 0 if it was never set. */
   readonly author: number;
   readonly changedAt: number;
+  readonly versions: Versions;
 }
 
 export class Tags {
@@ -49,12 +52,14 @@ export class Tags {
   /** Part column: how far the node had acknowledged tag changes when it last reported. */
   seenStamp = NO_COLUMN;
   private readonly rows: Rows;
+  private readonly fleet: Fleet;
 
   constructor(
     private readonly keys: Layout,
     private readonly parts: Layout,
-    private readonly fleet: Fleet,
+    private readonly context: Context,
   ) {
+    this.fleet = context.fleet;
     this.rows = keys.rows;
   }
 
@@ -74,6 +79,7 @@ export class Tags {
         partName: hasName ? this.parts.cells[nameAt].column : NO_COLUMN,
         changedAt: this.rows.addTime(),
         author: this.rows.addWords(),
+        versions: new Versions(this.rows, this.context),
       };
       channel.tags.push(tag);
       this.all.push(tag);
@@ -146,6 +152,8 @@ export class Tags {
     for (const tag of this.all) {
       const hasValue = this.valueOf(key, tag) !== 0 || this.nameOf(key, tag) !== NO_NAME;
       if (hasValue) this.change(key, tag, 0, NO_NAME, author, atMs);
+      // The key is ending here, which says nothing about what other sidecars know of it.
+      tag.versions.set(key, 0);
     }
   }
 

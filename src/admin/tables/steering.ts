@@ -37,6 +37,9 @@ export interface Outcome {
 const PATIENCE_MS = 2000;
 const POLL_MS = 5;
 
+/** So that a node at another site that is busy with the key does not overtake the change on its way. */
+const HEAD_START_MS = 2000;
+
 /** A command that waits must not keep a stopped stickd alive. */
 function pause(): Promise<void> {
   return sleep(POLL_MS, undefined, { ref: false });
@@ -126,7 +129,7 @@ export class Steering {
     const name = unescapeText(written) ?? "";
     const node = engine.context.fleet.named(name);
     if (!node) throw new CommandError("NOT_FOUND", `no peer ${escapeWord(name)} is known`);
-    if (node.absentSinceMs === undefined) {
+    if (node.isConnected || node.isElsewhere) {
       throw new CommandError(
         "CONFLICT",
         `${escapeWord(name)} is connected, and would report its counters again: stop it first`,
@@ -149,8 +152,7 @@ export class Steering {
     const { running } = this;
     running.wake();
     const stored = await running.commit();
-    const isAwaited = (node: FleetNode): boolean =>
-      node.absentSinceMs === undefined && !hasIt(node);
+    const isAwaited = (node: FleetNode): boolean => node.isConnected && !hasIt(node);
     for (
       const endMs = running.now() + PATIENCE_MS;
       nodes.some(isAwaited) && running.now() < endMs;
@@ -179,6 +181,7 @@ function setShared(
   for (const { column, words } of assignments)
     writeWords(table.rows, row, column.cell, words, nowMs);
   table.commit(row, SELF, endMs);
+  table.versions.advance(row, -HEAD_START_MS);
 }
 
 function setSummed(
@@ -203,6 +206,7 @@ function setSummed(
     // A server's ID and name go together, so the half that is not given is emptied.
     const value = own.find(({ column }) => column.cell.kind !== "serverKey")?.words[0] ?? 0;
     const name = own.find(({ column }) => column.cell.kind === "serverKey")?.words[0] ?? 0;
+    tag.versions.advance(key);
     tags.change(key, tag, value, name, SELF, nowMs);
   }
   parts.commit(part, parts.holdingOf(SELF), endMs);

@@ -1,0 +1,311 @@
+/**
+ * Keeps an engine in step with those of other sidecars, over a channel that gives every message to
+ * everyone, in order, or loses it. It does no I/O, and time is an argument.
+ *
+ * Each sidecar publishes its own site's changes, and twice a second a status. Messages are numbered:
+ * whoever sees a gap, or a new sidecar, asks in its status for everything to be published again.
+ */
+import { RecordError } from "../records/bytes.js";
+import type { Table } from "../sync/catalog.js";
+import type { Engine } from "../sync/engine.js";
+import type { Notify } from "../sync/notice.js";
+import { Merger, type MergerHost } from "./merger.js";
+import {
+  decodeMessage,
+  encodeMessage,
+  MAX_SIDECARS,
+  type Body,
+  type Message,
+  type Sender,
+  type Status,
+} from "./message.js";
+import { Publisher } from "./publisher.js";
+import { Remote } from "./remote.js";
+import { Whereabouts } from "./whereabouts.js";
+
+const STATUS_INTERVAL_MS = 500;
+/** A sidecar that is silent this long while the channel works is gone. */
+const GONE_MS = 10_000;
+/** One that is silent this long is not waited for. It sees a gap when it returns. */
+const STALLED_MS = 2000;
+
+/** Messages that may be ahead of the slowest sidecar: about 6 MiB, which Redis then has to hold. */
+const WINDOW = 128;
+const REPORT_EVERY = WINDOW / 4;
+
+const ROWS_PER_SLICE = 4096;
+const BYTES_PER_SLICE = 96 * 1024;
+const MAX_WAITING_BYTES = 64 << 20;
+/** Past this many keys to resend after a sidecar's clears, all rows are. */
+const MAX_RESENT_KEYS = 10_000;
+
+export interface Channel {
+  /** Whether messages get through, as far as is known. */
+  readonly isUp: boolean;
+  /** While true, records wait. */
+  readonly isFull: boolean;
+  send(message: Buffer): void;
+}
+
+export interface Identity extends Sender {
+  /** Our peer name, which other sidecars may share. */
+  readonly name: string;
+  /** When this data folder first took part, by the shared clock. */
+  readonly joinedAt: number;
+  /** The engine's clock plus this is the shared clock. It rises to that of whoever is furthest ahead. */
+  offsetMs: number;
+}
+
+export class Exchange implements MergerHost {
+  readonly remotes = new Map<string, Remote>();
+  readonly counters = {
+    messagesIn: 0,
+    messagesOut: 0,
+    bytesIn: 0,
+    bytesOut: 0,
+    malformed: 0,
+    gaps: 0,
+  };
+  private readonly publisher: Publisher;
+  private readonly merger: Merger;
+  private readonly whereabouts: Whereabouts;
+  private readonly waiting: { from: Remote; message: Message; sizeBytes: number }[] = [];
+  private waitingBytes = 0;
+  private readonly resends = new Map<Remote, [Table, Uint8Array | undefined][]>();
+  private sequence = 0;
+  private statusDueMs = -Infinity;
+  private announced = "";
+  private downAtMs = 0;
+
+  /** `now` is the engine's clock. */
+  constructor(
+    private readonly engine: Engine,
+    private readonly identity: Identity,
+    private readonly channel: Channel,
+    now: () => number,
+    private readonly notify: Notify,
+  ) {
+    engine.context.sharedClock = () => now() + identity.offsetMs;
+    this.publisher = new Publisher(engine);
+    this.merger = new Merger(engine, this);
+    this.whereabouts = new Whereabouts(engine);
+    this.downAtMs = now();
+  }
+
+  get joinedAt(): number {
+    return this.identity.joinedAt;
+  }
+
+  /** Takes a message from the channel. It is applied by `work`. */
+  receive(bytes: Buffer, nowMs: number): void {
+    const message = this.attempt(() => decodeMessage(bytes));
+    if (!message || message.id === this.identity.id) return;
+    this.counters.messagesIn++;
+    this.counters.bytesIn += bytes.length;
+    let from = this.remotes.get(message.id);
+    if (from?.header.run !== message.run) {
+      if (!from && this.remotes.size >= MAX_SIDECARS) return;
+      if (from) this.resends.delete(from);
+      this.remotes.set(message.id, (from = new Remote(message, nowMs)));
+      this.statusDueMs = nowMs;
+    }
+    from.heard(message, nowMs);
+    this.identity.offsetMs = Math.max(this.identity.offsetMs, message.sharedMs - nowMs);
+    // What is dropped here shows as a gap.
+    if (this.waitingBytes > MAX_WAITING_BYTES) return;
+    this.waiting.push({ from, message, sizeBytes: bytes.length });
+    this.waitingBytes += bytes.length;
+  }
+
+  /** Has the other sidecars forget a node that an operator had this one forget. */
+  forgot(name: string, nowMs: number): void {
+    this.whereabouts.forgot(name, nowMs + this.identity.offsetMs);
+    this.statusDueMs = nowMs;
+  }
+
+  forgottenAt(name: string): number {
+    return this.whereabouts.forgottenAt(name);
+  }
+
+  resendAfterClear(from: Remote, table: Table, key: Uint8Array | undefined): void {
+    const keys = this.resends.get(from) ?? [];
+    this.resends.set(from, keys);
+    if (keys.length <= MAX_RESENT_KEYS)
+      keys.push([table, keys.length < MAX_RESENT_KEYS ? key : undefined]);
+  }
+
+  /** Does one slice, before the engine's own. Returns when to call again at the latest. */
+  work(nowMs: number): number {
+    const hasInput = this.applyWaiting(nowMs);
+    if (!this.channel.isUp) {
+      this.downAtMs = nowMs;
+      return hasInput ? nowMs : nowMs + STATUS_INTERVAL_MS;
+    }
+    // The others must know whose a node is before they get its parts.
+    if (nowMs >= this.statusDueMs || this.announced !== this.summary()) this.sendStatus(nowMs);
+    const hasOutput = this.mayPublish(nowMs) && !this.publish(nowMs);
+    return hasInput || hasOutput ? nowMs : this.statusDueMs;
+  }
+
+  /** Returns whether more is waiting. */
+  private applyWaiting(nowMs: number): boolean {
+    for (let left = BYTES_PER_SLICE; left > 0 && !this.engine.eraser.isBusy;) {
+      const next = this.waiting.shift();
+      if (!next) break;
+      left -= next.sizeBytes;
+      this.waitingBytes -= next.sizeBytes;
+      if (this.remotes.get(next.message.id) === next.from)
+        this.apply(next.message, next.from, nowMs);
+    }
+    return this.waiting.length > 0;
+  }
+
+  private apply(message: Message, from: Remote, nowMs: number): void {
+    if (message.sequence <= from.sequence) return;
+    if (message.sequence > from.sequence + 1) {
+      this.counters.gaps++;
+      from.requests++;
+      this.statusDueMs = nowMs;
+    }
+    from.sequence = message.sequence;
+    from.lagMs = Math.max(0, nowMs - message.sentMs - from.skewMs);
+    if (message.kind === "status") {
+      this.applyStatus(message.status, from, nowMs);
+    } else if (from.status) {
+      this.attempt(() => this.merger.apply(message.batch, from, nowMs));
+      this.whereabouts.noteNewNodes(nowMs);
+      if (++from.unreported >= REPORT_EVERY) this.statusDueMs = nowMs;
+    }
+  }
+
+  private applyStatus(status: Status, from: Remote, nowMs: number): void {
+    const { id, run, offsetMs } = this.identity;
+    if (!from.status) this.tell("SIDECAR_JOINED", "another sidecar is heard", from, status.name);
+    from.status = status;
+    from.nodeNames = new Set(status.nodes.map(({ name }) => name));
+    this.whereabouts.update(this.remotes.values(), nowMs);
+    this.whereabouts.takeStatus(from, status, offsetMs, nowMs);
+
+    const progress = status.progress.find((its) => its.id === id && its.run === run);
+    if (progress && progress.requests !== from.progress?.requests) {
+      this.publisher.republish(false);
+      this.statusDueMs = nowMs;
+    }
+    from.progress = progress;
+    // After a gap its clears come again, and only those that follow our request can be confirmed.
+    if (progress?.answered !== from.requests) return;
+    if (status.clearsStamp !== from.appliedStamp) this.statusDueMs = nowMs;
+    from.appliedStamp = status.clearsStamp;
+    for (const [table, key] of this.resends.get(from) ?? []) {
+      if (key) this.publisher.republishKey(table, key);
+      else this.publisher.republish(true);
+    }
+    this.resends.delete(from);
+  }
+
+  private mayPublish(nowMs: number): boolean {
+    if (this.remotes.size === 0 || this.channel.isFull) return false;
+    for (const { progress, heardMs } of this.remotes.values()) {
+      if (progress && nowMs - heardMs < STALLED_MS && this.sequence - progress.sequence >= WINDOW)
+        return false;
+    }
+    return true;
+  }
+
+  /** Returns whether that was all. */
+  private publish(nowMs: number): boolean {
+    const { publisher } = this;
+    const hasAllClears = publisher.writeClears(ROWS_PER_SLICE, nowMs);
+    for (const batch of publisher.take()) this.send({ kind: "records", batch }, nowMs);
+    if (!hasAllClears) return false;
+    for (const remote of this.remotes.values()) remote.answered = remote.progress?.requests ?? 0;
+    if (this.announced !== this.summary()) this.sendStatus(nowMs);
+    // A table that is being emptied still holds rows from before its clear.
+    if (this.engine.eraser.isBusy) return false;
+    const hasAllRows = publisher.writeRows(ROWS_PER_SLICE, nowMs);
+    for (const batch of publisher.take()) this.send({ kind: "records", batch }, nowMs);
+    return hasAllRows;
+  }
+
+  /** Changes whenever the status has news that cannot wait. */
+  private summary(): string {
+    let answered = 0;
+    for (const remote of this.remotes.values()) answered += remote.answered;
+    return `${this.engine.linkChanges} ${this.publisher.clearsStamp} ${answered}`;
+  }
+
+  private sendStatus(nowMs: number): void {
+    const { publisher, remotes } = this;
+    for (const [id, remote] of remotes) {
+      remote.unreported = 0;
+      if (nowMs - Math.max(remote.heardMs, this.downAtMs) < GONE_MS) continue;
+      remotes.delete(id);
+      this.resends.delete(remote);
+      this.tell(
+        "SIDECAR_GONE",
+        "another sidecar has gone silent",
+        remote,
+        remote.status?.name ?? "",
+      );
+    }
+    this.whereabouts.update(remotes.values(), nowMs);
+    if (remotes.size === 0) publisher.skipChanges();
+    const status = {
+      name: this.identity.name,
+      isRepublishing: publisher.isRepublishing,
+      clearsStamp: publisher.clearsStamp,
+      nodes: this.engine.links.map(({ node, isInSync }) => ({ name: node.name, isInSync })),
+      progress: [...remotes.values()].map(
+        ({ header, sequence, appliedStamp, requests, answered }) => ({
+          id: header.id,
+          run: header.run,
+          sequence,
+          clearedStamp: appliedStamp,
+          requests,
+          answered,
+        }),
+      ),
+      forgotten: this.whereabouts.recentlyForgotten(nowMs + this.identity.offsetMs),
+    };
+    this.send({ kind: "status", status }, nowMs);
+    this.announced = this.summary();
+    this.statusDueMs = nowMs + STATUS_INTERVAL_MS;
+  }
+
+  private send(body: Body, nowMs: number): void {
+    const { id, run, offsetMs } = this.identity;
+    const header = {
+      id,
+      run,
+      sequence: ++this.sequence,
+      sentMs: nowMs,
+      sharedMs: nowMs + offsetMs,
+    };
+    const bytes = encodeMessage(header, body);
+    this.counters.messagesOut++;
+    this.counters.bytesOut += bytes.length;
+    this.channel.send(bytes);
+  }
+
+  private attempt<T>(read: () => T): T | undefined {
+    try {
+      return read();
+    } catch (error) {
+      if (!(error instanceof RecordError)) throw error;
+      this.counters.malformed++;
+      const message = "a malformed message from Redis is skipped";
+      this.engine.notify({
+        level: "warn",
+        code: "MALFORMED_RECORD",
+        message,
+        fields: { reason: error.message },
+      });
+      return undefined;
+    }
+  }
+
+  private tell(code: string, message: string, { header }: Remote, name: string): void {
+    const level = code === "SIDECAR_GONE" ? "warn" : "info";
+    this.notify({ level, code, message, fields: { sidecar: name, id: header.id } });
+  }
+}

@@ -1,0 +1,213 @@
+/**
+ * Takes another sidecar's records into the engine. A directly connected node's part beats a relayed
+ * one; everything else goes by version.
+ */
+import { MAX_TABLES_PER_PEER } from "../protocol/limits.js";
+import { RecordError } from "../records/bytes.js";
+import * as Type from "../records/format.js";
+import { RecordReader } from "../records/reader.js";
+import type { Table } from "../sync/catalog.js";
+import type { Engine } from "../sync/engine.js";
+import { FORGOTTEN, SELF } from "../sync/fleet.js";
+import { NONE } from "../table/rows.js";
+import type { Remote } from "./remote.js";
+
+/**
+ * A lifetime grows by the delay each time it crosses to another site. With `write-to` it would go
+ * back and forth and grow for ever, so an end this close to the key's is the key's.
+ */
+const SAME_END_MS = 250;
+
+export interface MergerHost {
+  /** When this data folder first took part, by the shared clock. */
+  readonly joinedAt: number;
+  /** When an operator had the node forgotten, or 0. */
+  forgottenAt(name: string): number;
+  /** The sender drops our rows of this key, or of all keys, until we confirm its clear. */
+  resendAfterClear(from: Remote, table: Table, key: Uint8Array | undefined): void;
+}
+
+export class Merger {
+  constructor(
+    private readonly engine: Engine,
+    private readonly host: MergerHost,
+  ) {}
+
+  /** Throws a `RecordError` for a batch that makes no sense. Its earlier records stay applied. */
+  apply(batch: Buffer, from: Remote, nowMs: number): void {
+    const { engine } = this;
+    const reader = new RecordReader(batch, engine.context, engine.catalog);
+    reader.baseMs += from.skewMs;
+    let hasNewLists = false;
+    try {
+      for (let type = reader.next(); type !== undefined; type = reader.next()) {
+        if (type === Type.PART) this.part(reader, from, nowMs);
+        else if (type === Type.ENTRY) this.entry(reader, from, nowMs);
+        else if (type === Type.TAGS) this.tags(reader, from, nowMs);
+        else if (type === Type.CLEAR) this.clear(reader, from, nowMs);
+        else if (type === Type.TABLE_STATE) this.tableState(reader, from, nowMs);
+        else if (type === Type.NODE) hasNewLists = this.node(reader, from) || hasNewLists;
+        else throw new RecordError(`a record has the unknown type ${type}`);
+      }
+    } finally {
+      if (hasNewLists) engine.survey(nowMs);
+    }
+  }
+
+  private part(reader: RecordReader, from: Remote, nowMs: number): void {
+    const table = reader.summedTable;
+    const { parts } = table;
+    const version = reader.version();
+    let key = reader.findKey();
+    const nodeId = reader.nodeIdOf(reader.word());
+    let endMs = reader.time();
+    reader.values(NONE);
+    const node = this.engine.context.fleet.withId(nodeId);
+    if (nodeId === FORGOTTEN || this.isCleared(reader, from, nowMs)) return;
+    if (node && !from.nodeNames.has(node.name) && version < this.host.forgottenAt(node.name))
+      return;
+
+    const holding = parts.holdingOf(nodeId);
+    let part = key === NONE ? NONE : parts.find(key, nodeId);
+    const isNewKey = key === NONE;
+    if (part === NONE) {
+      if (endMs <= nowMs) return;
+      part = table.addPart(key, holding, nowMs);
+      key = parts.keyOf(part);
+    } else if (node?.isConnected) {
+      // Ours stands. If the sender has it second-hand, a higher version makes it stand everywhere.
+      if (
+        version >= parts.versions.get(part) &&
+        !from.nodeNames.has(node.name) &&
+        !reader.isSameAs(part)
+      ) {
+        parts.versions.set(part, version);
+        parts.commit(part, holding, parts.endOf(part));
+      }
+      return;
+    } else if (!isNewer(version, parts.versions.get(part), reader, part)) {
+      return;
+    }
+    const isNews =
+      isNewKey || !reader.isSameAs(part) || Math.abs(endMs - table.endOf(key)) > SAME_END_MS;
+    if (!isNews) endMs = Math.min(endMs, table.endOf(key));
+    reader.copyTo(part);
+    if (node && !node.isConnected) holding.isRelayed = true;
+    parts.commit(part, holding, endMs);
+    parts.versions.set(part, version);
+    if (node) table.connections.relayed(part, node);
+    if (isNews) table.publish(key, endMs, nowMs);
+  }
+
+  private entry(reader: RecordReader, from: Remote, nowMs: number): void {
+    const table = reader.sharedTable;
+    const version = reader.version();
+    let row = reader.findKey();
+    const origin = reader.word();
+    const nodeId = reader.nodeIdOf(origin >>> 1);
+    const endMs = reader.time();
+    reader.values(NONE);
+    if (this.isCleared(reader, from, nowMs)) return;
+    if (row === NONE) {
+      if (endMs <= nowMs) return;
+      row = table.insert();
+    } else if (!isNewer(version, table.versions.get(row), reader, row)) {
+      return;
+    } else if (reader.isSameAs(row) && Math.abs(endMs - table.ends.get(row)) <= SAME_END_MS) {
+      // The same update of a node that is connected to both.
+      table.versions.set(row, version);
+      return;
+    }
+    reader.copyTo(row);
+    table.commit(row, nodeId, endMs, origin % 2 === 1);
+    table.versions.set(row, version);
+    if (nodeId === SELF) this.engine.eraser.overrule(table, reader.currentKey, nowMs);
+  }
+
+  private tags(reader: RecordReader, from: Remote, nowMs: number): void {
+    const { tags } = reader.summedTable;
+    const { names } = this.engine.context;
+    const key = reader.findKey();
+    const isWanted = key !== NONE && !this.isCleared(reader, from, nowMs);
+    for (let left = reader.word(); left > 0; left--) {
+      const version = reader.version();
+      const { tag, value, name } = reader.tagValue();
+      const author = reader.nodeIdOf(reader.word());
+      const changedAtMs = reader.time();
+      if (!isWanted) continue;
+      const [ownName, theirName] = [names.nameOf(tags.nameOf(key, tag)), names.nameOf(name)];
+      const order =
+        value - tags.valueOf(key, tag) || Number(theirName > ownName) - Number(theirName < ownName);
+      if ((version - tag.versions.get(key) || order) <= 0) continue;
+      if (order !== 0 || tags.authorOf(key, tag) === 0)
+        tags.change(key, tag, value, name, author, changedAtMs);
+      tag.versions.set(key, version);
+    }
+    // Replaced values concern only the nodes that the sender wrote them to.
+    for (let left = reader.word(); left > 0; left--) {
+      reader.tagValue();
+      reader.signed();
+    }
+  }
+
+  private clear(reader: RecordReader, from: Remote, nowMs: number): void {
+    const { table, currentKey } = reader;
+    const version = reader.version();
+    reader.findKey();
+    reader.signed();
+    const endMs = reader.time();
+    if (endMs <= nowMs) return;
+    if (this.isNewClear(version, table.clears?.versionOf(currentKey) ?? 0)) {
+      this.engine.eraser.clearKey(table, currentKey, nowMs, { version, endMs });
+    } else {
+      const { keyBytes, keyStart, keyLength } = currentKey;
+      this.host.resendAfterClear(
+        from,
+        table,
+        Uint8Array.from(keyBytes.subarray(keyStart, keyStart + keyLength)),
+      );
+    }
+  }
+
+  private tableState(reader: RecordReader, from: Remote, nowMs: number): void {
+    const { table } = reader;
+    const version = reader.version();
+    const flags = reader.word();
+    const hasWipe = reader.signed() > 0;
+    const endMs = reader.time();
+    if (table.kind === "shared" && table.size > 0 && flags & Type.HAS_RELAYED)
+      table.hasRelayed = true;
+    if (!hasWipe || endMs <= nowMs) return;
+    if (this.isNewClear(version, table.clears?.wipe?.version ?? 0)) {
+      this.engine.eraser.clearTable(table, nowMs, { version, endMs });
+    } else {
+      this.host.resendAfterClear(from, table, undefined);
+    }
+  }
+
+  /** Returns whether the node's list was taken. */
+  private node(reader: RecordReader, from: Remote): boolean {
+    const node = reader.node();
+    const length = reader.word(MAX_TABLES_PER_PEER + 1) - 1;
+    const tables = Array.from({ length }, () => reader.definition());
+    if (length < 0 || (node.tables && (node.isConnected || !from.nodeNames.has(node.name))))
+      return false;
+    node.tables = tables;
+    if (!node.isConnected) node.isListing = false;
+    return true;
+  }
+
+  /** One from before this sidecar joined was carried out on the nodes by those that were there. */
+  private isNewClear(version: number, knownVersion: number): boolean {
+    return version > Math.max(knownVersion, this.host.joinedAt);
+  }
+
+  private isCleared({ table, currentKey }: RecordReader, from: Remote, nowMs: number): boolean {
+    return table.clears?.dropsRelayed(currentKey, from.clearedStamp, nowMs) ?? false;
+  }
+}
+
+/** Between equal versions the values decide, the same way at every site. */
+function isNewer(version: number, ownVersion: number, reader: RecordReader, row: number): boolean {
+  return (version - ownVersion || reader.compareTo(row)) > 0;
+}

@@ -1,0 +1,158 @@
+/** What sidecars say to each other. docs/scaling.md gives the layout. */
+import { crc32 } from "node:zlib";
+import { MAX_PEER_NAME_BYTES } from "../protocol/limits.js";
+import { ByteReader, ByteWriter, RecordError } from "../records/bytes.js";
+import { MAX_NODES } from "../sync/fleet.js";
+
+const FORMAT_VERSION = 1;
+const ID_BYTES = 32;
+const CHECKSUM_BYTES = 4;
+
+export const MAX_SIDECARS = 256;
+
+/** One run of one sidecar. */
+export interface Sender {
+  /** Random, and kept in the data folder. */
+  readonly id: string;
+  /** Random, and new at every start. */
+  readonly run: number;
+}
+
+export interface Header extends Sender {
+  /** Counts the messages of this run, so that a gap shows. */
+  readonly sequence: number;
+  /** On the sender's own clock, as are all times in its records. */
+  readonly sentMs: number;
+  readonly sharedMs: number;
+}
+
+/** How far the sender has got with another sidecar's messages. */
+export interface Progress extends Sender {
+  readonly sequence: number;
+  /** It has applied that sidecar's clears up to this stamp. */
+  readonly clearedStamp: number;
+  /** Raised to ask that sidecar to publish everything again. */
+  readonly requests: number;
+  /** The last of that sidecar's requests for which it has published its clears. */
+  readonly answered: number;
+}
+
+export interface Status {
+  readonly name: string;
+  /** It is still publishing everything again. */
+  readonly isRepublishing: boolean;
+  /** Every clear of its own up to this stamp has been published. */
+  readonly clearsStamp: number;
+  /** The nodes connected to it. */
+  readonly nodes: readonly { readonly name: string; readonly isInSync: boolean }[];
+  readonly progress: readonly Progress[];
+  /** Nodes that an operator had forgotten, and when by the shared clock. */
+  readonly forgotten: readonly { readonly name: string; readonly version: number }[];
+}
+
+export type Body =
+  | { readonly kind: "status"; readonly status: Status }
+  | { readonly kind: "records"; readonly batch: Buffer };
+
+export type Message = Header & Body;
+
+const out = new ByteWriter();
+/** Enough for the numbers between two texts. */
+const ROOM = 64;
+
+export function encodeMessage(header: Header, body: Body): Buffer {
+  out.at = 0;
+  out.word(FORMAT_VERSION);
+  out.text(header.id, ROOM);
+  out.word(header.run);
+  out.signed(header.sequence);
+  out.signed(header.sentMs);
+  out.signed(header.sharedMs);
+  out.word(body.kind === "status" ? 0 : 1);
+  if (body.kind === "status") writeStatus(body.status);
+  const batch = body.kind === "records" ? [body.batch] : [];
+  const bytes = Buffer.concat([
+    out.bytes.subarray(0, out.at),
+    ...batch,
+    Buffer.alloc(CHECKSUM_BYTES),
+  ]);
+  bytes.writeUInt32LE(crc32(bytes.subarray(0, -CHECKSUM_BYTES)), bytes.length - CHECKSUM_BYTES);
+  return bytes;
+}
+
+function writeStatus({
+  name,
+  isRepublishing,
+  clearsStamp,
+  nodes,
+  progress,
+  forgotten,
+}: Status): void {
+  out.text(name, ROOM);
+  out.word(Number(isRepublishing));
+  out.signed(clearsStamp);
+  out.word(nodes.length);
+  for (const node of nodes) {
+    out.text(node.name, ROOM);
+    out.word(Number(node.isInSync));
+  }
+  out.word(progress.length);
+  for (const { id, run, sequence, clearedStamp, requests, answered } of progress) {
+    out.text(id, ROOM);
+    out.word(run);
+    out.signed(sequence);
+    out.signed(clearedStamp);
+    out.word(requests);
+    out.word(answered);
+  }
+  out.word(forgotten.length);
+  for (const node of forgotten) {
+    out.text(node.name, ROOM);
+    out.signed(node.version);
+  }
+}
+
+/** Throws a `RecordError` for anything that is not a whole message of this format. */
+export function decodeMessage(bytes: Buffer): Message {
+  const content = bytes.subarray(0, -CHECKSUM_BYTES);
+  if (content.length === 0 || crc32(content) !== bytes.readUInt32LE(content.length)) {
+    throw new RecordError("the checksum does not match");
+  }
+  const reader = new ByteReader(content);
+  const version = reader.word();
+  if (version !== FORMAT_VERSION) {
+    throw new RecordError(`it has format ${version}, and this stickd reads ${FORMAT_VERSION}`);
+  }
+  const header = {
+    ...readSender(reader),
+    sequence: reader.signed(),
+    sentMs: reader.signed(),
+    sharedMs: reader.signed(),
+  };
+  if (reader.word(1) === 1) return { ...header, kind: "records", batch: reader.rest() };
+  return { ...header, kind: "status", status: readStatus(reader) };
+}
+
+function readSender(reader: ByteReader): Sender {
+  return { id: reader.text(ID_BYTES), run: reader.word() };
+}
+
+function readStatus(reader: ByteReader): Status {
+  const list = <T>(most: number, read: () => T): T[] =>
+    Array.from({ length: reader.word(most) }, read);
+  const name = (): string => reader.text(MAX_PEER_NAME_BYTES);
+  return {
+    name: name(),
+    isRepublishing: reader.word(1) === 1,
+    clearsStamp: reader.signed(),
+    nodes: list(MAX_NODES, () => ({ name: name(), isInSync: reader.word(1) === 1 })),
+    progress: list(MAX_SIDECARS, () => ({
+      ...readSender(reader),
+      sequence: reader.signed(),
+      clearedStamp: reader.signed(),
+      requests: reader.word(),
+      answered: reader.word(),
+    })),
+    forgotten: list(MAX_NODES, () => ({ name: name(), version: reader.signed() })),
+  };
+}

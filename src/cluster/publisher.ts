@@ -1,0 +1,214 @@
+/**
+ * Writes what other sidecars need as records: this site's changes as they come, and on request all
+ * that is known here. Never sums, so that nothing can count twice.
+ */
+import { RecordWriter } from "../records/writer.js";
+import type { Table } from "../sync/catalog.js";
+import type { Engine } from "../sync/engine.js";
+import type { FleetNode } from "../sync/fleet.js";
+import type { SharedTable } from "../sync/shared-table.js";
+import type { SummedTable } from "../sync/summed-table.js";
+import type { ChangeLog, Cursor } from "../table/change-log.js";
+import { NONE, Scan, type Rows } from "../table/rows.js";
+
+const BATCH_BYTES = 48 * 1024;
+/** Rows per log and turn, so that no table keeps another waiting. */
+const TURN_ROWS = 512;
+
+export class Publisher {
+  /** Every clear up to this stamp has been written. */
+  clearsStamp = 0;
+  private readonly writer: RecordWriter;
+  /** The logs of a table that is dropped go with it. */
+  private cursors = new WeakMap<ChangeLog, Cursor>();
+  private lists = new WeakMap<FleetNode, unknown>();
+  private states = new WeakMap<Table, string>();
+  private clearCursors = new WeakMap<ChangeLog, Cursor>();
+  /** Everything, for a sidecar that has missed something. Each step is one row. */
+  private everything: Generator<void> | undefined;
+  private readonly keys: (() => void)[] = [];
+
+  constructor(private readonly engine: Engine) {
+    this.writer = new RecordWriter(engine.context, 0, BATCH_BYTES);
+    this.skipChanges();
+  }
+
+  get isRepublishing(): boolean {
+    return this.everything !== undefined;
+  }
+
+  /** For while no one listens: whoever comes asks for everything. */
+  skipChanges(): void {
+    for (const table of this.engine.catalog.tables) {
+      for (const log of table.logs) {
+        const cursor = this.cursors.get(log);
+        if (cursor) log.close(cursor);
+        this.cursors.set(log, log.open());
+      }
+    }
+  }
+
+  /** Begins to write everything again, with or without the clears and the table lists. */
+  republish(isRowsOnly: boolean): void {
+    this.everything = this.allRows();
+    if (isRowsOnly) return;
+    this.lists = new WeakMap();
+    this.states = new WeakMap();
+    for (const { clears } of this.engine.catalog.tables) {
+      const cursor = clears && this.clearCursors.get(clears.changes);
+      if (cursor) clears.changes.close(cursor);
+    }
+    this.clearCursors = new WeakMap();
+  }
+
+  /** Writes one key again, with the next changes. */
+  republishKey(table: Table, keyBytes: Uint8Array): void {
+    this.keys.push(() => {
+      table.index.select({ keyBytes, keyStart: 0, keyLength: keyBytes.length });
+      const row = table.index.find();
+      if (row === NONE) return;
+      if (table.kind === "shared") this.entry(table, row);
+      else {
+        const { parts } = table;
+        for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part))
+          this.part(table, part);
+        this.tags(table, row);
+      }
+    });
+  }
+
+  /**
+   * Writes the table lists and up to `budget` clears. They travel in batches of their own, since the
+   * receiver must finish a clear before it takes the rows that follow. Returns whether that was all.
+   */
+  writeClears(budget: number, nowMs: number): boolean {
+    const { writer, engine } = this;
+    writer.setTime(nowMs);
+    for (const node of engine.context.fleet.nodes) {
+      if (!node.tables || node.isOnlyElsewhere || this.lists.get(node) === node.tables) continue;
+      this.lists.set(node, node.tables);
+      writer.node(node);
+    }
+    let left = budget;
+    let stamp = this.clearsStamp;
+    for (const table of engine.catalog.tables) {
+      const { clears } = table;
+      const state = `${table.kind === "shared" && table.hasRelayed} ${clears?.wipe?.stamp ?? 0}`;
+      if (state !== (this.states.get(table) ?? "false 0")) writer.tableState(table, false);
+      this.states.set(table, state);
+      if (!clears) continue;
+      stamp = Math.max(stamp, clears.lastStamp);
+      left -= drain(this.clearCursors, clears.changes, left, (row) => {
+        if (clears.versions.get(row) > 0) writer.clear(table, clears, row);
+      });
+    }
+    if (left > 0) this.clearsStamp = stamp;
+    return left > 0;
+  }
+
+  /** Writes about `budget` rows, changes first. Returns whether that was all. */
+  writeRows(budget: number, nowMs: number): boolean {
+    this.writer.setTime(nowMs);
+    for (const write of this.keys.splice(0, TURN_ROWS)) write();
+    for (let left = budget; left > 0;) {
+      let count = 0;
+      for (const table of this.engine.catalog.tables) count += this.changesOf(table);
+      for (let steps = 0; steps < TURN_ROWS && this.everything; steps++, count++) {
+        if (this.everything.next().done) this.everything = undefined;
+      }
+      if (count === 0) return this.keys.length === 0;
+      left -= count;
+    }
+    return false;
+  }
+
+  /** The batches written since the last call. They must be copied before the next one. */
+  take(): Buffer[] {
+    if (this.writer.sizeBytes === 0) return [];
+    const { bytes, starts } = this.writer.take();
+    return starts.map((start, index) => bytes.subarray(start, starts.at(index + 1)));
+  }
+
+  private changesOf(table: Table): number {
+    const { cursors } = this;
+    if (table.kind === "shared") {
+      return drain(cursors, table.changes, TURN_ROWS, (row) => {
+        if (this.isOurs(table.originOf(row))) this.entry(table, row);
+      });
+    }
+    const { tags } = table;
+    let count = drain(cursors, table.parts.changes, TURN_ROWS, (part) => this.part(table, part));
+    for (const channel of tags.channels) {
+      count += drain(cursors, channel.changes, TURN_ROWS, (key) => {
+        const isOurs = channel.tags.some(
+          (tag) => tags.authorOf(key, tag) !== 0 && this.isOurs(tags.authorOf(key, tag)),
+        );
+        if (isOurs) this.tags(table, key);
+      });
+    }
+    return count;
+  }
+
+  private *allRows(): Generator<void> {
+    for (const table of this.engine.catalog.tables) {
+      if (table.kind === "shared") {
+        yield* each(table.rows, (row) => this.entry(table, row));
+      } else {
+        yield* each(table.parts.rows, (part) => this.part(table, part));
+        if (table.tags.all.length > 0) yield* each(table.rows, (key) => this.tags(table, key));
+      }
+    }
+  }
+
+  /** A node that is connected to other sidecars alone is theirs to speak for. */
+  private isOurs(nodeId: number): boolean {
+    return this.engine.context.fleet.withId(nodeId)?.isOnlyElsewhere !== true;
+  }
+
+  private entry(table: SharedTable, row: number): void {
+    const origin = this.engine.context.fleet.withId(table.originOf(row));
+    if (!table.hasRelayed && origin?.isListing) table.withhold(row);
+    else this.writer.entry(table, row);
+  }
+
+  private part(table: SummedTable, part: number): void {
+    if (this.isOurs(table.parts.nodeOf(part))) this.writer.part(table, part);
+  }
+
+  /** Tags live only as long as their key, so the key's last part goes before them. */
+  private tags(table: SummedTable, key: number): void {
+    const { parts, tags } = table;
+    if (tags.channels.every((channel) => tags.setLength(key, channel) === 0)) return;
+    let last = parts.firstOf(key);
+    for (let part = last; part !== NONE; part = parts.after(part)) {
+      if (parts.endOf(part) > parts.endOf(last)) last = part;
+    }
+    this.writer.part(table, last);
+    this.writer.tags(table, key);
+  }
+}
+
+/** A log that has no cursor yet is new, and is read from its start. Returns the rows read. */
+function drain(
+  cursors: WeakMap<ChangeLog, Cursor>,
+  log: ChangeLog,
+  budget: number,
+  write: (row: number) => void,
+): number {
+  let cursor = cursors.get(log);
+  if (!cursor) cursors.set(log, (cursor = log.openAtStart()));
+  for (let count = 0; count < budget; count++) {
+    const row = log.read(cursor);
+    if (row === NONE) return count;
+    write(row);
+  }
+  return Math.max(0, budget);
+}
+
+function* each(rows: Rows, write: (row: number) => void): Generator<void> {
+  const scan = new Scan(rows);
+  for (let row = scan.next(); row !== NONE; row = scan.next()) {
+    write(row);
+    yield;
+  }
+}

@@ -1,0 +1,71 @@
+/** What this sidecar knows of one run of another. */
+import type { Header, Progress, Status } from "./message.js";
+
+/** The least delay is taken over one to two of these, so that it follows the drift between clocks. */
+const DELAY_WINDOW_MS = 30_000;
+
+const SETTLE_MS = 5000;
+
+export class Remote {
+  /** Its latest. Records mean nothing before the first, which says which nodes are its own. */
+  status: Status | undefined;
+  nodeNames: ReadonlySet<string> = new Set();
+  heardMs: number;
+  /** How much later than usual its last message was applied. */
+  lagMs = 0;
+  /** Of its last message that was applied. */
+  sequence: number;
+  /** Its messages with records since we last told it how far we are. */
+  unreported = 0;
+  /** How often we have asked it to publish everything. Having just met, we do. */
+  requests = 1;
+  /** How far we have applied its clears. */
+  appliedStamp = 0;
+  /** How far it has got with us. */
+  progress: Progress | undefined;
+  /** The last of its requests for which we have published our clears. */
+  answered = 0;
+  private settled = 0;
+  private settling = { stamp: 0, atMs: -Infinity };
+  private leastSkewMs = Infinity;
+  private earlierLeastSkewMs = Infinity;
+  private windowEndMs = -Infinity;
+
+  constructor(
+    readonly header: Header,
+    nowMs: number,
+  ) {
+    this.sequence = header.sequence - 1;
+    this.heardMs = nowMs;
+  }
+
+  /** Its clock plus this is ours. A message that was held up therefore lengthens no lifetime. */
+  get skewMs(): number {
+    return Math.min(this.leastSkewMs, this.earlierLeastSkewMs);
+  }
+
+  /** It has applied our clears up to this stamp, so what it sends for those keys is newer. */
+  get clearedStamp(): number {
+    return this.progress?.clearedStamp ?? 0;
+  }
+
+  /** Given our stamp at each of its statuses, returns one that it has had time to pass on. */
+  settledStamp(stamp: number, nowMs: number): number {
+    if (nowMs - this.settling.atMs >= SETTLE_MS) {
+      if (nowMs - this.settling.atMs < 2 * SETTLE_MS) this.settled = this.settling.stamp;
+      this.settling = { stamp, atMs: nowMs };
+    }
+    return this.settled;
+  }
+
+  /** Takes note of a message as it arrives. */
+  heard({ sentMs }: Header, nowMs: number): void {
+    if (nowMs >= this.windowEndMs) {
+      this.earlierLeastSkewMs = this.leastSkewMs;
+      this.leastSkewMs = Infinity;
+      this.windowEndMs = nowMs + DELAY_WINDOW_MS;
+    }
+    this.leastSkewMs = Math.min(this.leastSkewMs, nowMs - sentMs);
+    this.heardMs = nowMs;
+  }
+}
