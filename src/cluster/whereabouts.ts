@@ -4,6 +4,9 @@ import { MAX_NODES } from "../sync/fleet.js";
 import type { Status } from "./message.js";
 import type { Remote } from "./remote.js";
 
+/** Three statuses. */
+const IN_SYNC_MS = 1500;
+
 export class Whereabouts {
   /** By the shared clock, oldest first. */
   private readonly forgotten = new Map<string, number>();
@@ -60,6 +63,8 @@ export class Whereabouts {
     const settled = from.settledStamp(fleet.stamp, nowMs);
     for (const { name, isInSync } of status.nodes) {
       const node = fleet.named(name);
+      if (node)
+        node.inSyncElsewhereUntilMs = isInSync ? nowMs - from.lagMs + IN_SYNC_MS : -Infinity;
       if (!node || node.isConnected || !isInSync) continue;
       node.ackedStamp = Math.max(node.ackedStamp, settled);
       node.clearedStamp = Math.max(node.clearedStamp, from.clearedStamp);

@@ -14,6 +14,7 @@ import { findMismatches, MISMATCH_MESSAGES, type Mismatch } from "./mismatches.j
 import { Throttle, type Notify } from "./notice.js";
 import type { EngineOptions } from "./options.js";
 import { ServerNames } from "./server-names.js";
+import { StatusTable } from "./status-table.js";
 
 // Together these keep one call of `work` to a few milliseconds.
 const MAINTENANCE_STEPS = 2048;
@@ -33,6 +34,7 @@ export class Engine implements LinkHost {
   onForgotten: ((name: string) => void) | undefined;
   arrivedMs = Infinity;
   onPropagated: LinkHost["onPropagated"];
+  private readonly statusTable: StatusTable;
   private readonly throttle: Throttle;
   private housekeepingMs = -Infinity;
   private turn = 0;
@@ -61,6 +63,7 @@ export class Engine implements LinkHost {
       sharedClock: undefined,
     };
     this.catalog = new Catalog(options, this.context, this.notify);
+    this.statusTable = new StatusTable(this.context.fleet, this.notify);
     this.eraser = new Eraser(this.catalog, this.context);
   }
 
@@ -169,6 +172,7 @@ export class Engine implements LinkHost {
       const forgetMs = (node.absentSinceMs ?? Infinity) + this.options.forgetAfterMs;
       if (nowMs >= forgetMs && !node.isElsewhere) this.forget(node, nowMs);
     }
+    this.statusTable.publish(this.links, nowMs);
     this.eraser.prune(nowMs, 8 * MAINTENANCE_STEPS);
     const settledStamp = fleet.settledStamp();
     for (const table of catalog.tables) {

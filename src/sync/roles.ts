@@ -2,6 +2,9 @@
 import { dataTypeNamed, MAX_ARRAY_LENGTH, type DataType } from "../protocol/data-types.js";
 import type { EngineOptions, Role, TableOptions } from "./options.js";
 
+/** stickd writes it, and takes nothing from it. */
+export const STATUS_TABLE = "stickd.status";
+
 export interface Assignment {
   readonly role: Role;
   /** What a local table and its cluster tables have in common; for other roles, the name. */
@@ -120,6 +123,7 @@ export class Roles {
 
   private declaredRole(name: string): Role | undefined {
     const { tables, pairs, suffixes } = this.options;
+    if (isNameFor(STATUS_TABLE, name)) return "ignored";
     const set = tables.find((table) => table.role && isNameFor(table.name, name))?.role;
     if (set) return set;
     if (pairs.some(({ local }) => isNameFor(local, name))) return "local";
