@@ -4,6 +4,7 @@
  * What cannot be done as asked throws a `CommandError`.
  */
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import type { Site } from "../cluster/site.js";
 import type { Settings } from "../config/settings.js";
 import { version } from "../manifest.js";
 import type { Network } from "../peers/network.js";
@@ -14,6 +15,7 @@ import type { Engine } from "../sync/engine.js";
 import type { Role } from "../sync/options.js";
 import { NONE } from "../table/rows.js";
 import { describePeers, type PeerView } from "./peers.js";
+import { describeSites, type SitesView } from "./sites.js";
 import { columnsOf, type Value } from "./tables/columns.js";
 import { findTable, listTables, type NamedTable } from "./tables/directory.js";
 import { CommandError } from "./tables/errors.js";
@@ -28,6 +30,7 @@ export interface Parts {
   readonly network: Pick<Network, "status" | "wake">;
   readonly storage: Pick<Storage, "now" | "commit" | "stats">;
   readonly settings: Pick<Settings, "name" | "dataDir">;
+  readonly site?: Site;
 }
 
 export interface Info {
@@ -85,12 +88,13 @@ export class Commands {
   private readonly startedMs: number;
 
   constructor(private readonly parts: Parts) {
-    const { engine, network, storage } = parts;
+    const { engine, network, storage, site } = parts;
     this.running = {
       engine,
       now: storage.now,
       wake: () => network.wake(),
       commit: () => storage.commit(),
+      site,
     };
     this.steering = new Steering(this.running);
     this.startedMs = storage.now();
@@ -121,6 +125,10 @@ export class Commands {
   peers(): PeerView[] {
     const { engine, network, storage } = this.parts;
     return describePeers(engine, network.status(), storage.now());
+  }
+
+  sites(): SitesView {
+    return describeSites(this.parts.site, this.running.now());
   }
 
   tables(): TableSummary[] {

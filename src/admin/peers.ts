@@ -25,8 +25,8 @@ export interface PeerTableView {
 
 export interface PeerView {
   readonly name: string;
-  /** HAProxy's words: established, being dialled, or neither. */
-  readonly status: "ESTA" | "CONN" | "NONE";
+  /** HAProxy's words: established, being dialled, or neither. `REMOTE` is at another site. */
+  readonly status: "ESTA" | "CONN" | "NONE" | "REMOTE";
   readonly address?: string;
   readonly direction?: "in" | "out";
   readonly tls?: boolean;
@@ -99,10 +99,11 @@ export function describePeers(engine: Engine, { peers }: NetworkStatus, nowMs: n
   return [...names].sort().map((name) => {
     const status = statuses.get(name);
     const link = links.get(name);
-    const absentSinceMs = fleet.named(name)?.absentSinceMs;
+    const node = fleet.named(name);
+    const absentSinceMs = node?.isElsewhere ? undefined : node?.absentSinceMs;
     return {
       name: escapeWord(name),
-      status: link ? "ESTA" : status?.isDialled ? "CONN" : "NONE",
+      status: link ? "ESTA" : status?.isDialled ? "CONN" : node?.isElsewhere ? "REMOTE" : "NONE",
       address: status?.address,
       direction: status?.direction,
       tls: status?.isTls,

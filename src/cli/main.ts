@@ -2,6 +2,7 @@
 /** The `stickd` command. Exits with 0, with 1 for a failure, or with 2 for bad usage. */
 import { Command, CommanderError } from "commander";
 import { CommandError } from "../admin/tables/errors.js";
+import { hideUrlSecrets } from "../config/secrets.js";
 import { description, version } from "../manifest.js";
 import { StartupError } from "../startup.js";
 import { SocketError } from "./admin/client.js";
@@ -51,7 +52,7 @@ const program = new Command("stickd")
   .exitOverride()
   .configureOutput({
     outputError: (text, write) => {
-      const line = text.trim().replaceAll("\n", " ");
+      const line = hideUrlSecrets(text.trim()).replaceAll("\n", " ");
       write(`stickd: ${line.replace(/^error: /, "")}\n`);
     },
   });

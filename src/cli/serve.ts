@@ -69,6 +69,8 @@ async function start(flags: Flags, log: Log): Promise<Sidecar> {
 }
 
 async function serve(flags: Flags): Promise<void> {
+  // Any user can read a command line. The title takes its place.
+  if (typeof flags.redis === "string" && /[@?]/.test(flags.redis)) process.title = "stickd serve";
   const stopped = stopSignal();
   // Unheard, a SIGHUP would end the process. One that comes while stickd is busy is not lost.
   let hungUp = hangupSignal();

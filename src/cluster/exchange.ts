@@ -66,6 +66,8 @@ export class Exchange implements MergerHost {
     malformed: 0,
     gaps: 0,
   };
+  /** Called for a message with our ID from another run: a copy of our data folder is in use. */
+  onTwin: (() => void) | undefined;
   private readonly publisher: Publisher;
   private readonly merger: Merger;
   private readonly whereabouts: Whereabouts;
@@ -99,6 +101,7 @@ export class Exchange implements MergerHost {
   /** Takes a message from the channel. It is applied by `work`. */
   receive(bytes: Buffer, nowMs: number): void {
     const message = this.attempt(() => decodeMessage(bytes));
+    if (message?.id === this.identity.id && message.run !== this.identity.run) this.onTwin?.();
     if (!message || message.id === this.identity.id) return;
     this.counters.messagesIn++;
     this.counters.bytesIn += bytes.length;

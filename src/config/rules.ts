@@ -28,6 +28,9 @@ function* unmetNeeds(values: Values): Generator<Conflict> {
   if (tlsKey && !tlsCert) yield { key: "tlsKey", message: "needs --tls-cert too" };
   if (tlsCa && !tlsCert) yield { key: "tlsCa", message: "needs --tls-cert and --tls-key too" };
   if (tlsVerifyName && !tlsCa) yield { key: "tlsVerifyName", message: "needs --tls-ca too" };
+  if (values.redisCa && !values.redis?.isTls) {
+    yield { key: "redisCa", message: "needs --redis with a rediss:// URL too" };
+  }
   if (localpeer && haproxyCfg.length === 0) {
     yield { key: "localpeer", message: "needs --haproxy-cfg too; --name is stickd's own name" };
   }

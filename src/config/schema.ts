@@ -177,6 +177,23 @@ export const SETTINGS = {
     default: `${DEFAULT_ENGINE_OPTIONS.forgetAfterMs / 3_600_000}h`,
     help: "drop an absent node's counters after this long",
   },
+  redis: {
+    value: is.redisUrl,
+    argument: "url",
+    help: "exchange state with other sidecars through this Redis or Valkey",
+  },
+  redisPrefix: {
+    value: is.redisPrefix,
+    argument: "prefix",
+    default: "stickd",
+    help: "keeps fleets that share one Redis apart",
+  },
+  redisCa: {
+    value: is.path,
+    argument: "file",
+    isPath: true,
+    help: "trust only these authorities for a rediss:// URL",
+  },
   metricsTop: {
     value: is.ranking,
     argument: "table[=field]",

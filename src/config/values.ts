@@ -7,6 +7,8 @@ import { MAX_PEER_NAME_BYTES } from "../protocol/limits.js";
 import { escapeText, toWireText, unescapeText } from "../protocol/text.js";
 import type { Pair } from "../sync/options.js";
 import { ANY_HOST, parseAddress, type Address } from "./address.js";
+import { parseRedisUrl } from "./redis-url.js";
+import { hideUrlSecrets } from "./secrets.js";
 import { suggest } from "./suggest.js";
 import { parseDurationMs, parseSize } from "./units.js";
 
@@ -20,7 +22,7 @@ export interface PeerSetting {
 export const jsonForms = z.registry<{ form: object }>();
 
 export function quote(text: string): string {
-  return `"${escapeText(toWireText(text))}"`;
+  return `"${escapeText(toWireText(hideUrlSecrets(text)))}"`;
 }
 
 export function kebabCase(key: string): string {
@@ -139,6 +141,23 @@ export const pair = parsedBy(parsePair, "LOCAL=CLUSTER, two different tables");
 export const ranking = parsedBy(parseRanking, "TABLE or TABLE=FIELD");
 export const path = parsedBy((text) => (/^[^\0]+$/.test(text) ? text : undefined), "a path");
 export const onOrOff = parsedBy(parseSwitch, "true or false", { type: "boolean" });
+
+/** Unlike the others, its error does not repeat the value. */
+export const redisUrl = parsedBy((text) => text, "a URL").transform((text, context) => {
+  const url = parseRedisUrl(text);
+  if (url) return url;
+  context.addIssue(
+    "expected redis[s]://[USER:PASSWORD@]HOST[:PORT][/DB] or " +
+      "redis[s]+sentinel://[USER:PASSWORD@]HOST[:PORT],.../MASTER[?sentinel-auth=USER:PASSWORD], " +
+      "with any / ? # & or % in a password percent-encoded",
+  );
+  return z.NEVER;
+});
+
+export const redisPrefix = parsedBy(
+  (text) => (/^[\w.:-]{1,100}$/.test(text) ? text : undefined),
+  "1 to 100 letters, digits or _ . : -",
+);
 
 export const count = parsedBy(
   (text) => within(parseSize(text), 1, MAX_COUNT),

@@ -33,7 +33,7 @@ function read(path: string, flag: string): string {
 }
 
 /** Node would pass over a damaged authority in silence, and then refuse its peers. */
-function readCertificates(path: string, flag: string): X509Certificate[] {
+export function readCertificates(path: string, flag: string): X509Certificate[] {
   const blocks = read(path, flag).match(PEM_CERTIFICATE);
   if (!blocks) throw new StartupError(`${path} (${flag}) holds no PEM certificate`);
   return blocks.map((block, index) => {

@@ -71,7 +71,9 @@ export const peer = named(
   "Peer",
   z.object({
     name: text,
-    status: z.enum(["ESTA", "CONN", "NONE"]).describe("Established, being dialled, or neither."),
+    status: z
+      .enum(["ESTA", "CONN", "NONE", "REMOTE"])
+      .describe("Established, being dialled, neither, or connected to another sidecar."),
     address: text.optional(),
     direction: z.enum(["in", "out"]).optional(),
     tls: z.boolean().optional(),
@@ -86,7 +88,32 @@ export const peer = named(
   }),
 );
 
-export const peers = named("Peers", z.object({ peers: z.array(peer) }));
+const redis = z.object({
+  url: text.describe("Without users and passwords."),
+  channel: text,
+  status: z.enum(["connecting", "up", "down"]),
+  outages: count,
+  error: text.optional().describe("Why it is down."),
+  id: text.describe("This sidecar's."),
+});
+
+const sidecar = z.object({
+  name: text,
+  id: text,
+  lagMs: ms.describe("How far behind it this sidecar may be."),
+  lastHeardAgeMs: ms,
+  inSync: z.boolean().describe("It is heard, and has published all it has."),
+  nodes: z.array(text),
+});
+
+export const peers = named(
+  "Peers",
+  z.object({
+    peers: z.array(peer),
+    redis: redis.optional().describe("With --redis."),
+    sidecars: z.array(sidecar).optional().describe("With --redis: the other sidecars."),
+  }),
+);
 
 export const table = named(
   "Table",
@@ -134,7 +161,13 @@ export const outcome = named(
   z.object({
     stored,
     applied: z.array(text).describe("Nodes that have acknowledged the change."),
-    pending: z.array(text).describe("Nodes that get it when they connect or finish reloading."),
+    pending: z
+      .array(text)
+      .describe("Nodes that get it when they connect or finish reloading, or when Redis returns."),
+    elsewhere: z
+      .array(text)
+      .optional()
+      .describe("With --redis: nodes of other sidecars, to which it is on its way."),
   }),
 );
 

@@ -1,4 +1,5 @@
 /** Answers scrapes. Only the histograms are kept here; all else is read when it is asked for. */
+import type { Site } from "../../cluster/site.js";
 import { version } from "../../manifest.js";
 import type { Network } from "../../peers/network.js";
 import type { Storage, StorageStats } from "../../storage/storage.js";
@@ -10,6 +11,7 @@ import { expose } from "./exposition.js";
 import { family, type Family } from "./family.js";
 import { Histogram } from "./histogram.js";
 import { networkFamilies, peerFamilies } from "./peers.js";
+import { siteFamilies } from "./sites.js";
 import { tableFamilies } from "./tables.js";
 import { TopKeys, type TopSettings } from "./top-keys.js";
 
@@ -19,6 +21,7 @@ interface Sources {
   readonly storage: Pick<Storage, "now" | "stats" | "onCommit">;
   readonly commands: Commands;
   readonly settings: TopSettings;
+  readonly site?: Site;
 }
 
 function storageFamilies(stats: StorageStats): Family[] {
@@ -77,10 +80,11 @@ export class Metrics {
 
   private async collect(): Promise<string> {
     const topKeys = await this.topKeys.family();
-    const { engine, network, storage, commands } = this.sources;
+    const { engine, network, storage, commands, site } = this.sources;
     return expose([
       ...peerFamilies(commands.peers(), engine.context.fleet, storage.now()),
       ...networkFamilies(network.status()),
+      ...siteFamilies(site, storage.now()),
       ...tableFamilies(engine),
       topKeys,
       this.propagation.family(

@@ -11,7 +11,10 @@ function byCode(counts: PeerStatus["errors"], labels: Labels = {}): Reading[] {
 
 export function peerFamilies(peers: readonly PeerView[], fleet: Fleet, nowMs: number): Family[] {
   const each = (read: (peer: PeerView) => Reading[1]): Reading[] =>
-    peers.map((peer) => [{ peer: peer.name }, read(peer)]);
+    // A node at another site is reported by its own sidecar, and must raise no alert here.
+    peers
+      .filter(({ status }) => status !== "REMOTE")
+      .map((peer) => [{ peer: peer.name }, read(peer)]);
   const eachTable = (field: keyof PeerTableView & `u${string}`): Reading[] =>
     peers
       .filter(({ status }) => status === "ESTA")

@@ -1,6 +1,7 @@
 /** Replies as the socket's text: `name=value` words, in the manner of HAProxy's runtime API. */
 import type { Info, TableSummary } from "../commands.js";
 import type { PeerView } from "../peers.js";
+import type { SitesView } from "../sites.js";
 import type { EntryView, KeyDetail } from "../tables/view.js";
 import { USAGE } from "./grammar.js";
 import type { Reply } from "./replies.js";
@@ -59,6 +60,18 @@ function peerLines({ name, lastError, tables, ...peer }: PeerView): string[] {
   ];
 }
 
+function siteLines({ redis, sidecars = [] }: SitesView): string[] {
+  if (!redis) return [];
+  const { url, error, id, ...state } = redis;
+  return [
+    pairs({ redis: url, ...state, ownId: id }),
+    ...(error ? [`  ${error}`] : []),
+    ...sidecars.map(({ name, id: sidecarId, nodes, ...rest }) =>
+      pairs({ sidecar: name, sidecarId, ...rest, nodes: nodes.join() }),
+    ),
+  ];
+}
+
 function infoLines({ peers, storage, ...plain }: Info): string[] {
   const lines = (prefix: string, values: object): string[] =>
     Object.entries(values).map(([field, value]) => {
@@ -75,7 +88,7 @@ export function textOf(reply: Reply): string[] {
     case "info":
       return infoLines(reply.info);
     case "peers":
-      return reply.peers.flatMap(peerLines);
+      return [...reply.peers.flatMap(peerLines), ...siteLines(reply.sites)];
     case "tables":
       return reply.tables.map(heading);
     case "heading":
@@ -87,8 +100,16 @@ export function textOf(reply: Reply): string[] {
     case "top":
       return [heading(reply.table), ...reply.ranking.entries.map(entryLine)];
     case "change": {
-      const { stored, applied, pending, expireMs: exp } = reply.change;
-      return [pairs({ stored, applied: applied?.join(), pending: pending?.join(), exp })];
+      const { stored, applied, pending, elsewhere, expireMs: exp } = reply.change;
+      return [
+        pairs({
+          stored,
+          applied: applied?.join(),
+          pending: pending?.join(),
+          elsewhere: elsewhere?.join(),
+          exp,
+        }),
+      ];
     }
   }
 }

@@ -1,5 +1,6 @@
 /** `set`, `clear` and `forget`: changes that an operator makes for the whole fleet. */
 import { setTimeout as sleep } from "node:timers/promises";
+import type { Site } from "../../cluster/site.js";
 import { escapeWord, unescapeText } from "../../protocol/text.js";
 import type { Table } from "../../sync/catalog.js";
 import type { Engine } from "../../sync/engine.js";
@@ -18,6 +19,7 @@ import { TableView } from "./view.js";
 export interface Running {
   readonly engine: Engine;
   readonly now: () => number;
+  readonly site?: Site;
   /** Has the engine send what is due. */
   wake(): void;
   /** Resolves to whether all changes so far are on disk. */
@@ -29,8 +31,10 @@ export interface Outcome {
   readonly stored: boolean;
   /** Nodes that have acknowledged the change. */
   readonly applied: string[];
-  /** Nodes that get it when they connect or finish reloading. */
+  /** Nodes that get it when they connect or finish reloading, or when Redis returns. */
   readonly pending: string[];
+  /** With `--redis`: nodes of other sidecars. The change is on its way, and their answers go there. */
+  readonly elsewhere?: string[];
 }
 
 /** How long a connected node is given to acknowledge, before it is reported as pending. */
@@ -132,10 +136,12 @@ export class Steering {
     if (node.isConnected || node.isElsewhere) {
       throw new CommandError(
         "CONFLICT",
-        `${escapeWord(name)} is connected, and would report its counters again: stop it first`,
+        `${escapeWord(name)} is connected${node.isConnected ? "" : " to another sidecar"}, and would report its counters again: stop it first`,
       );
     }
-    engine.forget(node, this.running.now());
+    const nowMs = this.running.now();
+    engine.forget(node, nowMs);
+    this.running.site?.exchange.forgot(name, nowMs);
     this.running.wake();
     return { stored: await this.running.commit() };
   }
@@ -161,10 +167,16 @@ export class Steering {
     }
     const namesOf = (some: FleetNode[]): string[] =>
       some.map(({ name }) => escapeWord(name)).sort();
+    // The stamps of a node elsewhere tell what its sidecar has, not what the node has.
+    const isApplied = (node: FleetNode): boolean => !node.isOnlyElsewhere && hasIt(node);
+    const { site } = running;
+    const isSent = (node: FleetNode): boolean =>
+      node.isOnlyElsewhere && site?.channel.state === "up";
     return {
       stored,
-      applied: namesOf(nodes.filter(hasIt)),
-      pending: namesOf(nodes.filter((node) => !hasIt(node))),
+      applied: namesOf(nodes.filter(isApplied)),
+      pending: namesOf(nodes.filter((node) => !isApplied(node) && !isSent(node))),
+      ...(site && { elsewhere: namesOf(nodes.filter(isSent)) }),
     };
   }
 }

@@ -34,6 +34,7 @@ export class ItemWriter {
     const row = table.index.find() || table.insert();
     this.store(table.layout, row, piece);
     table.commit(row, this.nodeIdOf(piece.peer), endMs, isMixed);
+    table.versions.advance(row);
     return true;
   }
 
@@ -60,7 +61,9 @@ export class ItemWriter {
       const value = values.find(({ words }) => words.length > 0)?.words[0] ?? 0;
       const serverKey = values.find(({ cell }) => cell.kind === "serverKey")?.serverKey ?? "";
       const name = this.context.names.numberOf(serverKey);
-      if (tag) tags.change(key, tag, value, name, this.nodeIdOf(setBy), this.pastMs(setAt));
+      if (!tag) continue;
+      tag.versions.advance(key);
+      tags.change(key, tag, value, name, this.nodeIdOf(setBy), this.pastMs(setAt));
     }
     return true;
   }

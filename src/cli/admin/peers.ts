@@ -1,5 +1,6 @@
-/** `show peers` for reading: the peers, then their tables, then what is wrong. */
+/** `show peers` for reading: the peers, then their tables, what is wrong, and the other sites. */
 import type { PeerView } from "../../admin/peers.js";
+import type { SitesView } from "../../admin/sites.js";
 import type { Column, Output, Text } from "../output.js";
 import { formatSpan } from "./units.js";
 
@@ -15,11 +16,14 @@ const PEER_COLUMNS = columns(
   ["UPTIME", "HEARTBEAT", "RECONNECTS"],
 );
 const TABLE_COLUMNS = columns(["PEER", "TABLE", "ROLE"], ["IN", "OUT", "UNSENT", "UNACKED"]);
+const SIDECAR_COLUMNS = columns(["SIDECAR", "ID", "STATE", "NODES"], ["LAG", "HEARD"]);
+
+const STATUS_STYLES = { ESTA: "green", REMOTE: "dim", CONN: "red", NONE: "red" } as const;
 
 function peerRow(peer: PeerView): Text[] {
   return [
     peer.name,
-    { text: peer.status, style: peer.status === "ESTA" ? "green" : "red" },
+    { text: peer.status, style: STATUS_STYLES[peer.status] },
     peer.resync ? { text: peer.resync, style: peer.inSync ? "green" : "yellow" } : "-",
     peer.address ?? "-",
     peer.direction ?? "-",
@@ -64,10 +68,10 @@ function remarks({ name, absentMs, lastError, tables }: PeerView): Text[][] {
   return lines;
 }
 
-export async function printPeers(output: Output, peers: readonly PeerView[]): Promise<void> {
+async function printNodes(output: Output, peers: readonly PeerView[]): Promise<void> {
   if (peers.length === 0) return output.line("No peer has connected yet.");
   await output.table(PEER_COLUMNS, peers.map(peerRow));
-  const rows = peers.flatMap(tableRows);
+  const rows = peers.filter(({ status }) => status !== "REMOTE").flatMap(tableRows);
   if (rows.length > 0) {
     await output.line();
     await output.table(TABLE_COLUMNS, rows);
@@ -75,4 +79,30 @@ export async function printPeers(output: Output, peers: readonly PeerView[]): Pr
   const lines = peers.flatMap(remarks);
   if (lines.length > 0) await output.line();
   for (const line of lines) await output.line(...line);
+}
+
+export async function printPeers(
+  output: Output,
+  peers: readonly PeerView[],
+  { redis, sidecars = [] }: SitesView,
+): Promise<void> {
+  await printNodes(output, peers);
+  if (!redis) return;
+  await output.line();
+  await output.line(
+    `Redis ${redis.url}: `,
+    { text: redis.status, style: redis.status === "up" ? "green" : "red" },
+    redis.error ? ` (${redis.error})` : "",
+    `; channel ${redis.channel}; this sidecar is ${redis.id}`,
+  );
+  if (sidecars.length === 0) return output.line("No other sidecar is heard.");
+  const rows = sidecars.map(({ name, id, inSync, nodes, lagMs, lastHeardAgeMs }): Text[] => [
+    name,
+    id,
+    inSync ? { text: "in sync", style: "green" } : { text: "behind", style: "yellow" },
+    nodes.join(" ") || "-",
+    formatSpan(lagMs),
+    formatSpan(lastHeardAgeMs),
+  ]);
+  await output.table(SIDECAR_COLUMNS, rows);
 }

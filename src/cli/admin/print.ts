@@ -109,7 +109,7 @@ async function printInfo(output: Output, { peers, storage, ...info }: Info): Pro
 
 async function printChange(
   output: Output,
-  { stored, applied, pending = [], expireMs }: Change,
+  { stored, applied, pending = [], elsewhere = [], expireMs }: Change,
 ): Promise<void> {
   await output.line(
     ...(applied
@@ -118,6 +118,7 @@ async function printChange(
   );
   if (pending.length > 0)
     await output.line({ text: "pending: ", style: "yellow" }, pending.join(" "));
+  if (elsewhere.length > 0) await output.line(`sent to other sites: ${elsewhere.join(" ")}`);
   if (expireMs !== undefined)
     await output.line(`expires: ${expireMs > 0 ? "in " : ""}${formatExpiry(expireMs)}`);
   if (!stored)
@@ -133,7 +134,9 @@ export function printReply(output: Output, reply: Reply, isJson: boolean): Promi
     case "info":
       return isJson ? output.json(reply.info) : printInfo(output, reply.info);
     case "peers":
-      return isJson ? output.json({ peers: reply.peers }) : printPeers(output, reply.peers);
+      return isJson
+        ? output.json({ peers: reply.peers, ...reply.sites })
+        : printPeers(output, reply.peers, reply.sites);
     case "tables":
       return isJson ? output.json({ tables: reply.tables }) : printTables(output, reply.tables);
     case "key":
