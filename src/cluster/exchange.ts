@@ -28,6 +28,7 @@ const STATUS_INTERVAL_MS = 500;
 const GONE_MS = 10_000;
 /** One that is silent this long is not waited for. It sees a gap when it returns. */
 const STALLED_MS = 2000;
+const NEWCOMER_MS = 1000;
 
 /** Messages that may be ahead of the slowest sidecar: about 6 MiB, which Redis then has to hold. */
 const WINDOW = 128;
@@ -51,7 +52,7 @@ export interface Identity extends Sender {
   /** Our peer name, which other sidecars may share. */
   readonly name: string;
   /** When this data folder first took part, by the shared clock. */
-  readonly joinedAt: number;
+  joinedAt: number;
   /** The engine's clock plus this is the shared clock. It rises to that of whoever is furthest ahead. */
   offsetMs: number;
 }
@@ -75,6 +76,10 @@ export class Exchange implements MergerHost {
   private waitingBytes = 0;
   private readonly resends = new Map<Remote, [Table, Uint8Array | undefined][]>();
   private sequence = 0;
+  /** One count for all, so that a sidecar that we had given up never sees a number twice. */
+  private requests = 0;
+  /** This is the data folder's first run, and no other sidecar's clock has been heard yet. */
+  private isNewcomer: boolean;
   private statusDueMs = -Infinity;
   private announced = "";
   private downAtMs = 0;
@@ -92,6 +97,7 @@ export class Exchange implements MergerHost {
     this.merger = new Merger(engine, this);
     this.whereabouts = new Whereabouts(engine);
     this.downAtMs = now();
+    this.isNewcomer = now() + identity.offsetMs - identity.joinedAt < NEWCOMER_MS;
   }
 
   get joinedAt(): number {
@@ -109,11 +115,15 @@ export class Exchange implements MergerHost {
     if (from?.header.run !== message.run) {
       if (!from && this.remotes.size >= MAX_SIDECARS) return;
       if (from) this.resends.delete(from);
-      this.remotes.set(message.id, (from = new Remote(message, nowMs)));
+      this.remotes.set(message.id, (from = new Remote(message, ++this.requests, nowMs)));
       this.statusDueMs = nowMs;
     }
     from.heard(message, nowMs);
-    this.identity.offsetMs = Math.max(this.identity.offsetMs, message.sharedMs - nowMs);
+    const riseMs = Math.max(0, message.sharedMs - nowMs - this.identity.offsetMs);
+    this.identity.offsetMs += riseMs;
+    // Or a clock that is behind would have it repeat the clears of the last seconds.
+    if (this.isNewcomer) this.identity.joinedAt += riseMs;
+    this.isNewcomer = false;
     // What is dropped here shows as a gap.
     if (this.waitingBytes > MAX_WAITING_BYTES) return;
     this.waiting.push({ from, message, sizeBytes: bytes.length });
@@ -128,6 +138,12 @@ export class Exchange implements MergerHost {
 
   forgottenAt(name: string): number {
     return this.whereabouts.forgottenAt(name);
+  }
+
+  isAtSeveral(name: string): boolean {
+    let count = 0;
+    for (const { nodeNames } of this.remotes.values()) count += Number(nodeNames.has(name));
+    return count > 1;
   }
 
   resendAfterClear(from: Remote, table: Table, key: Uint8Array | undefined): void {
@@ -167,8 +183,8 @@ export class Exchange implements MergerHost {
     if (message.sequence <= from.sequence) return;
     if (message.sequence > from.sequence + 1) {
       this.counters.gaps++;
-      from.requests++;
-      this.statusDueMs = nowMs;
+      from.hasGap = true;
+      this.statusDueMs = Math.min(this.statusDueMs, from.requestedMs + STATUS_INTERVAL_MS);
     }
     from.sequence = message.sequence;
     from.lagMs = Math.max(0, nowMs - message.sentMs - from.skewMs);
@@ -196,7 +212,7 @@ export class Exchange implements MergerHost {
     }
     from.progress = progress;
     // After a gap its clears come again, and only those that follow our request can be confirmed.
-    if (progress?.answered !== from.requests) return;
+    if (from.hasGap || progress?.answered !== from.requests) return;
     if (status.clearsStamp !== from.appliedStamp) this.statusDueMs = nowMs;
     from.appliedStamp = status.clearsStamp;
     for (const [table, key] of this.resends.get(from) ?? []) {
@@ -241,6 +257,12 @@ export class Exchange implements MergerHost {
     const { publisher, remotes } = this;
     for (const [id, remote] of remotes) {
       remote.unreported = 0;
+      // Not at every gap: on a channel that keeps losing, the answers would make more gaps.
+      if (remote.hasGap && nowMs >= remote.requestedMs + STATUS_INTERVAL_MS) {
+        remote.requests = ++this.requests;
+        remote.requestedMs = nowMs;
+        remote.hasGap = false;
+      }
       if (nowMs - Math.max(remote.heardMs, this.downAtMs) < GONE_MS) continue;
       remotes.delete(id);
       this.resends.delete(remote);

@@ -23,6 +23,8 @@ export interface MergerHost {
   readonly joinedAt: number;
   /** When an operator had the node forgotten, or 0. */
   forgottenAt(name: string): number;
+  /** Whether the node is connected to more than one of the other sidecars. */
+  isAtSeveral(name: string): boolean;
   /** The sender drops our rows of this key, or of all keys, until we confirm its clear. */
   resendAfterClear(from: Remote, table: Table, key: Uint8Array | undefined): void;
 }
@@ -85,6 +87,9 @@ export class Merger {
         parts.commit(part, holding, parts.endOf(part));
       }
       return;
+    } else if (node && from.nodeNames.has(node.name)) {
+      // Versions settle only between two that both hear the node. A restart may have lost some.
+      if (version < parts.versions.get(part) && this.host.isAtSeveral(node.name)) return;
     } else if (!isNewer(version, parts.versions.get(part), reader, part)) {
       return;
     }
@@ -159,14 +164,10 @@ export class Merger {
     if (endMs <= nowMs) return;
     if (this.isNewClear(version, table.clears?.versionOf(currentKey) ?? 0)) {
       this.engine.eraser.clearKey(table, currentKey, nowMs, { version, endMs });
-    } else {
-      const { keyBytes, keyStart, keyLength } = currentKey;
-      this.host.resendAfterClear(
-        from,
-        table,
-        Uint8Array.from(keyBytes.subarray(keyStart, keyStart + keyLength)),
-      );
     }
+    const { keyBytes, keyStart, keyLength } = currentKey;
+    const key = Uint8Array.from(keyBytes.subarray(keyStart, keyStart + keyLength));
+    this.host.resendAfterClear(from, table, key);
   }
 
   private tableState(reader: RecordReader, from: Remote, nowMs: number): void {
@@ -180,9 +181,8 @@ export class Merger {
     if (!hasWipe || endMs <= nowMs) return;
     if (this.isNewClear(version, table.clears?.wipe?.version ?? 0)) {
       this.engine.eraser.clearTable(table, nowMs, { version, endMs });
-    } else {
-      this.host.resendAfterClear(from, table, undefined);
     }
+    this.host.resendAfterClear(from, table, undefined);
   }
 
   /** Returns whether the node's list was taken. */

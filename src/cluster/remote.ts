@@ -17,8 +17,9 @@ export class Remote {
   sequence: number;
   /** Its messages with records since we last told it how far we are. */
   unreported = 0;
-  /** How often we have asked it to publish everything. Having just met, we do. */
-  requests = 1;
+  /** We have missed a message, and have yet to ask for everything. */
+  hasGap = false;
+  requestedMs = -Infinity;
   /** How far we have applied its clears. */
   appliedStamp = 0;
   /** How far it has got with us. */
@@ -33,6 +34,8 @@ export class Remote {
 
   constructor(
     readonly header: Header,
+    /** The number of our last request that it publish everything. Having just met, we make one. */
+    public requests: number,
     nowMs: number,
   ) {
     this.sequence = header.sequence - 1;
