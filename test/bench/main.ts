@@ -4,6 +4,7 @@ import { cpus } from "node:os";
 import { parseArgs } from "node:util";
 import { delay, limit } from "./delay.js";
 import { quantile, type Figure, type Work } from "./measure.js";
+import { sites } from "./sites.js";
 import { stalls } from "./stalls.js";
 import { ip, moreKeys, moreNodes, pair, start, strings } from "./throughput.js";
 
@@ -13,6 +14,7 @@ const WORKS: Record<string, Work> = {
   pair,
   delay,
   limit,
+  sites,
   stalls,
   start,
   keys: moreKeys,
