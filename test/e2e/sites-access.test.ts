@@ -1,4 +1,5 @@
 // Reaching Redis: passwords, TLS, Sentinel and prefixes.
+// One at a time, since starting is most of their work.
 import { readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { expect } from "vitest";
@@ -13,7 +14,7 @@ const TOKEN = "0123456789abcdef0123456789abcdef";
 
 const firstError = (stickd: Stickd) => logged(stickd, "REDIS_DOWN").at(0)?.error;
 
-test.concurrent("users and passwords work, and show nowhere", async ({ scope }) => {
+test("users and passwords work, and show nowhere", async ({ scope }) => {
   const redis = await RedisServer.start(scope, {
     config: `requirepass hush/1@
       user fleet on >hush-2 resetchannels &stickd:* +publish +subscribe
@@ -52,7 +53,7 @@ test.concurrent("users and passwords work, and show nowhere", async ({ scope }) 
   expect(mistyped).toMatchObject({ exit: 2, stderr: expect.stringContaining("redis://***@") });
 });
 
-test.concurrent("TLS works with the right authority only", async ({ scope }) => {
+test("TLS works with the right authority only", async ({ scope }) => {
   const [ca, stranger] = [await Authority.create(scope), await Authority.create(scope, "other")];
   const { certFile, keyFile } = await ca.issue("redis", { altNames: `IP:${HOST}` });
   const config = `tls-cert-file ${certFile}\ntls-key-file ${keyFile}\ntls-auth-clients no\n`;
@@ -73,7 +74,7 @@ test.concurrent("TLS works with the right authority only", async ({ scope }) => 
   expect(await scope.waitFor(() => firstError(wary))).toContain("certificate");
 });
 
-test.concurrent("sidecars follow a Sentinel's failover", async ({ scope }) => {
+test("sidecars follow a Sentinel's failover", async ({ scope }) => {
   const master = await RedisServer.start(scope, { config: "repl-diskless-sync-delay 0" });
   const replica = await RedisServer.start(scope, { config: `replicaof ${HOST} ${master.port}` });
   await scope.waitFor(async () => /state=online/.test(String(await master.call("info"))));
@@ -96,7 +97,7 @@ test.concurrent("sidecars follow a Sentinel's failover", async ({ scope }) => {
   expect(await fleet.stickd.stop()).toBe(0);
 });
 
-test.concurrent("a prefix or a database keeps fleets apart", async ({ scope }) => {
+test("a prefix or a database keeps fleets apart", async ({ scope }) => {
   const redis = await RedisServer.start(scope);
   const blue = { args: ["--redis", redis.url, "--redis-prefix", "blue"] };
   const others = [{ args: ["--redis", redis.url] }, { args: blue.args.with(1, `${redis.url}/1`) }];
