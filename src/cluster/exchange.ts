@@ -158,6 +158,7 @@ export class Exchange implements MergerHost {
     const hasInput = this.applyWaiting(nowMs);
     if (!this.channel.isUp) {
       this.downAtMs = nowMs;
+      this.whereabouts.noteComplete([]);
       return hasInput ? nowMs : nowMs + STATUS_INTERVAL_MS;
     }
     // The others must know whose a node is before they get its parts.
@@ -191,7 +192,7 @@ export class Exchange implements MergerHost {
     if (message.kind === "status") {
       this.applyStatus(message.status, from, nowMs);
     } else if (from.status) {
-      this.attempt(() => this.merger.apply(message.batch, from, nowMs));
+      this.attempt(() => this.merger.apply(message.batch, message.sentMs, from, nowMs));
       this.whereabouts.noteNewNodes(nowMs);
       if (++from.unreported >= REPORT_EVERY) this.statusDueMs = nowMs;
     }
@@ -274,6 +275,9 @@ export class Exchange implements MergerHost {
       );
     }
     this.whereabouts.update(remotes.values(), nowMs);
+    this.whereabouts.noteComplete(
+      [...remotes.values()].filter((its) => its.isComplete && nowMs - its.heardMs < STALLED_MS),
+    );
     if (remotes.size === 0) publisher.skipChanges();
     const status = {
       name: this.identity.name,

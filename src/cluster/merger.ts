@@ -8,7 +8,7 @@ import * as Type from "../records/format.js";
 import { RecordReader } from "../records/reader.js";
 import type { Table } from "../sync/catalog.js";
 import type { Engine } from "../sync/engine.js";
-import { FORGOTTEN, SELF } from "../sync/fleet.js";
+import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet.js";
 import { NONE } from "../table/rows.js";
 import type { Remote } from "./remote.js";
 
@@ -17,6 +17,12 @@ import type { Remote } from "./remote.js";
  * back and forth and grow for ever, so an end this close to the key's is the key's.
  */
 const SAME_END_MS = 250;
+
+/** A part this young may have come by way of another sidecar faster than straight from its node. */
+const FRESH_MS = 250;
+
+const MAX_BATCH_AGE_MS = 1000;
+const MAX_VERSION_LEAD_MS = 24 * 3_600_000;
 
 export interface MergerHost {
   /** When this data folder first took part, by the shared clock. */
@@ -36,10 +42,14 @@ export class Merger {
   ) {}
 
   /** Throws a `RecordError` for a batch that makes no sense. Its earlier records stay applied. */
-  apply(batch: Buffer, from: Remote, nowMs: number): void {
+  apply(batch: Buffer, sentMs: number, from: Remote, nowMs: number): void {
     const { engine } = this;
     const reader = new RecordReader(batch, engine.context, engine.catalog);
+    // Times and versions are stored, so one that is absurd would do harm long after.
+    if (Math.abs(reader.writtenMs - sentMs) > MAX_BATCH_AGE_MS)
+      throw new RecordError("a batch is dated apart from its message");
     reader.baseMs += from.skewMs;
+    reader.maxVersion = (engine.context.sharedClock?.() ?? 0) + MAX_VERSION_LEAD_MS;
     let hasNewLists = false;
     try {
       for (let type = reader.next(); type !== undefined; type = reader.next()) {
@@ -76,6 +86,7 @@ export class Merger {
       if (endMs <= nowMs) return;
       part = table.addPart(key, holding, nowMs);
       key = parts.keyOf(part);
+      if (node?.isConnected) this.giveBack(reader, node, version);
     } else if (node?.isConnected) {
       // Ours stands. If the sender has it second-hand, a higher version makes it stand everywhere.
       if (
@@ -102,6 +113,23 @@ export class Merger {
     parts.versions.set(part, version);
     if (node) table.connections.relayed(part, node);
     if (isNews) table.publish(key, endMs, nowMs);
+  }
+
+  /**
+   * A node that another sidecar cleared first has counted on since, and our own clear wipes that.
+   * Repeating the clear sends the node its part. A part that merely beat the node's report needs none.
+   */
+  private giveBack({ table, currentKey }: RecordReader, node: FleetNode, version: number): void {
+    const { fleet, sharedClock } = this.engine.context;
+    const { clears } = table;
+    if (!clears) return;
+    clears.index.select(currentKey);
+    const row = clears.index.find();
+    const clear =
+      row === NONE ? clears.wipe : { stamp: clears.stampOf(row), endMs: clears.endOf(row) };
+    const isFresh = (sharedClock?.() ?? 0) - version < FRESH_MS;
+    if (clear && (clear.stamp > node.clearedStamp || !isFresh))
+      clears.add(currentKey, ++fleet.stamp, clear.endMs);
   }
 
   private entry(reader: RecordReader, from: Remote, nowMs: number): void {
@@ -162,7 +190,7 @@ export class Merger {
     reader.signed();
     const endMs = reader.time();
     if (endMs <= nowMs) return;
-    if (this.isNewClear(version, table.clears?.versionOf(currentKey) ?? 0)) {
+    if (this.isNewClear(version, endMs - nowMs, table.clears?.versionOf(currentKey) ?? 0)) {
       this.engine.eraser.clearKey(table, currentKey, nowMs, { version, endMs });
     }
     const { keyBytes, keyStart, keyLength } = currentKey;
@@ -179,7 +207,7 @@ export class Merger {
     if (table.kind === "shared" && table.size > 0 && flags & Type.HAS_RELAYED)
       table.hasRelayed = true;
     if (!hasWipe || endMs <= nowMs) return;
-    if (this.isNewClear(version, table.clears?.wipe?.version ?? 0)) {
+    if (this.isNewClear(version, endMs - nowMs, table.clears?.wipe?.version ?? 0)) {
       this.engine.eraser.clearTable(table, nowMs, { version, endMs });
     }
     this.host.resendAfterClear(from, table, undefined);
@@ -197,9 +225,12 @@ export class Merger {
     return true;
   }
 
-  /** One from before this sidecar joined was carried out on the nodes by those that were there. */
-  private isNewClear(version: number, knownVersion: number): boolean {
-    return version > Math.max(knownVersion, this.host.joinedAt);
+  /**
+   * One from before this sidecar joined was carried out on the nodes by those that were there. One
+   * that is about to end may be the echo of our own, which has just ended.
+   */
+  private isNewClear(version: number, leftMs: number, knownVersion: number): boolean {
+    return leftMs > SAME_END_MS && version > Math.max(knownVersion, this.host.joinedAt);
   }
 
   private isCleared({ table, currentKey }: RecordReader, from: Remote, nowMs: number): boolean {

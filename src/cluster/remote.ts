@@ -52,6 +52,13 @@ export class Remote {
     return this.progress?.clearedStamp ?? 0;
   }
 
+  /** It has published everything since we last missed something. */
+  get isComplete(): boolean {
+    return (
+      !this.hasGap && this.progress?.answered === this.requests && !this.status?.isRepublishing
+    );
+  }
+
   /** Given our stamp at each of its statuses, returns one that it has had time to pass on. */
   settledStamp(stamp: number, nowMs: number): number {
     if (nowMs - this.settling.atMs >= SETTLE_MS) {

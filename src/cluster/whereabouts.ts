@@ -57,6 +57,12 @@ export class Whereabouts {
     this.noteNewNodes(nowMs);
   }
 
+  /** `remotes` are those whose every change we have. */
+  noteComplete(remotes: readonly Remote[]): void {
+    for (const node of this.engine.context.fleet.nodes)
+      node.isRelayedInFull = remotes.some(({ nodeNames }) => nodeNames.has(node.name));
+  }
+
   takeStatus(from: Remote, status: Status, offsetMs: number, nowMs: number): void {
     const { fleet } = this.engine.context;
     // It passes our changes on to its nodes, so we owe them none if they come here later.

@@ -8,6 +8,7 @@ import type { Catalog, Table } from "../sync/catalog.js";
 import { keyShapeOf, type Context, type TableIdentity } from "../sync/context.js";
 import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet.js";
 import { MAX_CELLS, type Cell } from "../sync/layout.js";
+import { FOREVER_MS } from "../sync/lifetime.js";
 import type { SharedTable } from "../sync/shared-table.js";
 import type { SummedTable } from "../sync/summed-table.js";
 import type { Tag } from "../sync/tags.js";
@@ -35,6 +36,7 @@ export class RecordReader extends ByteReader {
   readonly writtenMs: number;
   /** The same moment on our clock. */
   baseMs: number;
+  maxVersion = Number.MAX_SAFE_INTEGER;
   readonly currentKey = key;
   private current: Table | undefined;
   private keyShape: KeyShape = { maxBytes: 0, isText: false };
@@ -115,7 +117,9 @@ export class RecordReader extends ByteReader {
   }
 
   time(): number {
-    return this.baseMs + this.signed();
+    const spanMs = this.signed();
+    if (Math.abs(spanMs) > 2 * FOREVER_MS) throw new RecordError("a time is out of range");
+    return this.baseMs + spanMs;
   }
 
   /** Our ID for a node that the batch refers to. */
@@ -219,7 +223,7 @@ export class RecordReader extends ByteReader {
 
   private readVersion(): void {
     this.lastVersion += this.signed();
-    if (this.lastVersion < 0 || this.versionCount > MAX_CELLS)
+    if (this.lastVersion < 0 || this.lastVersion > this.maxVersion || this.versionCount > MAX_CELLS)
       throw new RecordError("a version is out of range");
     this.versions[this.versionCount++] = this.lastVersion;
   }

@@ -13,6 +13,11 @@ const GRACE_MS = 1000;
 const MIN_RENEWAL_MS = 100;
 const MAX_RENEWAL_MS = 10_000;
 
+/** How long a relayed part waits for its own sidecar's renewal: longer than an outage takes to notice. */
+const RELAY_GRACE_MS = 3000;
+/** In place of a session: the part has had that grace. */
+const OVERDUE = 0xffff_ffff;
+
 interface Columns {
   readonly count: number;
   /** The node's session at its last report. */
@@ -63,7 +68,16 @@ export class Connections {
 
   /** By how much to renew a part that has reached its end: 0 unless it is still in use. */
   renewalMs(part: number): number {
-    return this.graceMs(part) > 0 && this.isCurrent(part) ? this.renewMs : 0;
+    if (!this.columns || this.graceMs(part) === 0 || !this.isCurrent(part)) return 0;
+    const { rows } = this.parts;
+    const node = this.fleet.withId(this.parts.nodeOf(part));
+    if (!node?.isOnlyElsewhere) return this.renewMs;
+    // It may have ended there while we were cut off, and an end is not published.
+    if (node.isRelayedInFull) {
+      if (rows.get(part, this.columns.session) === OVERDUE) return 0;
+      rows.set(part, this.columns.session, OVERDUE);
+    }
+    return RELAY_GRACE_MS;
   }
 
   /** Begins to zero what was reported over connections that have ended. */

@@ -19,6 +19,8 @@ export class FleetNode {
   isConnected = false;
   /** It is connected to another sidecar, as far as is known. */
   isElsewhere = false;
+  /** Such a sidecar is being heard, and nothing that it has published is missing here. */
+  isRelayedInFull = false;
   /** Until when another sidecar's word holds that it is in sync there. */
   inSyncElsewhereUntilMs = -Infinity;
   /** `undefined` while it is connected here. */

@@ -148,8 +148,12 @@ export class LocalBinding implements Binding {
     return !guard.isDone;
   }
 
-  resend(): void {
-    // The node's reports have been dropped since the clear, so it has no part.
+  resend(key: number, nowMs: number): void {
+    // Its reports have been dropped since the clear, so a part is what it told another sidecar since.
+    const part = this.table.parts.find(key, this.holding.nodeId);
+    if (part === NONE) return;
+    this.lackOnlyTags.delete(part);
+    this.send(part, nowMs);
   }
 
   settle(): void {
