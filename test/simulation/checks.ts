@@ -73,7 +73,11 @@ function checkCopy(world: World, node: FakeNode, stem: string, suffix: string, k
     assertWithin(`${what} ${cell.name}`, actual, ...boundsOf(addends, local, cell, nowMs));
   }
   if (stem === "/conns") return;
-  const endMs = Math.max(nowMs, ...parts.map(({ row }) => row.endMs));
+  const endMs = Math.max(
+    nowMs,
+    world.keptUntil.get(`${stem} ${key}`) ?? 0,
+    ...parts.map(({ row }) => row.endMs),
+  );
   const actualMs = node.find(name, key)?.endMs ?? nowMs;
   assertWithin(`the end of ${what}`, actualMs, endMs - END_SLACK_MS, endMs + END_SLACK_MS);
   // Bans in this table are never lifted, and end only with the key.

@@ -30,7 +30,7 @@ export interface Setup {
   readonly writeTo: WriteTo;
 }
 
-function tablesFor(writeTo: WriteTo): TableConfig[] {
+export function tablesFor(writeTo: WriteTo): TableConfig[] {
   const summed = Object.entries(STEMS).flatMap(([stem, { store, expireMs }]) => {
     const local = `${stem}.local`;
     const copy = { expireMs, isRecvOnly: true };

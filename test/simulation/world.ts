@@ -15,12 +15,15 @@ export interface NodeOptions {
   readonly hasTimedUpdates: boolean;
   /** Where each process begins to number its updates. */
   readonly firstId: number;
+  readonly peers?: readonly Sidecar[];
 }
 
 export class World {
   readonly clock = new Clock();
   readonly sidecars: Sidecar[] = [];
   readonly nodes: FakeNode[] = [];
+  /** By stem and key, the ends that no node's entry explains: of a `set`, or of a forgotten node. */
+  readonly keptUntil = new Map<string, number>();
   /** Takes a line for each event, for whoever looks into a failure. */
   trace: ((line: string) => void) | undefined;
 
@@ -32,7 +35,7 @@ export class World {
     return this.sidecars.at(-1)!;
   }
 
-  /** Starts a node that peers with every sidecar. */
+  /** Starts a node that peers with every sidecar, unless `options` says which. */
   addNode(tables: readonly TableConfig[], options: Partial<NodeOptions> = {}) {
     const defaults = { delayMs: () => 1, capacity: 1000, hasTimedUpdates: true, firstId: 0 };
     const name = `lb${this.nodes.length + 1}`;
@@ -53,16 +56,21 @@ export class World {
 /** Drives an engine as the event loop does: on input, and when it asks. */
 export class Sidecar {
   readonly notices: Notice[] = [];
-  readonly engine: Engine;
+  engine: Engine;
+  isRunning = true;
+  /** Its clock's lead over the world's. */
+  protected originMs = 0;
   private dueMs = Infinity;
 
   constructor(
-    private readonly world: World,
+    protected readonly world: World,
     readonly name: string,
-    options: EngineOptions,
+    private readonly options: EngineOptions,
   ) {
-    this.engine = new Engine(options, (notice) => this.notices.push(notice), world.dice.fraction);
+    this.engine = this.newEngine();
   }
+
+  readonly now = () => this.world.clock.nowMs + this.originMs;
 
   wake(atMs = this.world.clock.nowMs) {
     const { clock } = this.world;
@@ -71,8 +79,20 @@ export class Sidecar {
     clock.after(atMs - clock.nowMs, () => {
       if (this.dueMs !== atMs) return;
       this.dueMs = Infinity;
-      this.wake(this.engine.work(atMs));
+      if (this.isRunning) this.wake(this.work(this.now()) - this.originMs);
     });
+  }
+
+  protected work(nowMs: number) {
+    return this.engine.work(nowMs);
+  }
+
+  protected newEngine() {
+    return new Engine(
+      this.options,
+      (notice) => this.notices.push(notice),
+      this.world.dice.fraction,
+    );
   }
 }
 
@@ -98,6 +118,8 @@ export class FakeNode {
   onUpdate: ((update: Update) => void) | undefined;
   /** Called as one of the node's updates reaches a sidecar. */
   onReport: ((update: Update) => void) | undefined;
+  /** The sidecars that it dials. */
+  peers: readonly Sidecar[];
   private reachableAtMs = 0;
 
   constructor(
@@ -106,6 +128,7 @@ export class FakeNode {
     private tables: readonly TableConfig[],
     private readonly options: NodeOptions,
   ) {
+    this.peers = options.peers ?? world.sidecars;
     this.process = this.spawn();
     this.process.seekTeacher();
     this.cut(0);
@@ -114,10 +137,12 @@ export class FakeNode {
   get isInSync() {
     return (
       this.process.state === "inSync" &&
-      this.world.sidecars.every(({ engine }) =>
-        engine.links.some(
-          (link) => link.node.name === this.name && link.hasFinished && link.isInSync,
-        ),
+      this.peers.every(
+        ({ engine, isRunning }) =>
+          isRunning &&
+          engine.links.some(
+            (link) => link.node.name === this.name && link.hasFinished && link.isInSync,
+          ),
       )
     );
   }
@@ -154,18 +179,28 @@ export class FakeNode {
   cut(spanMs: number) {
     const { clock } = this.world;
     this.note(() => `is cut off for ${spanMs} ms`);
-    for (const { sidecar, end, up, down } of this.connections.splice(0)) {
-      up.close();
-      down.close();
-      this.process.disconnected(sidecar.name);
-      end.listener?.closed(clock.nowMs);
-      sidecar.wake();
-    }
+    for (const { sidecar } of this.connections) this.hangUp(sidecar);
     this.reachableAtMs = clock.nowMs + spanMs;
-    clock.after(spanMs, () => {
-      if (clock.nowMs < this.reachableAtMs || this.connections.length > 0) return;
-      for (const sidecar of this.world.sidecars) this.dial(sidecar);
-    });
+    clock.after(spanMs, () => this.redial());
+  }
+
+  hangUp(sidecar: Sidecar) {
+    const connection = this.connections.find((each) => each.sidecar === sidecar);
+    if (!connection) return;
+    this.connections = this.connections.filter((each) => each !== connection);
+    connection.up.close();
+    connection.down.close();
+    this.process.disconnected(sidecar.name);
+    connection.end.listener?.closed(sidecar.now());
+    sidecar.wake();
+  }
+
+  redial() {
+    if (this.world.clock.nowMs < this.reachableAtMs) return;
+    for (const peer of this.peers) {
+      if (peer.isRunning && !this.connections.some(({ sidecar }) => sidecar === peer))
+        this.dial(peer);
+    }
   }
 
   /** Holds up what goes to the node (`down`) or comes from it (`up`). */
@@ -202,7 +237,7 @@ export class FakeNode {
     const { delayMs, capacity, hasTimedUpdates } = this.options;
     const down = new Pipe(clock, delayMs, (messages) => {
       for (const message of messages) {
-        this.note(() => `<- ${describe(message)}`);
+        this.note(() => `<- ${sidecar.name} ${describe(message)}`);
         this.process.receive(sidecar.name, message);
         if (message.kind === "update") this.onUpdate?.(message);
       }
@@ -212,14 +247,14 @@ export class FakeNode {
     const end = new EngineEnd(down, capacity, hasTimedUpdates);
     const up = new Pipe(clock, delayMs, (messages) => {
       for (const message of messages) {
-        this.note(() => `-> ${describe(message)}`);
-        end.receive(message, clock.nowMs);
+        this.note(() => `-> ${sidecar.name} ${describe(message)}`);
+        end.receive(message, sidecar.now());
         if (message.kind === "update") this.onReport?.(message);
       }
       sidecar.wake();
     });
     this.connections.push({ sidecar, end, up, down });
-    end.listener = sidecar.engine.connect(this.name, "simulated", end, clock.nowMs);
+    end.listener = sidecar.engine.connect(this.name, "simulated", end, sidecar.now());
     this.process.connected(sidecar.name, (message) => up.send(message));
     sidecar.wake();
   }
