@@ -1,6 +1,6 @@
 // Runs a command to its end, as a user would.
 import { execFile } from "node:child_process";
-import { STICKD_MAIN } from "../support/index.js";
+import { STICKD_MAIN } from "../support/stickd.js";
 
 export function runProgram(program: string, args: string[], cwd?: string) {
   // Settings in the developer's shell must not change a result.
