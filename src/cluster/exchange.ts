@@ -93,6 +93,7 @@ export class Exchange implements MergerHost {
     private readonly notify: Notify,
   ) {
     engine.context.sharedClock = () => now() + identity.offsetMs;
+    engine.context.fleet.hasOtherSites = true;
     this.publisher = new Publisher(engine);
     this.merger = new Merger(engine, this);
     this.whereabouts = new Whereabouts(engine);

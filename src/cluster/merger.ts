@@ -36,6 +36,9 @@ export interface MergerHost {
 }
 
 export class Merger {
+  /** When we last carried out another sidecar's clear, by the shared clock. */
+  private readonly clearedAt = new WeakMap<Table, number>();
+
   constructor(
     private readonly engine: Engine,
     private readonly host: MergerHost,
@@ -49,7 +52,7 @@ export class Merger {
     if (Math.abs(reader.writtenMs - sentMs) > MAX_BATCH_AGE_MS)
       throw new RecordError("a batch is dated apart from its message");
     reader.baseMs += from.skewMs;
-    reader.maxVersion = (engine.context.sharedClock?.() ?? 0) + MAX_VERSION_LEAD_MS;
+    reader.maxVersion = this.sharedMs + MAX_VERSION_LEAD_MS;
     let hasNewLists = false;
     try {
       for (let type = reader.next(); type !== undefined; type = reader.next()) {
@@ -64,6 +67,10 @@ export class Merger {
     } finally {
       if (hasNewLists) engine.survey(nowMs);
     }
+  }
+
+  private get sharedMs(): number {
+    return this.engine.context.sharedClock?.() ?? 0;
   }
 
   private part(reader: RecordReader, from: Remote, nowMs: number): void {
@@ -120,14 +127,14 @@ export class Merger {
    * Repeating the clear sends the node its part. A part that merely beat the node's report needs none.
    */
   private giveBack({ table, currentKey }: RecordReader, node: FleetNode, version: number): void {
-    const { fleet, sharedClock } = this.engine.context;
+    const { fleet } = this.engine.context;
     const { clears } = table;
     if (!clears) return;
     clears.index.select(currentKey);
     const row = clears.index.find();
     const clear =
       row === NONE ? clears.wipe : { stamp: clears.stampOf(row), endMs: clears.endOf(row) };
-    const isFresh = (sharedClock?.() ?? 0) - version < FRESH_MS;
+    const isFresh = version > Math.max(this.sharedMs - FRESH_MS, this.clearedAt.get(table) ?? 0);
     if (clear && (clear.stamp > node.clearedStamp || !isFresh))
       clears.add(currentKey, ++fleet.stamp, clear.endMs);
   }
@@ -191,6 +198,7 @@ export class Merger {
     const endMs = reader.time();
     if (endMs <= nowMs) return;
     if (this.isNewClear(version, endMs - nowMs, table.clears?.versionOf(currentKey) ?? 0)) {
+      this.clearedAt.set(table, this.sharedMs);
       this.engine.eraser.clearKey(table, currentKey, nowMs, { version, endMs });
     }
     const { keyBytes, keyStart, keyLength } = currentKey;
@@ -208,6 +216,7 @@ export class Merger {
       table.hasRelayed = true;
     if (!hasWipe || endMs <= nowMs) return;
     if (this.isNewClear(version, endMs - nowMs, table.clears?.wipe?.version ?? 0)) {
+      this.clearedAt.set(table, this.sharedMs);
       this.engine.eraser.clearTable(table, nowMs, { version, endMs });
     }
     this.host.resendAfterClear(from, table, undefined);

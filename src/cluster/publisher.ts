@@ -14,6 +14,8 @@ import { NONE, Scan, type Rows } from "../table/rows.js";
 const BATCH_BYTES = 48 * 1024;
 /** Rows per log and turn, so that no table keeps another waiting. */
 const TURN_ROWS = 512;
+/** Parts per table that may wait for their node's lesson to end. More are published at once. */
+const MAX_HELD = 10_000;
 
 export class Publisher {
   /** Every clear up to this stamp has been written. */
@@ -26,6 +28,7 @@ export class Publisher {
   private clearCursors = new WeakMap<ChangeLog, Cursor>();
   /** Everything, for a sidecar that has missed something. Each step is one row. */
   private everything: Generator<void> | undefined;
+  private readonly held = new WeakMap<SummedTable, Set<number>>();
   private readonly keys: (() => void)[] = [];
 
   constructor(private readonly engine: Engine) {
@@ -137,7 +140,7 @@ export class Publisher {
       });
     }
     const { tags } = table;
-    let count = drain(cursors, table.parts.changes, TURN_ROWS, (part) => this.part(table, part));
+    let count = this.changedParts(table);
     for (const channel of tags.channels) {
       count += drain(cursors, channel.changes, TURN_ROWS, (key) => {
         const isOurs = channel.tags.some(
@@ -147,6 +150,29 @@ export class Publisher {
       });
     }
     return count;
+  }
+
+  /**
+   * What a node sends before its lesson has no lifetime, and is given a whole one until the lesson
+   * corrects it. With `write-to`, other sites would have made that final.
+   */
+  private changedParts(table: SummedTable): number {
+    const { parts } = table;
+    const held = this.held.get(table) ?? new Set();
+    this.held.set(table, held);
+    const mustWait = (part: number): boolean => {
+      const node = this.engine.context.fleet.withId(parts.nodeOf(part));
+      return node !== undefined && node.isConnected && node.isListing;
+    };
+    for (const part of held) {
+      if (parts.rows.isUsed(part) && mustWait(part)) break;
+      held.delete(part);
+      if (parts.rows.isUsed(part)) this.part(table, part);
+    }
+    return drain(this.cursors, parts.changes, TURN_ROWS, (part) => {
+      if (held.size < MAX_HELD && mustWait(part)) held.add(part);
+      else this.part(table, part);
+    });
   }
 
   private *allRows(): Generator<void> {

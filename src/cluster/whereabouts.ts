@@ -59,8 +59,10 @@ export class Whereabouts {
 
   /** `remotes` are those whose every change we have. */
   noteComplete(remotes: readonly Remote[]): void {
-    for (const node of this.engine.context.fleet.nodes)
+    for (const node of this.engine.context.fleet.nodes) {
       node.isRelayedInFull = remotes.some(({ nodeNames }) => nodeNames.has(node.name));
+      if (node.isRelayedInFull || node.restoredStamp > 0) node.isStranger = false;
+    }
   }
 
   takeStatus(from: Remote, status: Status, offsetMs: number, nowMs: number): void {

@@ -21,6 +21,8 @@ export class FleetNode {
   isElsewhere = false;
   /** Such a sidecar is being heard, and nothing that it has published is missing here. */
   isRelayedInFull = false;
+  /** It may have reported to another sidecar, whose parts of it have never all been here. */
+  isStranger = false;
   /** Until when another sidecar's word holds that it is in sync there. */
   inSyncElsewhereUntilMs = -Infinity;
   /** `undefined` while it is connected here. */
@@ -53,6 +55,7 @@ export class FleetNode {
 export class Fleet {
   /** Counts tag changes and clears, across all tables. */
   stamp = 0;
+  hasOtherSites = false;
   private readonly byName = new Map<string, FleetNode>();
   private readonly byId = new Map<number, FleetNode>();
   private nextId = FORGOTTEN + 1;
@@ -74,6 +77,7 @@ export class Fleet {
     let node = this.byName.get(name);
     if (!node && this.byName.size < MAX_NODES) {
       node = new FleetNode(this.nextId++, name, this.stamp);
+      node.isStranger = this.hasOtherSites;
       this.byName.set(name, node);
       this.byId.set(node.id, node);
     }

@@ -77,6 +77,8 @@ export class TagRules {
           if (how.isWrittenTo) tags.resend(key, tag.channel);
         } else if (
           (!isRepeat || (how.isWrittenTo && !how.isGuarded && this.holdsOurs(key, part, tag))) &&
+          // Without its earlier reports, a repeat cannot be told from a change.
+          !(node.isStranger && how.isGuarded && tags.authorOf(key, tag) !== 0) &&
           !tags.history.has(key, tag.number, value, name, node.ackedStamp)
         ) {
           // What a node brings along for a key new to us may be of any age.
