@@ -6,6 +6,7 @@ import type { z } from "zod";
 import { parseRange } from "../peers/ranges.js";
 import { DEFAULT_ENGINE_OPTIONS } from "../sync/options.js";
 import { parseCarrier } from "../sync/roles.js";
+import { parseSize } from "./units.js";
 import * as is from "./values.js";
 
 export interface Setting {
@@ -170,6 +171,14 @@ export const SETTINGS = {
     argument: "count",
     default: String(DEFAULT_ENGINE_OPTIONS.maxEntries),
     help: "the cap for each table and node",
+  },
+  maxMemory: {
+    value: is.parsedBy((text) => {
+      const bytes = parseSize(text) ?? 0;
+      return bytes >= 2 ** 20 ? bytes : undefined;
+    }, "a size of 1m or more, such as 512m or 4g"),
+    argument: "size",
+    help: "the memory for all tables (default: half of the machine's, or of the container's)",
   },
   forgetAfter: {
     value: is.durationMs,

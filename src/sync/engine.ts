@@ -5,13 +5,14 @@
 import { sameDefinition, type TableDefinition } from "../protocol/definition.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import { randomSeed } from "../table/hash.js";
-import { Catalog } from "./catalog.js";
+import { Catalog, type Table } from "./catalog.js";
 import type { Context } from "./context.js";
 import { Eraser } from "./eraser.js";
 import { Fleet, type FleetNode } from "./fleet.js";
 import { Link, type LinkHost } from "./link.js";
+import { releaseMemory, shareMemory } from "./memory.js";
 import { findMismatches, MISMATCH_MESSAGES, type Mismatch } from "./mismatches.js";
-import { Throttle, type Notify } from "./notice.js";
+import { Throttle, type Notice, type Notify } from "./notice.js";
 import type { EngineOptions } from "./options.js";
 import { ServerNames } from "./server-names.js";
 import { StatusTable } from "./status-table.js";
@@ -96,6 +97,7 @@ export class Engine implements LinkHost {
     const { tables } = this.catalog;
     const { links } = this;
     this.turn++;
+    shareMemory(tables, this.options.maxMemoryBytes);
     let steps = MAINTENANCE_STEPS;
     for (let i = 0; i < tables.length && steps > 0; i++) {
       const table = tables[(i + this.turn) % tables.length];
@@ -177,14 +179,10 @@ export class Engine implements LinkHost {
     const settledStamp = fleet.settledStamp();
     for (const table of catalog.tables) {
       if (table.kind === "summed") table.tags.history.prune(settledStamp, MAINTENANCE_STEPS);
+      releaseMemory(table);
       if (table.evictions === (this.seenEvictions.get(table) ?? 0)) continue;
       this.seenEvictions.set(table, table.evictions);
-      this.notify({
-        level: "warn",
-        code: "TABLE_FULL",
-        message: "table is at its cap: entries nearest their end are evicted",
-        fields: { table: table.identity.name, maxEntries: table.maxEntries },
-      });
+      this.notify(evictionNotice(table, this.options));
     }
     catalog.dropUnused(
       new Set(this.links.flatMap((link) => link.attachments.all.map(({ table }) => table))),
@@ -204,4 +202,19 @@ function sameDefinitions(
       return other !== undefined && sameDefinition(other, definition);
     })
   );
+}
+
+function evictionNotice({ identity, mayGrow, maxEntries }: Table, options: EngineOptions): Notice {
+  const [table, level] = [identity.name, "warn"] as const;
+  if (mayGrow) {
+    const message = "table is at its cap: entries nearest their end are evicted";
+    return { level, code: "TABLE_FULL", message, fields: { table, maxEntries } };
+  }
+  const message = "the tables are at their limit on memory: entries nearest their end are evicted";
+  return {
+    level,
+    code: "MEMORY_FULL",
+    message,
+    fields: { table, limitBytes: options.maxMemoryBytes },
+  };
 }

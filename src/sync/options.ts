@@ -36,6 +36,8 @@ export interface EngineOptions {
   readonly relay: boolean;
   /** For a shared table, and for each node's parts of a local table. */
   readonly maxEntries: number;
+  /** For all tables together. */
+  readonly maxMemoryBytes: number;
   readonly forgetAfterMs: number;
 }
 
@@ -50,5 +52,6 @@ export const DEFAULT_ENGINE_OPTIONS: EngineOptions = {
   writeTo: "undeclared",
   relay: true,
   maxEntries: 2_000_000,
+  maxMemoryBytes: Infinity,
   forgetAfterMs: 3_600_000,
 };

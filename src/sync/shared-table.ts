@@ -27,6 +27,8 @@ export class SharedTable {
   hasRelayed = false;
   clears: Clears | undefined;
   isPersistent = true;
+  /** False while memory is short. */
+  mayGrow = true;
   evictions = 0;
   expiries = 0;
   private readonly origin = this.rows.addWords();
@@ -56,10 +58,15 @@ export class SharedTable {
     return this.release ? -Infinity : this.ends.nextMs;
   }
 
+  private get isFull(): boolean {
+    const { count, hasFreeRow } = this.rows;
+    return count >= this.maxEntries || (!this.mayGrow && !hasFreeRow && count > 0);
+  }
+
   /** Makes a row for the index's current key. The caller must `commit` it. */
   insert(): number {
     // Two at most, so that a table far above a lowered cap comes down to it without a stall.
-    for (let left = 2; left > 0 && this.rows.count >= this.maxEntries; left--) {
+    for (let left = 2; left > 0 && this.isFull; left--) {
       this.remove(this.ends.nearest());
       this.evictions++;
     }

@@ -41,6 +41,8 @@ export class SummedTable {
   readonly connections: Connections;
   clears: Clears | undefined;
   isPersistent = true;
+  /** False while memory is short. */
+  mayGrow = true;
   evictions = 0;
   expiries = 0;
   private readonly state = this.rows.addWords();
@@ -99,8 +101,7 @@ export class SummedTable {
     // Our own parts are trimmed later: an eviction can add one, and must not cause another.
     // Two at most, so that a table far above a lowered cap comes down to it without a stall.
     const most = holding.nodeId === SELF ? 0 : 2;
-    for (let i = 0; i < most && holding.ends.size >= this.maxEntries; i++)
-      this.evict(holding, nowMs);
+    for (let i = 0; i < most && this.isFullFor(holding); i++) this.evict(holding, nowMs);
     return this.parts.insert(key === NONE ? this.index.insert() : key, holding.nodeId);
   }
 
@@ -218,6 +219,10 @@ export class SummedTable {
       if (this.rows.get(keys[i], this.state) !== MERGED) keys[stale++] = keys[i];
     }
     this.parts.warmAll(keys, stale);
+  }
+
+  private isFullFor({ ends: { size } }: Holding): boolean {
+    return size >= this.maxEntries || (!this.mayGrow && !this.parts.rows.hasFreeRow && size > 0);
   }
 
   private evict(holding: Holding, nowMs: number): void {

@@ -16,6 +16,7 @@ export function addDeadlineColumns(rows: Rows): DeadlineColumns {
 }
 
 const WAYS = 4;
+const FIRST_SIZE = 16;
 /** Bounds the catching up that one eviction may cause. */
 const MAX_NEAREST_STEPS = 256;
 
@@ -48,7 +49,7 @@ export class Deadlines {
     const isEarlier = deadlineMs < this.get(row);
     this.rows.setTime(row, this.deadline, deadlineMs);
     if (place === 0) {
-      if (this.size === this.times.length) this.grow();
+      if (this.size === this.times.length) this.resize();
       this.rise(this.size++, row, deadlineMs);
     } else if (isEarlier && deadlineMs < this.times[place - 1]) {
       this.rise(place - 1, row, deadlineMs);
@@ -60,7 +61,8 @@ export class Deadlines {
     const at = this.rows.get(row, this.place) - 1;
     if (at < 0) return;
     this.rows.set(row, this.place, 0);
-    if (at === --this.size) return;
+    if (--this.size === 0 && this.times.length > FIRST_SIZE) this.resize();
+    if (at === this.size) return;
     const timeMs = this.times[this.size];
     if (timeMs < this.times[at]) this.rise(at, this.members[this.size], timeMs);
     else this.sink(at, this.members[this.size], timeMs);
@@ -130,11 +132,11 @@ export class Deadlines {
   }
 
   /** Fourfold, since the copy is what costs: the system gives memory only as it is used. */
-  private grow(): void {
+  private resize(): void {
     const { times, members } = this;
-    this.times = new Float64Array(Math.max(16, 4 * this.size));
+    this.times = new Float64Array(Math.max(FIRST_SIZE, 4 * this.size));
     this.members = new Int32Array(this.times.length);
-    this.times.set(times);
-    this.members.set(members);
+    this.times.set(times.subarray(0, this.size));
+    this.members.set(members.subarray(0, this.size));
   }
 }

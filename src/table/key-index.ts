@@ -141,7 +141,8 @@ export class KeyIndex {
       hole = at;
     }
     slots[hole + 1] = NONE;
-    this.loads[segment]--;
+    if (--this.loads[segment] === 0 && slots.length > 2 * FIRST_SLOTS)
+      this.segments[segment] = EMPTY_SEGMENT;
     this.rows.free(row);
   }
 

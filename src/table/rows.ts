@@ -55,10 +55,7 @@ export class Rows {
     this.stride = stride;
     this.shift = Math.floor(Math.log2(PAGE_WORDS / stride));
     this.mask = (1 << this.shift) - 1;
-    this.words = [];
-    this.times = [];
-    this.capacity = 0;
-    while (this.capacity < this.end) this.grow();
+    this.dropPages();
     for (let row = 0; row < this.end && old.stride > 0; row++) {
       const page = old.pages[row >>> old.shift];
       const from = (row & old.mask) * old.stride;
@@ -90,6 +87,18 @@ export class Rows {
     this.set(row, 0, this.firstFree);
     this.firstFree = row;
     this.count--;
+  }
+
+  /** Whether the next `allocate` takes no new memory. */
+  get hasFreeRow(): boolean {
+    return this.firstFree !== NONE;
+  }
+
+  releaseIfEmpty(): void {
+    if (this.count > 0 || this.end === 1) return;
+    this.end = 1;
+    this.firstFree = NONE;
+    this.dropPages();
   }
 
   isUsed(row: number): boolean {
@@ -124,6 +133,14 @@ export class Rows {
 
   setTime(row: number, column: number, value: number): void {
     this.times[row >>> this.shift][((row & this.mask) * this.stride + column) >>> 1] = value;
+  }
+
+  /** Leaves blank pages for the rows up to `end`. */
+  private dropPages(): void {
+    this.words = [];
+    this.times = [];
+    this.capacity = 0;
+    while (this.capacity < this.end) this.grow();
   }
 
   /** The first page doubles until it has the size of the others, so that a small table is small. */

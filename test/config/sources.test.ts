@@ -1,3 +1,4 @@
+import { totalmem } from "node:os";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
@@ -38,6 +39,7 @@ test("the manual's example reaches the engine", async ({ scope }) => {
     writeTo: "undeclared",
     relay: true,
     maxEntries: 2_000_000,
+    maxMemoryBytes: expect.toSatisfy((bytes) => bytes > 2 ** 20 && bytes <= totalmem() / 2),
     forgetAfterMs: 1_800_000,
   });
 });

@@ -2,6 +2,7 @@
 import { escapeWord } from "../../protocol/text.js";
 import type { Table } from "../../sync/catalog.js";
 import type { Engine } from "../../sync/engine.js";
+import { memoryOf } from "../../sync/memory.js";
 import { listTables, type NamedTable } from "../tables/directory.js";
 import { family, type Family, type Reading } from "./family.js";
 
@@ -32,6 +33,7 @@ export function tableFamilies(engine: Engine): Family[] {
   const fills = each(inputs, (table) => fillOf(table) / table.maxEntries, Math.max);
   const evictions = each(inputs, (table) => table.evictions);
   const expiries = each(inputs, (table) => table.expiries);
+  const memoryBytes = engine.catalog.tables.reduce((sum, table) => sum + memoryOf(table), 0);
   const mismatches = new Map<string, Reading>();
   for (const { peer, table, code } of engine.mismatches) {
     const labels = { peer: escapeWord(peer), table: escapeWord(table), code };
@@ -44,6 +46,12 @@ export function tableFamilies(engine: Engine): Family[] {
     family("table_fill_ratio", "The share of the cap in use, by the fullest node.", fills),
     family("table_evictions_total", "Entries dropped at the cap.", evictions),
     family("table_expiries_total", "Keys that reached their end.", expiries),
+    family("tables_memory_bytes", "What all tables hold, as counted against the limit.", [
+      [{}, memoryBytes],
+    ]),
+    family("tables_memory_limit_bytes", "The limit on that.", [
+      [{}, engine.options.maxMemoryBytes],
+    ]),
     family("table_mismatches", "Ways in which a node's table does not fit the fleet's.", [
       ...mismatches.values(),
     ]),
