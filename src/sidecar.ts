@@ -9,11 +9,11 @@ import { Metrics } from "./admin/metrics/metrics.js";
 import { openAdminSocket } from "./admin/socket/server.js";
 import { transferHandlers } from "./admin/transfer/handlers.js";
 import { joinSites } from "./cluster/join.js";
-import { formatAddress } from "./config/address.js";
+import { formatAddress, type Address } from "./config/address.js";
 import { engineOptions } from "./config/engine-options.js";
+import { networkOptions } from "./config/network-options.js";
 import type { Settings } from "./config/settings.js";
-import { Network, type NetworkOptions } from "./peers/network.js";
-import { loadTls, type TlsContext } from "./peers/tls.js";
+import { Network } from "./peers/network.js";
 import { toWireText } from "./protocol/text.js";
 import { listen, prepareDataDir, StartupError, startupError } from "./startup.js";
 import { systemClock } from "./storage/clock.js";
@@ -27,6 +27,9 @@ import type { Notice, Notify } from "./sync/notice.js";
 export interface Sidecar {
   readonly settings: Settings;
   readonly commands: Commands;
+  /** As bound. */
+  readonly address: Address;
+  readonly httpAddress: Address;
   /** Applies the peers, admission, certificates and token. After a `StartupError` nothing has changed. */
   reconfigure(settings: Settings): void;
   stop(): Promise<void>;
@@ -35,16 +38,6 @@ export interface Sidecar {
 /** Clients choose the keys, so they must not be able to guess the hash's seed. */
 function secureRandom(): number {
   return randomBytes(6).readUIntBE(0, 6) / 2 ** 48;
-}
-
-function tlsContext({ tlsCert, tlsKey, tlsCa, tlsVerifyName }: Settings): TlsContext | undefined {
-  if (tlsCert === undefined || tlsKey === undefined) return undefined;
-  return loadTls({ certFile: tlsCert, keyFile: tlsKey, caFile: tlsCa, verifyName: tlsVerifyName });
-}
-
-function networkOptions(settings: Settings): NetworkOptions {
-  const { name, peer: peers, allow, maxConnections } = settings;
-  return { name, peers, allow, tls: tlsContext(settings), maxConnections };
 }
 
 /** Who may connect, as fields for the log. */
@@ -150,6 +143,8 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     const sidecar = {
       settings,
       commands,
+      address: bind,
+      httpAddress,
       reconfigure(next: Settings): void {
         const nextToken = loadToken(next.apiTokenFile);
         network.reconfigure(networkOptions(next));

@@ -1,6 +1,5 @@
 /** The daemon's log on stderr: JSON lines when piped, readable on a terminal. */
 import { destination, pino, stdTimeFunctions, type DestinationStream } from "pino";
-import { escapeText } from "../protocol/text.js";
 import type { Notice, Notify } from "../sync/notice.js";
 
 const STDERR = 2;
@@ -33,11 +32,7 @@ export async function createLog(): Promise<Log> {
     await openStream(),
   );
   const notify: Notify = ({ level, code, message, fields }) => {
-    const line: Record<string, string | number> = { code };
-    for (const [name, value] of Object.entries(fields)) {
-      line[name] = typeof value === "string" ? escapeText(value) : value;
-    }
-    logger[level](line, message);
+    logger[level]({ code, ...escapeFields(fields) }, message);
   };
   return { notify, setLevel: (level) => void (logger.level = level) };
 }

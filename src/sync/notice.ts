@@ -1,4 +1,5 @@
 /** How the engine, which has no logger, tells the operator something. */
+import { escapeText } from "../protocol/text.js";
 
 export interface Notice {
   readonly level: "info" | "warn" | "error";
@@ -11,6 +12,16 @@ export interface Notice {
 }
 
 export type Notify = (notice: Notice) => void;
+
+/** Makes the fields safe to print. */
+export function escapeFields(fields: Notice["fields"]): Notice["fields"] {
+  return Object.fromEntries(
+    Object.entries(fields).map(([name, value]) => [
+      name,
+      typeof value === "string" ? escapeText(value) : value,
+    ]),
+  );
+}
 
 const QUIET_MS = 60_000;
 const MAX_REMEMBERED = 1000;
