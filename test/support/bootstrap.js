@@ -19,6 +19,6 @@ function isInstalled([path, { version, optional }]) {
 }
 
 if (!Object.entries(readJson("package-lock.json").packages).every(isInstalled)) {
-  npm("ci", "--include=dev", "--no-audit", "--no-fund");
+  npm("ci", "--include=dev", "--ignore-scripts", "--no-audit", "--no-fund");
 }
 npm("run", "--silent", "build");
