@@ -9,7 +9,7 @@ import { Metrics } from "./admin/metrics/metrics.js";
 import { openAdminSocket } from "./admin/socket/server.js";
 import { transferHandlers } from "./admin/transfer/handlers.js";
 import { joinSites } from "./cluster/join.js";
-import { formatAddress, type Address } from "./config/address.js";
+import { formatAddress, type Address } from "./peers/address.js";
 import { engineOptions } from "./config/engine-options.js";
 import { networkOptions } from "./config/network-options.js";
 import type { Settings } from "./config/settings.js";

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { access, constants, mkdir } from "node:fs/promises";
 import type { AddressInfo, Server } from "node:net";
 import { getSystemErrorMap } from "node:util";
-import { formatAddress, type Address } from "./config/address.js";
+import { formatAddress, type Address } from "./peers/address.js";
 import type { Notify } from "./sync/notice.js";
 
 export class StartupError extends Error {

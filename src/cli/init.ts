@@ -1,6 +1,6 @@
 /** `stickd init`: prints a haproxy.cfg to start from. */
 import { Argument, InvalidArgumentError, Option, type Command } from "commander";
-import { parseAddress, type Address } from "../config/address.js";
+import { parseAddress, type Address } from "../peers/address.js";
 import { formatDuration } from "../config/check/words.js";
 import {
   MAX_PERIOD_MS,

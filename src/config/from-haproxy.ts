@@ -6,7 +6,7 @@ import { isLoopback } from "../peers/ranges.js";
 import { escapeText, escapeWord, toWireText } from "../protocol/text.js";
 import type { Notify } from "../sync/notice.js";
 import { isNameFor, Roles } from "../sync/roles.js";
-import { formatAddress } from "./address.js";
+import { formatAddress } from "../peers/address.js";
 import { engineOptions } from "./engine-options.js";
 import {
   HaproxyConfigError,

@@ -1,5 +1,5 @@
 /** The configurations that `stickd init` prints. Each is whole, and runs on HAProxy 2.6 and later. */
-import { formatAddress, type Address } from "./address.js";
+import { formatAddress, type Address } from "../peers/address.js";
 import { formatDuration } from "./check/words.js";
 
 export const RECIPE_NAMES = ["rate-limit", "quota", "bans", "sticky"] as const;

@@ -1,5 +1,5 @@
 /** Reads the URL of `--redis`. It may hold passwords, so nothing here ever repeats a part of it. */
-import { formatAddress, parseAddress, type Address } from "./address.js";
+import { formatAddress, parseAddress, type Address } from "../peers/address.js";
 
 export interface Credentials {
   readonly username?: string;

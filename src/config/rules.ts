@@ -1,7 +1,7 @@
 /** What must hold between settings, whichever sources they came from. */
 import { isLoopback } from "../peers/ranges.js";
 import { escapeText } from "../protocol/text.js";
-import { formatAddress } from "./address.js";
+import { formatAddress } from "../peers/address.js";
 import { engineOptions } from "./engine-options.js";
 import type { Key, Values } from "./schema.js";
 

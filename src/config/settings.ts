@@ -21,7 +21,6 @@ import { kebabCase } from "./values.js";
 import { yamlSource } from "./yaml-file.js";
 
 export { SettingsError };
-export type { PeerSetting } from "./values.js";
 
 export type Settings = Values & { readonly dataDir: string };
 

@@ -6,17 +6,12 @@ import { z } from "zod";
 import { MAX_PEER_NAME_BYTES } from "../protocol/limits.js";
 import { escapeText, toWireText, unescapeText } from "../protocol/text.js";
 import type { Pair } from "../sync/options.js";
-import { ANY_HOST, parseAddress, type Address } from "./address.js";
+import { ANY_HOST, parseAddress, type Address } from "../peers/address.js";
 import { parseRedisUrl } from "./redis-url.js";
 import { hideUrlSecrets } from "./secrets.js";
 import { suggest } from "./suggest.js";
+import type { PeerSetting } from "../peers/options.js";
 import { parseDurationMs, parseSize } from "./units.js";
-
-export interface PeerSetting {
-  /** Without an address it may be a pattern, with `*` and `?`. */
-  readonly name: string;
-  readonly address?: Address;
-}
 
 /** What an editor should accept for a value, where that is not simply a string. */
 export const jsonForms = z.registry<{ form: object }>();

@@ -1,5 +1,5 @@
 /** A peer of one's own: it reads what the nodes report and writes entries, and merges nothing. */
-import { formatAddress } from "../config/address.js";
+import { formatAddress } from "../peers/address.js";
 import { Network } from "../peers/network.js";
 import { networkOptions } from "../config/network-options.js";
 import type { PeerHost } from "../peers/roster.js";

@@ -1,6 +1,6 @@
 /** The sidecar, inside another program. */
 import { CommandError } from "../admin/tables/errors.js";
-import { formatAddress } from "../config/address.js";
+import { formatAddress } from "../peers/address.js";
 import * as internal from "../sidecar.js";
 import { readOptions } from "./options.js";
 import type { Sidecar, SidecarOptions } from "./types.js";

@@ -3,7 +3,7 @@
  * decides when each connection reads and writes.
  */
 import type { Socket } from "node:net";
-import { formatAddress, type Address } from "../config/address.js";
+import { formatAddress, type Address } from "./address.js";
 import type { CloseReason } from "../protocol/errors.js";
 import type { Hello } from "../protocol/handshake.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";

@@ -5,7 +5,7 @@
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
 import { isDeepStrictEqual } from "node:util";
-import { formatAddress, type Address } from "../config/address.js";
+import { formatAddress, type Address } from "./address.js";
 import { PeerError, type CloseReason } from "../protocol/errors.js";
 import type { Hello } from "../protocol/handshake.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";

@@ -1,7 +1,13 @@
 /** What the network is told at the start, and again at each reload. */
-import type { PeerSetting } from "../config/settings.js";
+import type { Address } from "./address.js";
 import type { Range } from "./ranges.js";
 import type { TlsContext } from "./tls.js";
+
+export interface PeerSetting {
+  /** Without an address it may be a pattern, with `*` and `?`. */
+  readonly name: string;
+  readonly address?: Address;
+}
 
 export interface NetworkOptions {
   /** Our own peer name. */

@@ -2,10 +2,10 @@
  * What is known of each peer, across its connections. A name gets a record by being configured or
  * by connecting, never by being refused, so strangers cannot fill it. Times are given as ages.
  */
-import { formatAddress } from "../config/address.js";
-import type { PeerSetting } from "../config/settings.js";
+import { formatAddress } from "./address.js";
 import { CLOSE_MESSAGES, type CloseCode, type CloseReason } from "../protocol/errors.js";
 import type { Connection } from "./connection.js";
+import type { PeerSetting } from "./options.js";
 
 /** Beyond it, the peer that left first and is not configured is dropped. */
 const MAX_ABSENT = 4096;

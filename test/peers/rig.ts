@@ -1,7 +1,7 @@
 // A network with recorders behind it, and hand-driven peers to talk to it.
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
-import type { PeerSetting } from "../../src/config/settings.js";
+import type { PeerSetting } from "../../src/peers/options.js";
 import { Network, type NetworkOptions } from "../../src/peers/network.js";
 import type { PeerOutput } from "../../src/protocol/peer.js";
 import type { Notice } from "../../src/sync/notice.js";

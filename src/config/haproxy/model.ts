@@ -3,7 +3,7 @@
  * byte (latin1), as the wire does: escape them before showing them. Paths and messages are text.
  */
 import type { TableDefinition } from "../../protocol/definition.js";
-import type { Address } from "../address.js";
+import type { Address } from "../../peers/address.js";
 
 export interface Place {
   /** As it was given, or its folder's path and its name. */

@@ -1,5 +1,5 @@
 /** Reads who is in a peers section, in the `peer` form or the `bind` and `server` form. */
-import { parseAddress } from "../address.js";
+import { parseAddress } from "../../peers/address.js";
 import type { Environment } from "./environment.js";
 import { placeOf, quote, refuse, refuseDuplicate, type Line } from "./line.js";
 import type { ConfigPeer, PeersSection } from "./model.js";
