@@ -64,7 +64,7 @@ export class Publisher {
     this.clearCursors = new WeakMap();
   }
 
-  /** Writes one key again, with the next changes. */
+  /** Writes one key again, with the next changes. That includes the parts of nodes that have moved on. */
   republishKey(table: Table, keyBytes: Uint8Array): void {
     this.keys.push(() => {
       table.index.select({ keyBytes, keyStart: 0, keyLength: keyBytes.length });
@@ -74,7 +74,7 @@ export class Publisher {
       else {
         const { parts } = table;
         for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part))
-          this.part(table, part);
+          this.writer.part(table, part);
         this.tags(table, row);
       }
     });
@@ -180,7 +180,11 @@ export class Publisher {
       if (table.kind === "shared") {
         yield* each(table.rows, (row) => this.entry(table, row));
       } else {
-        yield* each(table.parts.rows, (part) => this.part(table, part));
+        // A node may have moved to a sidecar that cleared it again, and only we can give its part back.
+        yield* each(table.parts.rows, (part) => {
+          if (table.clears?.wipe) this.writer.part(table, part);
+          else this.part(table, part);
+        });
         if (table.tags.all.length > 0) yield* each(table.rows, (key) => this.tags(table, key));
       }
     }

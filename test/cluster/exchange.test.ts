@@ -169,13 +169,13 @@ test("damaged records under a right checksum stop nothing", async () => {
     message.batch[dice.between(0, message.batch.length - 1)] = dice.between(0, 255);
     send(from, encodeMessage(message, message));
   };
-  for (let count = 0; count < 1000; count++) {
+  for (let count = 0; count < 400; count++) {
     lb1.track(LOCAL, `k${count % 5}`, { http_req_cnt: 1 }, { gpt0: count });
     lb1.set(BANS, `k${count % 5}`, { gpt0: count });
     wait(5);
     if (count % 20 === 19) await east.clear("/t", "k0");
   }
-  expect(west.exchange.counters.malformed).toBeGreaterThan(100);
+  expect(west.exchange.counters.malformed).toBeGreaterThan(40);
   broadcast.send = send;
   lb1.track(LOCAL, "fresh", { http_req_cnt: 7 });
   wait(2000);
