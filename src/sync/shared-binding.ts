@@ -72,7 +72,9 @@ export class SharedBinding implements Binding {
     this.input.store(entry, row, nowMs);
     table.commit(row, this.nodeId, endMs, isMixed);
     // An entry's remaining life tells how long ago the node touched it.
-    table.versions.advance(row, kind === "lesson" ? nowMs + lifeOf(this.expireMs) - endMs : 0);
+    const ageMs = kind === "lesson" ? nowMs + lifeOf(this.expireMs) - endMs : 0;
+    // What was kept is no newer for that, and must not beat a later change at another site.
+    table.versions.advance(row, hasKept && kind !== "live" ? Infinity : ageMs);
     guard?.note(row, !hasKept);
   }
 
