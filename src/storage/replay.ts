@@ -39,6 +39,7 @@ export class Replay {
   finish(nowMs: number): void {
     const { engine } = this;
     for (const node of engine.context.fleet.nodes) {
+      node.lostMs = node.absentSinceMs ?? this.lastMs;
       // A node is not to blame for the time in which there was no stickd to connect to.
       node.absentSinceMs = nowMs - Math.max(0, this.lastMs - (node.absentSinceMs ?? this.lastMs));
       node.isListing = node.tables === undefined;

@@ -3,6 +3,7 @@ import type { TableDefinition } from "../protocol/definition.js";
 import { IGNORED, type Binding, type Wire } from "./binding.js";
 import type { Catalog, Table } from "./catalog.js";
 import { ClusterBinding } from "./cluster-binding.js";
+import { CopyReader } from "./copy-reader.js";
 import type { Inbox } from "./inbox.js";
 import { LocalBinding } from "./local-binding.js";
 import type { EngineOptions, Role } from "./options.js";
@@ -141,6 +142,7 @@ export class Attachments {
       hasNativeWriteTo: writeTo === "native",
       emulatesWriteTo: local,
       carrier,
+      reader: new CopyReader(table, definition, wire, this.catalog, carrier),
     };
     return new ClusterBinding(table, definition, wire, rules, nowMs);
   }

@@ -5,6 +5,7 @@ import { MAX_PREVIEW } from "../protocol/peer.js";
 import type { Context } from "./context.js";
 import type { FleetNode } from "./fleet.js";
 import type { Outbox, Sender } from "./outbox.js";
+import type { Reunion } from "./reunion.js";
 
 /**
  * - `live`: the node has just touched the entry.
@@ -18,6 +19,8 @@ export interface Binding {
   /** Only fetches memory, for reports that are about to come. */
   preview?(entries: readonly Entry[], count: number): void;
   report(entry: Entry, kind: ReportKind, nowMs: number): void;
+  /** Comes before the report of a lesson's entry that a peer wrote, while the reunion lasts. */
+  inspect?(entry: Entry, nowMs: number): void;
   /** Sends up to `budget` changes, and returns how many it looked at. */
   sendChanges(budget: number, nowMs: number): number;
   /** Counts the changes that wait to be sent, up to `limit`. */
@@ -38,6 +41,7 @@ export interface Wire {
   readonly context: Context;
   readonly node: FleetNode;
   readonly outbox: Outbox;
+  readonly reunion: Reunion;
   /** `definition` has the name and key of one of the node's tables, and some of its fields. */
   senderFor(definition: TableDefinition): Sender;
 }

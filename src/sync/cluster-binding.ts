@@ -1,8 +1,10 @@
-/** A node's cluster or others table: written with the merge of all parts, and never read. */
+/** A node's cluster or others table: written with the merge of all parts, and no input for it. */
 import type { TableDefinition } from "../protocol/definition.js";
+import type { Entry } from "../protocol/entry.js";
 import type { Cursor } from "../table/change-log.js";
 import { NONE, Scan } from "../table/rows.js";
 import type { Binding, Wire } from "./binding.js";
+import type { CopyReader } from "./copy-reader.js";
 import { isTagKind } from "./layout.js";
 import { ttlUntil } from "./lifetime.js";
 import { outgoing, type Sender } from "./outbox.js";
@@ -20,6 +22,7 @@ export interface ClusterRules {
   /** The node's local table, if we are to do that ourselves. */
   readonly emulatesWriteTo: TableDefinition | undefined;
   readonly carrier: Carrier | undefined;
+  readonly reader: CopyReader;
 }
 
 interface TagFeed {
@@ -83,6 +86,10 @@ export class ClusterBinding implements Binding {
     // A node's lesson includes what it learned from us.
   }
 
+  inspect(entry: Entry, nowMs: number): void {
+    this.rules.reader.read(entry, nowMs);
+  }
+
   sendChanges(budget: number, nowMs: number): number {
     const { table } = this;
     let count = 0;
@@ -131,7 +138,7 @@ export class ClusterBinding implements Binding {
   }
 
   settle(): void {
-    // Nothing is guarded, since nothing is read.
+    // Nothing is guarded, since no count is taken.
   }
 
   close(): void {

@@ -27,6 +27,12 @@ export class FleetNode {
   inSyncElsewhereUntilMs = -Infinity;
   /** `undefined` while it is connected here. */
   absentSinceMs: number | undefined;
+  /** When we last could write to it. Unlike `absentSinceMs`, our own downtime does not move it. */
+  lostMs = -Infinity;
+  /** When its complete tables were first read on its latest connection; `Infinity` until then. */
+  readMs = -Infinity;
+  /** It asked for a lesson, and no connection has ended with it in sync since. */
+  mayLackTables = false;
   /** When it last sent an update, since our start. */
   lastUpdateMs: number | undefined;
   /** Its update IDs have come so far that they no longer tell learned entries from its own. */
@@ -56,6 +62,8 @@ export class Fleet {
   /** Counts tag changes and clears, across all tables. */
   stamp = 0;
   hasOtherSites = false;
+  /** When the first node connected, since our start. */
+  firstContactMs = Infinity;
   private readonly byName = new Map<string, FleetNode>();
   private readonly byId = new Map<number, FleetNode>();
   private nextId = FORGOTTEN + 1;

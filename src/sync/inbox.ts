@@ -10,9 +10,11 @@ import { UNTIMED, type Entry } from "../protocol/entry.js";
 import type { UpdateSink } from "../protocol/peer.js";
 import { IGNORED, type Binding, type ReportKind } from "./binding.js";
 import type { FleetNode } from "./fleet.js";
+import type { Reunion } from "./reunion.js";
 
 export interface LessonState {
   readonly node: FleetNode;
+  readonly reunion: Reunion;
   /** Our resync request is not answered in full. */
   readonly isLearning: boolean;
   /** One lesson has ended on this connection. */
@@ -85,7 +87,9 @@ export class Inbox implements UpdateSink {
     this.binding.report(entry, kind, nowMs);
   }
 
-  private inLesson(updateId: number, { ttlMs }: Entry, nowMs: number): ReportKind {
+  private inLesson(updateId: number, entry: Entry, nowMs: number): ReportKind {
+    const { ttlMs } = entry;
+    const { reunion, node } = this.state;
     const half = updateId >>> 31;
     if (this.lessonIds[half] === NO_ID || isAfter(updateId, this.lessonIds[half])) {
       this.taughtId = this.lessonIds[half] = updateId;
@@ -93,7 +97,10 @@ export class Inbox implements UpdateSink {
     if (ttlMs === UNTIMED) return "undated";
     if (this.definition.expireMs > 0) {
       this.firstLessonEndMs = Math.min(this.firstLessonEndMs, nowMs + ttlMs);
+      reunion.noteEntry(nowMs + ttlMs - this.definition.expireMs);
     }
+    const mayBeLearned = half === 1 || node.hasHighIds;
+    if (mayBeLearned && reunion.stage !== "over") this.binding.inspect?.(entry, nowMs);
     return "lesson";
   }
 

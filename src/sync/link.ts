@@ -18,6 +18,7 @@ import { Inbox, NO_ID, type LessonState } from "./inbox.js";
 import type { Notify } from "./notice.js";
 import type { EngineOptions } from "./options.js";
 import { Outbox, type Sender } from "./outbox.js";
+import { Reunion } from "./reunion.js";
 
 const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 2000;
@@ -48,6 +49,7 @@ export interface LinkHost {
 export class Link implements PeerListener, LessonState, Wire {
   readonly context: Context;
   readonly outbox: Outbox;
+  readonly reunion: Reunion;
   readonly attachments: Attachments;
   readonly hasTimedUpdates: boolean;
   isLearning = false;
@@ -79,6 +81,7 @@ export class Link implements PeerListener, LessonState, Wire {
     this.context = host.context;
     this.hasTimedUpdates = output.hasTimedUpdates;
     this.wasKnown = node.tables !== undefined;
+    this.reunion = new Reunion(node, host.context.fleet, sinceMs);
     this.outbox = new Outbox(output, (table) => {
       host.notify({
         level: "warn",
@@ -115,6 +118,7 @@ export class Link implements PeerListener, LessonState, Wire {
 
   resyncRequested(nowMs: number): void {
     this.teachingSinceMs = nowMs;
+    this.reunion.resyncRequested();
     // It has lost its tables, or never had them. Whatever it was sent before may be gone.
     if (this.mayRestore) this.attachments.bind(nowMs, true);
     this.mayRestore = true;
@@ -132,12 +136,14 @@ export class Link implements PeerListener, LessonState, Wire {
       this.askAtMs = Math.min(this.askAtMs, nowMs + this.retryMs);
       this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
     }
+    if (this.reunion.lessonEnded(end, nowMs)) this.askAtMs = -Infinity;
     // HAProxy ignored every acknowledgement that it got while it taught.
     for (const { inbox } of this.attachments.all) this.acknowledgedIds.delete(inbox);
     this.host.listed(this, nowMs);
   }
 
   closed(nowMs: number): void {
+    this.reunion.closed(this.isInSync, nowMs);
     this.attachments.close();
     this.clearFeeds.restart();
     this.host.closed(this, nowMs);
@@ -226,6 +232,7 @@ export class Link implements PeerListener, LessonState, Wire {
   private send(budget: number, nowMs: number): boolean {
     const { all } = this.attachments;
     if (this.sendClears(budget, nowMs)) return true;
+    if (this.reunion.holdsOutput(nowMs)) return false;
     const turns = all.length + 1;
     let idleTurns = 0;
     for (let left = budget; idleTurns < turns && left > 0 && !this.output.isFull;) {

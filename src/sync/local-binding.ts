@@ -109,6 +109,7 @@ export class LocalBinding implements Binding {
     if (!this.tagRules.isEmpty) {
       how.wasRemade = !isNewPart && counts.hasLowerCount(entry, part, nowMs);
       lacksTag = how.isGuarded && !how.isWrittenTo && this.tagRules.lacksTag(entry, part);
+      if (how.isGuarded) this.tagRules.noteLacked(entry, part);
       hasNewTags = this.tagRules.apply(entry, key, part, how, nowMs);
     }
     if (guard) {
@@ -181,6 +182,20 @@ export class LocalBinding implements Binding {
     return true;
   }
 
+  /** A tag that is gone from both the node's entry and the key was lifted while we were away. */
+  private dropLifted(part: number): void {
+    const { parts, tags } = this.table;
+    const key = parts.keyOf(part);
+    for (const tag of tags.all) {
+      if (tags.valueOf(key, tag) !== 0 || tags.nameOf(key, tag) !== NO_NAME) continue;
+      // A tag that the node still holds must stay, or its next report would pass for a change.
+      if (!this.tagRules.wasLacked(part, tag)) continue;
+      parts.rows.set(part, tag.partValue, 0);
+      if (tag.partName !== NO_COLUMN) parts.rows.set(part, tag.partName, NO_NAME);
+    }
+    parts.commit(part, this.holding, parts.endOf(part));
+  }
+
   private send(part: number, nowMs: number): void {
     const { parts, index } = this.table;
     index.readKey(parts.keyOf(part), outgoing);
@@ -191,6 +206,7 @@ export class LocalBinding implements Binding {
     }
     // With write-to the cluster's tags reach the local table, and they are the newer ones.
     if (this.how.isWrittenTo) return;
+    if (this.wire.reunion.isServedElsewhere) this.dropLifted(part);
     for (const sender of this.tagSenders) {
       let length = 0;
       let name = NO_NAME;

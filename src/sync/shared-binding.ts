@@ -61,8 +61,8 @@ export class SharedBinding implements Binding {
       if (kind === "repeat" || endMs <= nowMs) return;
       row = table.insert();
     } else {
-      hasKept =
-        guard !== undefined && guard.protects(row) && this.input.keepLarger(entry, row, nowMs);
+      hasKept = guard !== undefined && this.keepsStored(guard, entry, row, nowMs);
+      if (hasKept && this.postpones()) return;
       if (kind !== "live" && !this.supersedes(entry, row, kind, endMs, hasKept, nowMs)) return;
       if (hasKept) {
         endMs = Math.max(endMs, table.ends.get(row));
@@ -114,6 +114,20 @@ export class SharedBinding implements Binding {
 
   close(): void {
     this.table.changes.close(this.cursor);
+  }
+
+  /** Raises the entry to the row, unless the node has kept its tables and lifetimes can decide. */
+  private keepsStored(guard: Guard, entry: Entry, row: number, nowMs: number): boolean {
+    if (this.expireMs > 0 && this.wire.reunion.hasKeptTables) return false;
+    return guard.protects(row) && this.input.keepLarger(entry, row, nowMs);
+  }
+
+  /** Leaves a lower report to a second lesson, if the first may yet show that it is meant. */
+  private postpones(): boolean {
+    const { reunion, outbox } = this.wire;
+    if (!reunion.isUndecided || this.expireMs === 0 || !outbox.output.hasTimedUpdates) return false;
+    reunion.postpone();
+    return true;
   }
 
   /** Whether an entry that is not fresh is still newer than the row. */

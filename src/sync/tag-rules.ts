@@ -3,6 +3,7 @@
  * that we wrote included, so most are not.
  */
 import type { Entry } from "../protocol/entry.js";
+import { Bitset } from "../table/bitset.js";
 import type { Rows } from "../table/rows.js";
 import type { FleetNode } from "./fleet.js";
 import type { Slot } from "./projection.js";
@@ -24,6 +25,8 @@ interface Source {
   /** Place in `Entry.values`, or `NO_COLUMN` for a table with `server_key` alone. */
   word: number;
   hasName: boolean;
+  /** Parts whose tag a guarded report had empty. */
+  readonly lacked: Bitset;
 }
 
 export class TagRules {
@@ -40,7 +43,10 @@ export class TagRules {
       const tag = tags.tagOf(slot);
       if (!tag) continue;
       let source = this.sources.find((known) => known.tag === tag);
-      if (!source) this.sources.push((source = { tag, word: NO_COLUMN, hasName: false }));
+      if (!source)
+        this.sources.push(
+          (source = { tag, word: NO_COLUMN, hasName: false, lacked: new Bitset() }),
+        );
       if (slot.kind === "serverKey") source.hasName = true;
       else source.word = slot.word;
     }
@@ -57,6 +63,17 @@ export class TagRules {
       if (isEmpty && !this.partHolds(part, source.tag, 0, NO_NAME)) return true;
     }
     return false;
+  }
+
+  noteLacked(entry: Entry, part: number): void {
+    for (const source of this.sources) {
+      if (valueIn(entry, source) === 0) source.lacked.add(part);
+      else source.lacked.delete(part);
+    }
+  }
+
+  wasLacked(part: number, tag: Tag): boolean {
+    return this.sources.some((source) => source.tag === tag && source.lacked.has(part));
   }
 
   /** Takes the entry's tags into the part and the key. Returns whether the part changed. */

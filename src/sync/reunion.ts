@@ -1,0 +1,123 @@
+/**
+ * What a node's first lesson tells of the time that we were apart: whether it kept its tables, and
+ * whether another sidecar served it. If one did, the node knows more than we do, and is sent nothing
+ * until we have caught up.
+ *
+ * A lesson comes in no order, so whatever hangs on these answers is left to a second one.
+ */
+import type { LessonEnd } from "../protocol/peer.js";
+import type { Fleet, FleetNode } from "./fleet.js";
+
+/** HAProxy dials a peer that refused it again after 5 s. */
+const REDIAL_MS = 6000;
+
+/** Past this, a node that has not come back is taken to be down. */
+const MAX_HOLD_MS = 10_000;
+
+/** Our own last writes seem later by their way there and back. */
+const SLACK_MS = 500;
+
+export class Reunion {
+  stage: "firstLesson" | "secondLesson" | "over" = "firstLesson";
+  /** Its tables hold something that we cannot have written. */
+  isServedElsewhere = false;
+  /** A lower count or an empty tag in its tables is meant, and no sign of a restart. */
+  hasKeptTables = false;
+  /** The node's tables were complete at the first asking, with no help from us. */
+  isComplete = false;
+  /** When we lost contact, or `-Infinity` for a node that is new to us. */
+  readonly lostMs: number;
+  /** A process that had touched an entry by then is the one that we knew, or its heir. */
+  private readonly heardMs: number;
+  private hasOldEntry = false;
+  private hasAsked = false;
+  private needsLesson = false;
+  private holdUntilMs = Infinity;
+
+  constructor(
+    private readonly node: FleetNode,
+    private readonly fleet: Fleet,
+    nowMs: number,
+  ) {
+    this.lostMs = node.lostMs;
+    this.heardMs = node.mayLackTables
+      ? -Infinity
+      : Math.min(node.lostMs, node.lastUpdateMs ?? Infinity);
+    node.readMs = Infinity;
+    fleet.firstContactMs = Math.min(fleet.firstContactMs, nowMs);
+  }
+
+  /** `hasKeptTables` may yet turn out true. */
+  get isUndecided(): boolean {
+    return this.stage === "firstLesson" && !this.hasAsked && this.heardMs > -Infinity;
+  }
+
+  /** Whether we cannot have made a write of that time. */
+  isSinceParting(writtenMs: number): boolean {
+    return writtenMs > this.lostMs + SLACK_MS;
+  }
+
+  /** Takes the earliest time at which an entry of the first lesson can have been touched. */
+  noteEntry(touchedMs: number): void {
+    if (touchedMs <= this.heardMs) this.hasOldEntry = true;
+  }
+
+  /** Has the node's tables read once more, when all the evidence is in. */
+  postpone(): void {
+    this.needsLesson = true;
+  }
+
+  /** A node that asks has no tables, so nothing of ours is staler than they are. */
+  resyncRequested(): void {
+    this.hasAsked = this.node.mayLackTables = true;
+    this.hasKeptTables = this.isComplete = false;
+    this.holdUntilMs = -Infinity;
+  }
+
+  /** Returns whether to ask for another at once. */
+  lessonEnded(end: LessonEnd, nowMs: number): boolean {
+    if (this.stage === "firstLesson") {
+      this.isComplete = end === "finished" && !this.hasAsked;
+      this.hasKeptTables = this.isComplete && (this.hasOldEntry || this.wasRestoredElsewhere);
+      if (this.needsLesson) {
+        this.stage = "secondLesson";
+        return true;
+      }
+    }
+    this.stage = "over";
+    if (end === "finished") this.node.readMs = Math.min(this.node.readMs, nowMs);
+    this.holdUntilMs = Math.min(this.holdUntilMs, nowMs + MAX_HOLD_MS);
+    return false;
+  }
+
+  /** Whether our sums, tags and shared entries may still be older than the node's. */
+  holdsOutput(nowMs: number): boolean {
+    if (!this.isServedElsewhere || nowMs >= this.holdUntilMs) return false;
+    if (this.stage !== "over" || this.awaitsNodes(nowMs)) return true;
+    this.holdUntilMs = -Infinity;
+    return false;
+  }
+
+  closed(isInSync: boolean, nowMs: number): void {
+    const { node } = this;
+    if (isInSync) node.mayLackTables = false;
+    // A connection that never got as far as writing leaves the parting where it was.
+    if (this.stage !== "firstLesson" && !this.holdsOutput(nowMs)) node.lostMs = nowMs;
+  }
+
+  private get wasRestoredElsewhere(): boolean {
+    return this.isServedElsewhere && this.heardMs > -Infinity;
+  }
+
+  private awaitsNodes(nowMs: number): boolean {
+    // With no memory of this node, we cannot know how many more are to come.
+    if (this.lostMs === -Infinity && nowMs < this.fleet.firstContactMs + REDIAL_MS) return true;
+    for (const node of this.fleet.nodes) {
+      const isAwaited = node.isConnected
+        ? node.readMs === Infinity
+        : !node.isElsewhere && node.lostMs > this.lostMs - MAX_HOLD_MS;
+      if (isAwaited) return true;
+    }
+    return false;
+  }
+}
