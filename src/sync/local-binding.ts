@@ -103,7 +103,7 @@ export class LocalBinding implements Binding {
     }
 
     how.isGuarded = guard !== undefined && (isNewPart || guard.protects(part));
-    const hasKept = how.isGuarded && !isNewPart && counts.keepLarger(entry, part, nowMs);
+    const hasKept = how.isGuarded && !isNewPart && this.keepsLarger(entry, part, nowMs);
     let hasNewTags = false;
     let lacksTag = false;
     if (!this.tagRules.isEmpty) {
@@ -163,6 +163,15 @@ export class LocalBinding implements Binding {
 
   close(): void {
     this.table.connections.disconnected();
+  }
+
+  /** Raises the entry to the part, unless another sidecar has seen the count go down and let it. */
+  private keepsLarger(entry: Entry, part: number, nowMs: number): boolean {
+    const { reunion } = this.wire;
+    if (reunion.isServedElsewhere && reunion.hasKeptTables) return false;
+    const hasKept = this.counts.keepLarger(entry, part, nowMs);
+    reunion.hasLowerCount ||= hasKept;
+    return hasKept;
   }
 
   /** For a report that changes no value: whether it leaves the key's lifetime as it is, too. */

@@ -25,6 +25,8 @@ export class Reunion {
   hasKeptTables = false;
   /** The node's tables were complete at the first asking, with no help from us. */
   isComplete = false;
+  /** One of its local counts was below its part. */
+  hasLowerCount = false;
   /** When we lost contact, or `-Infinity` for a node that is new to us. */
   readonly lostMs: number;
   /** A process that had touched an entry by then is the one that we knew, or its heir. */
@@ -79,7 +81,7 @@ export class Reunion {
     if (this.stage === "firstLesson") {
       this.isComplete = end === "finished" && !this.hasAsked;
       this.hasKeptTables = this.isComplete && (this.hasOldEntry || this.wasRestoredElsewhere);
-      if (this.needsLesson) {
+      if (this.needsLesson || (this.isServedElsewhere && this.hasLowerCount)) {
         this.stage = "secondLesson";
         return true;
       }

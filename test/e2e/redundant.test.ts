@@ -111,7 +111,11 @@ test.concurrent("the one that returns pushes nothing stale", async ({ scope }) =
   await scope.waitFor(() => first.peerStatus(left.name), "ESTA");
   await scope.holds(state, fresh, 500);
   last.link.heal();
-  await scope.holds(state, fresh, scope.waitFor(() => nodesInSync(left), 3));
+  await scope.holds(
+    state,
+    fresh,
+    scope.waitFor(() => nodesInSync(left), 3),
+  );
   expect(await state()).toEqual(fresh);
   expect(await first.value("fleet/hits.local", CLIENT, "gpt0")).toBe(0);
 

@@ -5,7 +5,7 @@ import { World, type FakeNode, type Sidecar } from "../simulation/world.js";
 import { CLUSTER, LOCAL, pair, table, updatesTo } from "./fleet.js";
 
 const BANS = "/bans";
-const STORE = "gpt0,http_req_cnt";
+const STORE = "gpt0 http_req_cnt";
 const TABLES = [...pair(STORE, { expireMs: 600_000 }), table(BANS, "gpt0", { expireMs: 600_000 })];
 
 function redundant(tables: TableConfig[] = TABLES, sidecarCount = 2) {
@@ -176,4 +176,15 @@ test("a node that asks for a lesson is not kept waiting", () => {
   join(away, nodes[0]);
   expect(readings(LOCAL, "http_req_cnt")[0]).toBe(1);
   expect(held).toEqual([]);
+});
+
+test("a count that was reset meanwhile stays reset", () => {
+  const { nodes, away, count, leave, join, readings } = redundant(pair("http_req_cnt"));
+  count();
+  leave();
+  nodes[0].set(LOCAL, "k", { http_req_cnt: 0 });
+  join(away, ...nodes);
+  expect(isInSync(away)).toEqual([true, true, true]);
+  expect(readings(LOCAL, "http_req_cnt")).toEqual([0, 1, 1]);
+  expect(readings(CLUSTER, "http_req_cnt")).toEqual([2, 2, 2]);
 });
