@@ -21,6 +21,7 @@ test("the defaults stay on loopback", async () => {
     tlsVerifyName: false,
     tables: [],
     pair: [],
+    redisPrefix: "stickd",
     relay: true,
     maxEntries: 2_000_000,
     forgetAfter: 3_600_000,

@@ -73,7 +73,7 @@ describe.concurrent("listening", () => {
     ]);
   });
 
-  test("a flood is read a chunk per turn, to its last update before the close", async ({
+  test("a flood is read two chunks a turn, to its last update before the close", async ({
     scope,
   }) => {
     const rig = await Rig.start(scope);
@@ -86,7 +86,7 @@ describe.concurrent("listening", () => {
     socket.end(Buffer.concat([DEFINITION, Buffer.alloc(500_000 * update.length, update)]));
     await scope.waitFor(() => peer.events, ["closed"]);
     expect(seen).toBe(500_000);
-    expect(mostInTurn).toBeLessThanOrEqual(65_536 / update.length);
+    expect(mostInTurn).toBeLessThanOrEqual((2 * 65_536) / update.length);
   });
 
   test("output waits for a peer that does not read, then goes on by itself", async ({ scope }) => {

@@ -65,8 +65,8 @@ describe("update IDs", () => {
     world.trace = (line) => events.push(line);
     nodes[0].reload();
     world.settle();
-    expect(events.filter((line) => line.includes(`-> ${LOCAL} k`))).toHaveLength(1);
-    expect(events.filter((line) => line.endsWith("<- ack"))).toEqual([]);
+    expect(events.filter((line) => line.includes(`-> stickd1 ${LOCAL} k`))).toHaveLength(1);
+    expect(events.filter((line) => line.endsWith("<- stickd1 ack"))).toEqual([]);
   });
 });
 

@@ -109,6 +109,7 @@ class Interpreter {
     this.meaning = { type: "skipped", messageClass, messageType };
     try {
       this.decoder.frame(messageClass, messageType, body, 0);
+      this.decoder.release(0);
     } catch (error) {
       return problem(error);
     }
