@@ -31,7 +31,7 @@ const layers = {
       if (typeof source?.value !== "string" || !(from in LAYERS)) return;
       const to = source.value.startsWith(".") && inSource(join(filename, "..", source.value));
       const isAllowed = to
-        ? [from, "startup", "manifest", ...LAYERS[from]].some((name) =>
+        ? [from, "beat", "startup", "manifest", ...LAYERS[from]].some((name) =>
             `${to}/`.startsWith(`${name}/`),
           )
         : !PURE.includes(from);

@@ -8,6 +8,7 @@ import { createHttpServer } from "./admin/http.js";
 import { Metrics } from "./admin/metrics/metrics.js";
 import { openAdminSocket } from "./admin/socket/server.js";
 import { transferHandlers } from "./admin/transfer/handlers.js";
+import { onEveryBeat } from "./beat.js";
 import { joinSites } from "./cluster/join.js";
 import { formatAddress, type Address } from "./peers/address.js";
 import { engineOptions } from "./config/engine-options.js";
@@ -53,9 +54,6 @@ export function admission({ peer, allow, tlsCert, tlsCa }: Settings): Notice["fi
   };
 }
 
-/** Long enough to sync many updates at once, and well within the second that a node waits at most. */
-const COMMIT_INTERVAL_MS = 100;
-
 type Undo = () => unknown;
 
 async function openStorage(
@@ -79,18 +77,17 @@ async function openStorage(
   }
 }
 
-/** Returns a function that stops it. */
+/** A beat is long enough to sync many updates at once, and well within the second that a node waits. */
 function commitRegularly(storage: Storage, network: Network): Undo {
   let isCommitting = false;
-  const timer = setInterval(() => {
+  return onEveryBeat(() => {
     if (isCommitting) return;
     isCommitting = true;
     void storage.commit().then(() => {
       isCommitting = false;
       network.wake();
     });
-  }, COMMIT_INTERVAL_MS);
-  return () => clearInterval(timer);
+  });
 }
 
 /** Resolves once peers can connect. After a `StartupError` nothing is left open. */

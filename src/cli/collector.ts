@@ -5,19 +5,19 @@
  */
 import { getHeapStatistics, setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
+import { onEveryBeat } from "../beat.js";
 
-const INTERVAL_MS = 100;
 const MAX_GROWTH_BYTES = 2 << 20;
 
 export function collectBuffersEarly(): void {
   setFlagsFromString("--expose-gc");
   const collect = runInNewContext("gc") as (options: { type: "minor" }) => void;
   let leastBytes = Infinity;
-  setInterval(() => {
+  onEveryBeat(() => {
     const bytes = getHeapStatistics().external_memory;
     leastBytes = Math.min(leastBytes, bytes);
     if (bytes - leastBytes < MAX_GROWTH_BYTES) return;
     collect({ type: "minor" });
     leastBytes = bytes;
-  }, INTERVAL_MS).unref();
+  });
 }

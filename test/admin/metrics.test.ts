@@ -30,7 +30,7 @@ test("the longest stall shows for a minute, whoever reads it, and then fades", (
   };
   expect(maxAfter(59_000)).toBe(0);
   stalledMs = 300;
-  expect([maxAfter(50), maxAfter(60_000), maxAfter(60_000)]).toEqual([0.3, 0.3, 0]);
+  expect([maxAfter(100), maxAfter(60_000), maxAfter(60_000)]).toEqual([0.3, 0.3, 0]);
 });
 
 test("propagation is sampled per batch and node, and counts the wait for a slow one", () => {

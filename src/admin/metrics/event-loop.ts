@@ -1,19 +1,17 @@
 /**
- * How late a timer fires. Node's own monitor has no maximum that fades, short of a reset at each
- * scrape, by which one scraper would hide a stall from another.
+ * How late the beat comes, so a stall reads short by up to one beat. Node's own monitor has no maximum
+ * that fades, short of a reset at each scrape, by which one scraper would hide a stall from another.
  */
+import { BEAT_MS, onEveryBeat } from "../../beat.js";
 import { family, type Family } from "./family.js";
 import { Histogram } from "./histogram.js";
-
-/** A stall reads short by up to this much. Each tick wakes an idle process. */
-const INTERVAL_MS = 50;
 
 /** The maximum is of this window and the one before, so a scrape every minute misses none. */
 const WINDOW_MS = 60_000;
 
 export class EventLoopDelay {
   private readonly delays = new Histogram();
-  private readonly timer = setInterval(() => this.tick(), INTERVAL_MS).unref();
+  readonly stop = onEveryBeat(() => this.tick());
   private lastMs = performance.now();
   private windowStartMs = this.lastMs;
   private maxMs = 0;
@@ -30,13 +28,9 @@ export class EventLoopDelay {
     ];
   }
 
-  stop(): void {
-    clearInterval(this.timer);
-  }
-
   private tick(): void {
     const nowMs = performance.now();
-    const delayMs = Math.max(0, nowMs - this.lastMs - INTERVAL_MS);
+    const delayMs = Math.max(0, nowMs - this.lastMs - BEAT_MS);
     this.lastMs = nowMs;
     if (nowMs - this.windowStartMs >= WINDOW_MS) {
       this.windowStartMs = nowMs;
