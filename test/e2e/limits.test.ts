@@ -3,6 +3,7 @@ import { Agent } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
 import { startFleet, test, VERSIONS } from "../support/index.js";
+import { Reader, recipe } from "./reader.js";
 
 test.concurrent("a login limiter per IP, with its tables in backends", async ({ scope }) => {
   const fleet = await startFleet(scope, {
@@ -31,33 +32,32 @@ test.concurrent("a login limiter per IP, with its tables in backends", async ({ 
   }
 });
 
-test.concurrent("a 24-hour quota per token that stops counting once spent", async ({ scope }) => {
-  const fleet = await startFleet(scope, {
-    nodes: VERSIONS,
-    tables: `
-      table quota.local type string len 40 size 1k expire 24h store http_req_rate(24h)
-      table quota.clust type string len 40 size 3k expire 24h store http_req_rate(24h)`,
-    rules: `
-      acl spent url_param(token),table_http_req_rate(fleet/quota.clust) ge 30
-      http-request track-sc0 url_param(token) table fleet/quota.local unless spent
-      http-request deny deny_status 429 if spent`,
-  });
-  const call = { path: "/api?token=abcd" };
+test.concurrent("the quota of docs/recipes.md stops counting once spent", async ({ scope }) => {
+  const { text, file } = recipe("Quota");
+  const reader = await Reader.start(scope, file, VERSIONS);
+  const { fleet } = reader;
+  const call = { headers: { "x-api-key": "abcd" } };
   const used = (table: string) => fleet.values(table, "abcd", "http_req_rate");
   const refusesAll = async () => {
     for (const node of fleet.nodes) expect(await node.send(5, call)).toEqual({ 429: 5 });
   };
 
+  await fleet.nodes[0].set("fleet/quota.local", "abcd", { http_req_rate: 9_970 });
   await fleet.each((node, index) => node.send(5 * (index + 1), call));
-  await scope.waitFor(() => used("fleet/quota.clust"), [30, 30, 30]);
+  await scope.waitFor(() => used("fleet/quota.clust"), [10_000, 10_000, 10_000]);
   await refusesAll();
-  expect(await used("fleet/quota.local")).toEqual([5, 10, 15]);
-  expect(await fleet.nodes[0].send(5, { path: "/api?token=other" })).toEqual({ 200: 5 });
+  expect(await used("fleet/quota.local")).toEqual([9_975, 10, 15]);
+  expect(await fleet.nodes[0].send(5, { headers: { "x-api-key": "other" } })).toEqual({ 200: 5 });
+  expect(await fleet.nodes[0].send(1)).toEqual({ 401: 1 });
 
   // No node touches the key any more, so a node that starts empty depends on stickd alone.
   await fleet.nodes[2].restart();
-  await scope.waitFor(() => used("fleet/quota.clust"), [30, 30, 30]);
+  await scope.waitFor(() => used("fleet/quota.clust"), [10_000, 10_000, 10_000]);
   await refusesAll();
+
+  const [shown] = await reader.run(text);
+  expect(shown).toMatch(/10000.*lb1.*9975/s);
+  for (const node of fleet.nodes) await scope.waitFor(() => node.send(1, call), { 200: 1 });
 });
 
 test.concurrent("three nodes 2 ms from stickd hold a limit of 1,000", async ({ scope }) => {
