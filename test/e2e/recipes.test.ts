@@ -1,10 +1,13 @@
 // The README's haproxy.cfg and those of docs/recipes.md do what the pages say. The quota is in
-// limits.test.ts, and the moves to stickd in migrations.test.ts.
+// limits.test.ts, and the moves to stickd in migrations.test.ts. The manual's export still imports.
+import { writeFile } from "node:fs/promises";
+import { join } from "node:path";
 import { expect } from "vitest";
 import { renderRecipe } from "../../src/config/recipes.js";
+import { operatorOf } from "../admin/operator.js";
 import { killAll } from "../support/crash.js";
 import { blocks, commands, readPage, sections } from "../support/docs.js";
-import { HOST, test, type Fleet, type Scope } from "../support/index.js";
+import { HOST, Stickd, test, type Fleet, type Scope } from "../support/index.js";
 import { Reader, recipe } from "./reader.js";
 
 const NODES = ["2.6", "3.2"] as const;
@@ -118,4 +121,17 @@ test.concurrent("surviving restarts", async ({ scope }) => {
   await fleet.start();
   await scope.waitFor(() => node.value("logins", HOST, "http_req_cnt"), 3);
   expect(await node.send(3, { path: "/login" })).toEqual({ 200: 2, 429: 1 });
+});
+
+test.concurrent("the export in docs/transfer.md, of format 1, imports", async ({ scope }) => {
+  const stickd = await Stickd.create(scope);
+  await stickd.start();
+  const file = join(await scope.tempDir(), "export.jsonl");
+  await writeFile(file, blocks(readPage("docs/transfer.md"), "json")[0]);
+  const operator = operatorOf(stickd);
+  // Its other key ends on a fixed date.
+  const { imported, expired } = await operator.json("import", file);
+  expect(imported + expired).toBe(2);
+  const lines = (await operator.run("export")).stdout;
+  expect(lines).toContain('"key":"192.0.2.1","endsAt":null,"setBy":"lb1","data":{"gpt0":1}}');
 });
