@@ -131,7 +131,7 @@ test.concurrent("moving from .agg tables", async ({ scope }) => {
     scope.waitFor(sums, [sum, sum]),
   );
   await fleet.each((node) => finished(scope, fleet, node));
-  expect((await reader.command(showPeers)).match(/\tfinished\t/g)).toHaveLength(2);
+  expect((await reader.command(showPeers)).match(/resync=finished/g)).toHaveLength(2);
 
   await roll(finish);
   expect(await rates(fleet, "rate")).toEqual([6, 12]);

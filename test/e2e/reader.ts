@@ -15,7 +15,7 @@ import type { FleetOptions } from "../support/fleet.js";
 const PAGE = "docs/recipes.md";
 const PAGE_CLIENT = "192.0.2.1";
 
-export const BASE = under(PAGE, "The base file");
+const BASE = under(PAGE, "The base file");
 
 /** A recipe's text, and its lines added to the base file. Its own `peer` lines replace the base's. */
 export function recipe(heading: string): { text: string; file: string } {
@@ -55,10 +55,10 @@ export class Reader {
     return new Reader(scope, fleet, file, ports);
   }
 
-  /** Starts stickd by the commands in `text`, and then the nodes. */
+  /** Starts stickd by the `serve` command in `text`, and then the nodes. */
   static async start(scope: Scope, file: string, nodes: FleetOptions["nodes"], text = BASE) {
     const reader = await Reader.create(scope, file, { nodes });
-    await reader.run(text);
+    await reader.command(commands(text).find(([first]) => first === "serve")!);
     await reader.fleet.each((node) => node.start());
     await reader.fleet.connected();
     return reader;
@@ -81,9 +81,16 @@ export class Reader {
       await stickd.start(local.split(" ").filter(Boolean));
       return "";
     }
+    const own = words.map((word) => (word === PAGE_CLIENT ? HOST : word));
+    // The command hands such words to the socket, and a process for each would be slow.
+    if (!words.some((word) => word.startsWith("-"))) {
+      const answer = await operatorOf(stickd).say(own.join(" "));
+      expect(answer).not.toMatch(/^error:/m);
+      return answer;
+    }
     const { exit, stdout, stderr } = await (words[0] === "check"
       ? this.check(words)
-      : operatorOf(stickd).run(...words.map((word) => (word === PAGE_CLIENT ? HOST : word))));
+      : operatorOf(stickd).run(...own));
     expect({ exit, stdout, stderr }).toMatchObject({ exit: 0, stderr: "" });
     if (words[0] === "check") expect(stdout).not.toMatch(/: (warning|error) /);
     return stdout;

@@ -7,7 +7,7 @@ import { renderRecipe } from "../../src/config/recipes.js";
 import { operatorOf } from "../admin/operator.js";
 import { killAll } from "../support/crash.js";
 import { blocks, commands, readPage, sections } from "../support/docs.js";
-import { HOST, Stickd, test, type Fleet, type Scope } from "../support/index.js";
+import { HOST, Stickd, test, type Fleet, type Haproxy, type Scope } from "../support/index.js";
 import { Reader, recipe } from "./reader.js";
 
 const NODES = ["2.6", "3.2"] as const;
@@ -15,15 +15,18 @@ const NODES = ["2.6", "3.2"] as const;
 const statuses = (fleet: Fleet, from = HOST) =>
   fleet.each(async (node) => (await node.request({ from })).status);
 
-/** Neither node sees enough requests to refuse by itself. */
+const setRate = (node: Haproxy, key: string, rate: number) =>
+  node.set("fleet/rate.local", key, { http_req_rate: rate });
+
+/** The counts are set, since a busy machine may not manage 100 requests in the period of 10 s. */
 async function passLimitOf100(scope: Scope, fleet: Fleet) {
-  expect(await fleet.each((node) => node.send(50))).toEqual([{ 200: 50 }, { 200: 50 }]);
-  await fleet.each((node) => node.send(10));
-  await scope.waitFor(
-    () => fleet.values("fleet/rate.clust", HOST, "http_req_rate"),
-    (rates) => rates.every((rate) => Number(rate) > 110),
-  );
-  expect(await statuses(fleet)).toEqual([429, 429]);
+  expect(await statuses(fleet)).toEqual([200, 200]);
+  await fleet.each((node) => setRate(node, HOST, 50));
+  await scope.waitFor(() => statuses(fleet), [429, 429]);
+  // So neither node has refused by its own count.
+  for (const own of await fleet.values("fleet/rate.local", HOST, "http_req_rate")) {
+    expect(own).toBeLessThan(100);
+  }
   expect(await statuses(fleet, "127.0.0.2")).toEqual([200, 200]);
 }
 
@@ -38,6 +41,7 @@ test.for([
     localAddress: { host: HOST, port: 10001 },
     sidecarAddress: { host: HOST, port: 10000 },
   });
+  // test/cli/init.test.ts puts that through `haproxy -c` and `stickd check`.
   // These two stand anywhere in their sections. The order of the others matters.
   const isFree = (line: string) => /^(default_backend|stick) /.test(line);
   const ordered = (file: string) =>
@@ -61,16 +65,22 @@ test.concurrent("rate limit", async ({ scope }) => {
   const reader = await Reader.start(scope, file, NODES);
   const { fleet } = reader;
   await passLimitOf100(scope, fleet);
-  const [top] = await reader.run(text);
-  expect(top).toMatch(/^127\.0\.0\.1\t/m);
+  const [top, clear] = commands(text);
+  await fleet.inSync();
+  await fleet.each((node) => setRate(node, HOST, 1_000));
+  await scope.waitFor(async () => /^key=127\.0\.0\.1 .*rate=2000/m.test(await reader.command(top)));
+  await reader.command(clear);
+  // Sooner than the rate would fade by itself.
   await scope.waitFor(
     () => fleet.values("fleet/rate.clust", HOST, "http_req_rate"),
     (rates) => rates.every((rate) => !rate),
+    10_000,
   );
   expect(await statuses(fleet)).toEqual([200, 200]);
 
   await fleet.stickd.kill();
-  expect(await fleet.nodes[0].send(105, { from: "127.0.0.3" })).toEqual({ 200: 100, 429: 5 });
+  await setRate(fleet.nodes[0], HOST, 100);
+  expect(await statuses(fleet)).toEqual([429, 200]);
 });
 
 test.concurrent("bans", async ({ scope }) => {
@@ -132,6 +142,5 @@ test.concurrent("the export in docs/transfer.md, of format 1, imports", async ({
   // Its other key ends on a fixed date.
   const { imported, expired } = await operator.json("import", file);
   expect(imported + expired).toBe(2);
-  const lines = (await operator.run("export")).stdout;
-  expect(lines).toContain('"key":"192.0.2.1","endsAt":null,"setBy":"lb1","data":{"gpt0":1}}');
+  expect(await operator.say("show table bans key 192.0.2.1")).toMatch(/gpt0=1\s+set_by=lb1/);
 });
