@@ -125,9 +125,9 @@ export function decodeMessage(bytes: Buffer): Message {
   }
   const header = {
     ...readSender(reader),
-    sequence: reader.signed(),
-    sentMs: reader.signed(),
-    sharedMs: reader.signed(),
+    sequence: reader.reading(),
+    sentMs: reader.reading(),
+    sharedMs: reader.reading(),
   };
   if (reader.word(1) === 1) return { ...header, kind: "records", batch: reader.rest() };
   return { ...header, kind: "status", status: readStatus(reader) };
@@ -140,19 +140,19 @@ function readSender(reader: ByteReader): Sender {
 function readStatus(reader: ByteReader): Status {
   const list = <T>(most: number, read: () => T): T[] =>
     Array.from({ length: reader.word(most) }, read);
-  const name = (): string => reader.text(MAX_PEER_NAME_BYTES);
+  const name = (): string => reader.name(MAX_PEER_NAME_BYTES);
   return {
     name: name(),
     isRepublishing: reader.word(1) === 1,
-    clearsStamp: reader.signed(),
+    clearsStamp: reader.reading(),
     nodes: list(MAX_NODES, () => ({ name: name(), isInSync: reader.word(1) === 1 })),
     progress: list(MAX_SIDECARS, () => ({
       ...readSender(reader),
-      sequence: reader.signed(),
-      clearedStamp: reader.signed(),
+      sequence: reader.reading(),
+      clearedStamp: reader.reading(),
       requests: reader.word(),
       answered: reader.word(),
     })),
-    forgotten: list(MAX_NODES, () => ({ name: name(), version: reader.signed() })),
+    forgotten: list(MAX_NODES, () => ({ name: name(), version: reader.reading() })),
   };
 }

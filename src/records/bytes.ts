@@ -5,6 +5,9 @@ export class RecordError extends Error {
   override name = "RecordError";
 }
 
+/** Nine thousand years. Far enough past it, adding one to a clock or a count changes nothing. */
+export const MAX_READING = 2 ** 48;
+
 const FIRST_BYTES = 64 * 1024;
 
 /** Callers `reserve` room before they write. */
@@ -59,6 +62,11 @@ export class ByteWriter {
   }
 }
 
+function inRange(reading: number): number {
+  if (Math.abs(reading) <= MAX_READING) return reading;
+  throw new RecordError("a clock or a count is out of range");
+}
+
 /** Throws a `RecordError` rather than read past its end. */
 export class ByteReader {
   protected at = 0;
@@ -82,15 +90,25 @@ export class ByteReader {
     return value % 2 === 1 ? -(value + 1) / 2 : value / 2;
   }
 
+  /** The reading of a clock, or of a count that only rises. */
+  reading(): number {
+    return inRange(this.signed());
+  }
+
+  /** The reading of a clock. */
   float(): number {
-    const value = this.bytes.readDoubleLE(this.skip(8));
-    if (!Number.isFinite(value)) throw new RecordError("a time is not finite");
-    return value;
+    return inRange(this.bytes.readDoubleLE(this.skip(8)));
   }
 
   text(mostBytes: number): string {
     const length = this.word(mostBytes);
     return length === 0 ? "" : this.bytes.toString("latin1", this.skip(length), this.at);
+  }
+
+  name(mostBytes: number): string {
+    const name = this.text(mostBytes);
+    if (name === "") throw new RecordError("a name is empty");
+    return name;
   }
 
   key(into: KeySlice): void {

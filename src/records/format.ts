@@ -3,6 +3,7 @@
  * layout. These numbers are stored: never change one, and add only under a new format version.
  */
 import type { KeyType } from "../protocol/definition.js";
+import { FOREVER_MS } from "../sync/lifetime.js";
 
 export const NAME = 1;
 export const TABLE = 2;
@@ -25,6 +26,9 @@ export const VERSION = 17;
 // The flags of TABLE_STATE.
 export const HAS_RELAYED = 1;
 export const IS_EMPTYING = 2;
+
+/** How far a time may lie from its batch's. */
+export const MAX_SPAN_MS = 2 * FOREVER_MS;
 
 export const KEY_TYPES: readonly KeyType[] = ["integer", "ip", "ipv6", "string", "binary"];
 

@@ -8,13 +8,12 @@ import type { Catalog, Table } from "../sync/catalog.js";
 import { keyShapeOf, type Context, type TableIdentity } from "../sync/context.js";
 import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet.js";
 import { MAX_CELLS, type Cell } from "../sync/layout.js";
-import { FOREVER_MS } from "../sync/lifetime.js";
 import type { SharedTable } from "../sync/shared-table.js";
 import type { SummedTable } from "../sync/summed-table.js";
 import type { Tag } from "../sync/tags.js";
 import type { KeyShape } from "../table/key-index.js";
 import { NONE, type Rows } from "../table/rows.js";
-import { ByteReader, RecordError } from "./bytes.js";
+import { ByteReader, MAX_READING, RecordError } from "./bytes.js";
 import * as Type from "./format.js";
 
 const FIXED_KEY_SIZES = { integer: 4, ip: 4, ipv6: 16, string: undefined, binary: undefined };
@@ -36,7 +35,7 @@ export class RecordReader extends ByteReader {
   readonly writtenMs: number;
   /** The same moment on our clock. */
   baseMs: number;
-  maxVersion = Number.MAX_SAFE_INTEGER;
+  maxVersion = MAX_READING;
   readonly currentKey = key;
   private current: Table | undefined;
   private keyShape: KeyShape = { maxBytes: 0, isText: false };
@@ -62,6 +61,7 @@ export class RecordReader extends ByteReader {
   ) {
     super(batch);
     this.baseMs = this.writtenMs = this.float();
+    if (!Number.isInteger(this.baseMs)) throw new RecordError("a time is not whole");
   }
 
   /** The type of the next record, or `undefined` at the end. Takes in names and tables on the way. */
@@ -118,7 +118,7 @@ export class RecordReader extends ByteReader {
 
   time(): number {
     const spanMs = this.signed();
-    if (Math.abs(spanMs) > 2 * FOREVER_MS) throw new RecordError("a time is out of range");
+    if (Math.abs(spanMs) > Type.MAX_SPAN_MS) throw new RecordError("a time is out of range");
     return this.baseMs + spanMs;
   }
 
@@ -189,7 +189,12 @@ export class RecordReader extends ByteReader {
   }
 
   definition(): TableDefinition {
-    return { ...this.identity(), fields: this.fields(), expireMs: this.word(Limits.MAX_TIME_MS) };
+    const identity = this.identity();
+    const fields = this.fields();
+    if (identity.name === "") throw new RecordError("a name is empty");
+    if (fields.some(({ type }, at) => at > 0 && type.bit <= fields[at - 1].type.bit))
+      throw new RecordError("a node's fields are out of order");
+    return { ...identity, fields, expireMs: this.word(Limits.MAX_TIME_MS) };
   }
 
   /** Fetches the memory for the run of entries or parts that begins here, and stays where it is. */
@@ -234,7 +239,7 @@ export class RecordReader extends ByteReader {
 
   private readName(): void {
     const reference = this.word();
-    const node = this.context.fleet.admit(this.text(Limits.MAX_PEER_NAME_BYTES));
+    const node = this.context.fleet.admit(this.name(Limits.MAX_PEER_NAME_BYTES));
     if (!node) throw new RecordError("the limit on nodes is reached");
     if (reference > FORGOTTEN) this.nodeIds.set(reference, node.id);
   }

@@ -82,14 +82,14 @@ export class RecordWriter {
     this.version(table.versions.get(row));
     this.keyed(Type.ENTRY, table, row);
     this.out.word(2 * origin + (table.isMixed(row) ? 1 : 0));
-    this.out.signed(table.ends.get(row) - this.baseMs);
+    this.time(table.ends.get(row));
     this.values(table.rows, row);
   }
 
   /** Writes nothing for a part that is on its way out with a forgotten node. */
   part(table: SummedTable, part: number): void {
     if (!this.partHead(Type.PART, table, part)) return;
-    this.out.signed(table.parts.endOf(part) - this.baseMs);
+    this.time(table.parts.endOf(part));
     this.values(table.parts.rows, part);
   }
 
@@ -111,7 +111,7 @@ export class RecordWriter {
       if (tags.authorOf(key, tag) === 0) continue;
       this.tagValue(tag, tags.valueOf(key, tag), tags.nameOf(key, tag));
       this.out.word(this.mention(tags.authorOf(key, tag)));
-      this.out.signed(tags.changedAtMs(key, tag) - this.baseMs);
+      this.time(tags.changedAtMs(key, tag));
     }
     const history = tags.history.of(key);
     this.out.word(history.length);
@@ -135,7 +135,7 @@ export class RecordWriter {
     this.version(clears.versions.get(row));
     this.keyed(Type.CLEAR, clears, row);
     this.out.signed(clears.stampOf(row));
-    this.out.signed(clears.endOf(row) - this.baseMs);
+    this.time(clears.endOf(row));
   }
 
   tableState(table: Table, isEmptying: boolean): void {
@@ -149,7 +149,7 @@ export class RecordWriter {
         (isEmptying ? Type.IS_EMPTYING : 0),
     );
     out.signed(wipe?.stamp ?? 0);
-    out.signed(wipe ? wipe.endMs - this.baseMs : 0);
+    this.time(wipe?.endMs ?? this.baseMs);
   }
 
   dropTable(table: Table): void {
@@ -173,7 +173,7 @@ export class RecordWriter {
     out.signed(node.ackedStamp);
     out.signed(node.clearedStamp);
     out.word(node.absentSinceMs === undefined ? 0 : 1);
-    out.signed((node.absentSinceMs ?? this.baseMs) - this.baseMs);
+    this.time(node.absentSinceMs ?? this.baseMs);
   }
 
   forget(node: FleetNode): void {
@@ -191,7 +191,7 @@ export class RecordWriter {
     const { out } = this;
     this.enterBatch();
     this.type(Type.CLOCK);
-    out.signed(this.nowMs - this.baseMs);
+    this.time(this.nowMs);
     out.signed(this.context.fleet.stamp);
     out.float(wallMs);
     out.float(uptimeMs);
@@ -271,6 +271,11 @@ export class RecordWriter {
     this.lastVersion = version;
   }
 
+  /** One that the reader refuses would cost the rest of the batch too. */
+  private time(atMs: number): void {
+    this.out.signed(Math.max(-Type.MAX_SPAN_MS, Math.min(atMs - this.baseMs, Type.MAX_SPAN_MS)));
+  }
+
   private type(type: number): void {
     this.out.reserve(ROOM);
     this.out.word(type);
@@ -321,7 +326,7 @@ export class RecordWriter {
       }
       out.word(rows.get(row, column));
       if (kind === "rate" || kind === "counter64") out.word(rows.get(row, column + 1));
-      if (kind === "rate") out.signed(rows.getTime(row, cells[i].startColumn) - this.baseMs);
+      if (kind === "rate") this.time(rows.getTime(row, cells[i].startColumn));
     }
   }
 }

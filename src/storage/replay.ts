@@ -215,7 +215,7 @@ export class Replay {
   /** Reads a stamp, and keeps new ones above it. */
   private stamp(reader: RecordReader): number {
     const { fleet } = this.engine.context;
-    const stamp = reader.signed();
+    const stamp = reader.reading();
     fleet.stamp = Math.max(fleet.stamp, stamp);
     return stamp;
   }

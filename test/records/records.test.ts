@@ -1,9 +1,11 @@
 import { expect, test } from "vitest";
+import { decodeMessage, encodeMessage } from "../../src/cluster/message.js";
 import { ByteReader, ByteWriter, RecordError } from "../../src/records/bytes.js";
+import * as Type from "../../src/records/format.js";
 import { RecordWriter } from "../../src/records/writer.js";
 import { Replay } from "../../src/storage/replay.js";
-import { Dice } from "../simulation/clock.js";
 import { World } from "../simulation/world.js";
+import { factsOf } from "../storage/facts.js";
 import { fleet, LOCAL, pair } from "../sync/fleet.js";
 
 test.for([
@@ -25,28 +27,55 @@ test.for(["", "80", "ffffffff1f", "ff".repeat(12)])("%j is no word", (hex) => {
   expect(() => new ByteReader(Buffer.from(hex, "hex")).word()).toThrow(RecordError);
 });
 
-test("a batch that makes no sense fails with a RecordError and nothing else", () => {
-  const { engine, nodes, wait } = fleet([pair("server_id server_key gpt0 gpc_rate(2,1000)")]);
-  nodes[0].set(LOCAL, "k", { gpt0: 1, server_id: 2, server_key: "web" });
+/** A number is a word, a string is a text, and a bigint is signed. */
+function replay(baseMs: number, ...items: (number | string | bigint)[]) {
+  const out = new ByteWriter();
+  out.float(baseMs);
+  for (const item of items) {
+    if (typeof item === "string") out.text(item, 0);
+    else if (typeof item === "bigint") out.signed(Number(item));
+    else out.word(item);
+  }
+  new Replay(new World().addSidecar().engine).apply(out.bytes.subarray(0, out.at));
+}
+
+const LB1 = [Type.NAME, 3, "lb1"];
+/** lb1 has one table of addresses, with these data types. */
+const listing = (name: string, ...bits: number[]) => [
+  ...[...LB1, Type.NODE, 3, 2, name, 1, 4, bits.length],
+  ...[...bits.flatMap((bit) => [bit, 1, 0]), 1000],
+];
+
+test.for([
+  ["a name is empty", 0, [Type.NAME, 3, ""]],
+  ["a name is empty", 0, listing("", 1)],
+  ["fields are out of order", 0, listing("/t", 2, 1)],
+  ["fields are out of order", 0, listing("/t", 1, 1)],
+  ["a time is not whole", 0.5, []],
+  ["out of range", 1e300, []],
+  ["out of range", NaN, []],
+  ["out of range", 0, [...LB1, Type.NODE_MARKS, 3, 2n ** 52n, 0n, 0, 0n]],
+  ["out of range", 0, [Type.VERSION, 2n ** 52n]],
+] as const)("a batch that no stickd writes is refused: %s (%#)", ([reason, baseMs, items]) => {
+  expect(() => replay(baseMs, ...items)).toThrow(reason);
+});
+
+test.for(["sentMs", "sharedMs", "sequence"])("a message with an absurd %s is refused", (field) => {
+  const header = { id: "other", run: 1, sequence: 1, sentMs: 0, sharedMs: 0, [field]: 2 ** 52 };
+  const bytes = encodeMessage(header, { kind: "records", batch: Buffer.alloc(8) });
+  expect(() => decodeMessage(bytes)).toThrow("out of range");
+});
+
+test("a time that is too far off for the reader is written as the furthest that it takes", () => {
+  const { engine, nodes, wait } = fleet([pair("gpt0")]);
+  nodes[0].set(LOCAL, "k", { gpt0: 1 });
   wait();
   const [table] = engine.catalog.tables;
   if (table.kind !== "summed") throw new Error("the pair is not summed");
   const writer = new RecordWriter(engine.context, 0, 4096);
-  writer.node(engine.context.fleet.named("lb1")!);
+  writer.setTime(2 ** 47);
   writer.tags(table, 1);
-  writer.part(table, 1);
-  writer.removePart(table, 1);
-  const { bytes } = writer.take();
-  const dice = new Dice(1);
-  const errors = new Set<string>();
-  for (let at = 0; at < bytes.length; at++) {
-    const batch = Buffer.from(bytes);
-    batch[at] = dice.pick([dice.between(0, 17), dice.between(0, 255)]);
-    try {
-      new Replay(new World().addSidecar().engine).apply(batch);
-    } catch (error) {
-      errors.add((error as Error).name);
-    }
-  }
-  expect([...errors]).toEqual(["RecordError"]);
+  const other = new World().addSidecar().engine;
+  new Replay(other).apply(writer.take().bytes);
+  expect(factsOf(other)["tag /t k gpt0[0]"]).toBe(`1 at ${2 ** 47 - Type.MAX_SPAN_MS}`);
 });
