@@ -49,7 +49,7 @@ export function scanExpression(text: string, reads: Reads, start = 0): void {
     const mention = mentionIn(call, isFetch);
     if (mention) reads.mentions.push(mention);
     else if (!/^(un)?set-var$/.test(call.name)) {
-      reads.variables.push(...call.args.filter((arg) => VARIABLE.test(arg)));
+      for (const arg of call.args) if (VARIABLE.test(arg)) reads.variables.push(arg);
     }
     call = text[call.end] === "," ? readCall(text, call.end + 1) : undefined;
   }

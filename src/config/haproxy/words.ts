@@ -4,6 +4,9 @@ import type { Place } from "./model.js";
 
 export type Lookup = (name: string) => string | undefined;
 
+/** With its variables filled in. Each `setenv A "$A$A"` doubles a value. */
+const MAX_LINE_MIB = 1;
+
 // Not `\s`, which also matches the byte A0 inside a UTF-8 character.
 const SPACES = /[ \t\v\f\r\n]+/;
 const BLANK = /[ \t\v\f]/;
@@ -27,6 +30,7 @@ class Splitter {
   #word: string | undefined;
   #quote = "";
   #at = 0;
+  #sizeBytes = 0;
 
   constructor(
     private readonly text: string,
@@ -92,6 +96,8 @@ class Splitter {
   }
 
   #add(bytes: string, consumed: number): void {
+    this.#sizeBytes += bytes.length;
+    if (this.#sizeBytes > MAX_LINE_MIB << 20) this.#refuse(`the line is over ${MAX_LINE_MIB} MiB`);
     this.#word = (this.#word ?? "") + bytes;
     this.#at += consumed;
   }

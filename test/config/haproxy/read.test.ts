@@ -20,6 +20,16 @@ function refusal(code: string, line: number, cause: string) {
 }
 
 describe("files", () => {
+  test("variables that keep doubling are refused", () => {
+    const text = `global\n setenv A xx\n${' setenv A "$A$A"\n'.repeat(40)}`;
+    expect(() => read(text)).toThrow(refusal("CFG_SYNTAX", 21, "the line is over 1 MiB"));
+  });
+
+  test("a fetch may have more arguments than the stack holds", () => {
+    const rule = `http-request deny if { a(${"req.a,".repeat(170_000)}b) }`;
+    expect(read(`frontend f\n  ${rule}\n`).uses).toEqual([]);
+  });
+
   test.for(ACCEPTED)("accepts %j", (text) => {
     expect(read(withFrontend(text)).warnings).toEqual([]);
   });
