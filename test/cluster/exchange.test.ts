@@ -1,6 +1,5 @@
 import { expect, test } from "vitest";
-import { decodeMessage, encodeMessage } from "../../src/cluster/message.js";
-import { Dice } from "../simulation/clock.js";
+import { encodeMessage } from "../../src/cluster/message.js";
 import { Broadcast } from "../simulation/site.js";
 import { table } from "../simulation/stick-table.js";
 import { World } from "../simulation/world.js";
@@ -157,33 +156,6 @@ test("malformed messages are counted and skipped", () => {
   expect(west.exchange.counters.malformed).toBe(3);
   expect(west.notices.map(({ code }) => code)).toContain("MALFORMED_RECORD");
   expect(lb2.read(CLUSTER, "k", "http_req_cnt")).toBe(7);
-});
-
-test("damaged records under a right checksum stop nothing", async () => {
-  const { broadcast, east, west, lb1, lb2, wait } = twoSites();
-  const dice = new Dice(7);
-  const send = broadcast.send.bind(broadcast);
-  broadcast.send = (from, bytes) => {
-    const message = decodeMessage(Buffer.from(bytes));
-    if (from !== east || message.kind !== "records") return send(from, bytes);
-    message.batch[dice.between(0, message.batch.length - 1)] = dice.between(0, 255);
-    send(from, encodeMessage(message, message));
-  };
-  for (let count = 0; count < 400; count++) {
-    lb1.track(LOCAL, `k${count % 5}`, { http_req_cnt: 1 }, { gpt0: count });
-    lb1.set(BANS, `k${count % 5}`, { gpt0: count });
-    wait(5);
-    if (count % 20 === 19) await east.clear("/t", "k0");
-  }
-  expect(west.exchange.counters.malformed).toBeGreaterThan(40);
-  broadcast.send = send;
-  lb1.track(LOCAL, "fresh", { http_req_cnt: 7 });
-  wait(2000);
-  expect(lb2.read(CLUSTER, "fresh", "http_req_cnt")).toBe(7);
-  west.kill();
-  west.start();
-  wait(2000);
-  expect(lb2.read(CLUSTER, "fresh", "http_req_cnt")).toBe(7);
 });
 
 test("a node on two sidecars keeps what it counted after a clear that one of them hears late", async () => {

@@ -168,25 +168,6 @@ describe("a bad frame", () => {
       expect(bench.peer.events).toEqual(["closed"]);
     }
   });
-
-  test("never throws, and ends the same way however it is cut", () => {
-    const sound = Buffer.concat([
-      ...[frame(0x82, 3, "/a", 5, 16, 2 ** 24 + 2 ** 13, 9, 24, 1, 1000)],
-      ...[frame(0x85, u32(1), u32(2), Buffer.alloc(16), 2n ** 60n, 1, 2, 3)],
-      ...[SERVERS, serverUpdate(1, "web"), frame(0x84, 1, u32(1))],
-    ]);
-    const damage = fc.array(fc.tuple(fc.nat(sound.length - 1), fc.nat(255)), { maxLength: 4 });
-    const property = fc.property(damage, (changes) => {
-      const stream = Buffer.from(sound);
-      for (const [at, byte] of changes) stream[at] = byte;
-      const [whole, split] = [[stream], bytewise(stream)].map((chunks) => {
-        const { end, peer } = Bench.established().feed(...chunks);
-        return [end?.code, peer.updates];
-      });
-      expect(split).toEqual(whole);
-    });
-    fc.assert(property, { seed: 1, numRuns: 1000 });
-  });
 });
 
 describe("encoding", () => {

@@ -1,0 +1,45 @@
+// The same few cases of every target on each run. `npm run fuzz` runs more, and new ones.
+import { expect } from "vitest";
+import { test } from "../support/index.js";
+import { replayCommand, runCase, type Target } from "./oracle.js";
+import { FILLED, Rig } from "./rig.js";
+import { TARGETS } from "./targets/index.js";
+
+const SEED = 1;
+const CASES = {
+  peers: 50,
+  decode: 150,
+  config: 150,
+  storage: 50,
+  redis: 40,
+  admin: 30,
+  import: 80,
+};
+
+test.for(Object.keys(TARGETS))("%s takes changed input", async (name, { scope }) => {
+  const folder = await scope.tempDir();
+  const outcomes = [];
+  for (let index = 0; index < CASES[name as keyof typeof CASES]; index++) {
+    outcomes.push(
+      await runCase(TARGETS[name], SEED, index, folder).catch((cause) => {
+        throw new Error(`replay with: ${replayCommand(name, SEED, index)}`, { cause });
+      }),
+    );
+  }
+  // A target whose input is all refused, or never, has stopped testing much.
+  const share = outcomes.filter((outcome) => outcome === "accepted").length / outcomes.length;
+  expect(share).toBeGreaterThan(0.05);
+  expect(share).toBeLessThan(0.9);
+});
+
+test("a large allocation fails a case", async () => {
+  const held = [];
+  const greedy: Target = async () => String(held.push(new ArrayBuffer(1 << 30)));
+  await expect(runCase(greedy, SEED, 0, "")).rejects.toThrow(/allocated \d+ MiB/);
+});
+
+test("an engine that is always due fails a case", async () => {
+  const rig = await Rig.open(FILLED);
+  rig.engine.work = (nowMs) => nowMs;
+  await expect(rig.prove()).rejects.toThrow("never comes to rest");
+});
