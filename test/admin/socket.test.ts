@@ -46,6 +46,11 @@ test.concurrent("text lines are answered in order, until one is bad", async ({ s
   expect(await text(lingering)).toContain("key=7");
   expect(await say("x".repeat(MAX_REQUEST_LENGTH + 1))).toMatch(/^error: the line is over/);
   expect(await say("{oops")).toContain("not JSON");
+  for (const request of [
+    '{"command":"run","args":["show",{"toString":0}]}',
+    '{"command":"import"}\n{"data":{"toString":0}}',
+  ])
+    expect(await say(request)).toContain("where a string belongs");
   expect(await say("help")).toContain("forget peer NAME");
 });
 

@@ -17,6 +17,12 @@ export interface Frame {
   readonly error?: { readonly code: CommandErrorCode; readonly message: string };
 }
 
+/** For a word or a piece of input in a frame. `String` throws on some objects, and garbles the rest. */
+export function asText(value: unknown): string {
+  if (typeof value === "string" || typeof value === "number") return String(value);
+  throw new CommandError("BAD_REQUEST", "the request has something else where a string belongs");
+}
+
 export class Channel {
   private text = "";
   private hasEnded = false;

@@ -8,7 +8,7 @@ import { openSocketFolder } from "../../storage/socket-folder.js";
 import type { Notify } from "../../sync/notice.js";
 import type { Commands } from "../commands.js";
 import { CommandError } from "../tables/errors.js";
-import { Channel, MAX_REQUEST_LENGTH, SOCKET_NAME, type Frame } from "./channel.js";
+import { asText, Channel, MAX_REQUEST_LENGTH, SOCKET_NAME, type Frame } from "./channel.js";
 import { parseRequest, splitWords } from "./grammar.js";
 import { answer } from "./replies.js";
 import { textOf } from "./text.js";
@@ -88,7 +88,7 @@ class Callers {
     private readonly notify: Notify,
   ) {
     const run: Handler = (args) =>
-      answer(commands, parseRequest(Array.isArray(args) ? args.map(String) : []));
+      answer(commands, parseRequest(Array.isArray(args) ? args.map(asText) : []));
     this.handlers = new Map(Object.entries({ run, ...more }));
   }
 

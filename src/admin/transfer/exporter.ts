@@ -18,7 +18,7 @@ import { findTable } from "../tables/directory.js";
 import type { Running } from "../tables/steering.js";
 import { TableView } from "../tables/view.js";
 import type { Data, Definition, Line, NodeLine, TableLine } from "./format.js";
-import { VERSION } from "./format.js";
+import { LATEST_TIME, VERSION } from "./format.js";
 import { wallOffsetMs } from "./wall-clock.js";
 
 /** A slice ends at either. That is about 2 ms of work. */
@@ -149,7 +149,7 @@ class TableExport {
       return {
         data: this.dataOf(table.rows, key, [column, ...names]),
         setBy: view.peerName(table.tags.authorOf(key, tag)),
-        setAt: table.tags.changedAtMs(key, tag) + this.offsetMs,
+        setAt: this.wallTime(table.tags.changedAtMs(key, tag)),
       };
     });
     const line = { type: "sum", table: this.head.table, key: view.keyOf(key), parts } as const;
@@ -157,7 +157,12 @@ class TableExport {
   }
 
   private endsAt(endMs: number, nowMs: number): number | null {
-    return isForever(endMs - nowMs) ? null : endMs + this.offsetMs;
+    return isForever(endMs - nowMs) ? null : this.wallTime(endMs);
+  }
+
+  /** Within what `import` takes, since one bad line would make it refuse the whole file. */
+  private wallTime(engineMs: number): number {
+    return Math.max(0, Math.min(engineMs + this.offsetMs, LATEST_TIME));
   }
 
   private dataOf(rows: Rows, row: number, columns: readonly Column[]): Data {
@@ -169,7 +174,7 @@ class TableExport {
       }
       const curr = rows.get(row, cell.column);
       const prev = rows.get(row, cell.column + 1);
-      const startedAt = rows.getTime(row, cell.startColumn) + this.offsetMs;
+      const startedAt = this.wallTime(rows.getTime(row, cell.startColumn));
       data[name] = curr + prev > 0 ? { curr, prev, startedAt } : { curr, prev };
     }
     return data;

@@ -15,6 +15,9 @@ export const VERSION = 1;
 /** In characters. A key that thousands of nodes hold still fits. */
 export const MAX_LINE_LENGTH = 16 << 20;
 
+/** In the year 2248. */
+export const LATEST_TIME = 2 ** 43;
+
 /** What is wrong with a line. The reader of the input adds which line it is. */
 export function badLine(reason: string): CommandError {
   return new CommandError("BAD_REQUEST", reason);
@@ -51,11 +54,7 @@ function parseField(text: string): Field | undefined {
 }
 
 const u32 = z.int().min(0).max(0xffff_ffff);
-/** Up to the year 2248. */
-const time = z
-  .int()
-  .min(0)
-  .max(2 ** 43);
+const time = z.int().min(0).max(LATEST_TIME);
 const tableName = bytes(1, Limit.MAX_TABLE_NAME_BYTES);
 
 const shape = {

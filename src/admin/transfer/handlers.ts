@@ -1,4 +1,5 @@
 /** The admin socket's side of `export` and `import`. */
+import { asText } from "../socket/channel.js";
 import type { Handler } from "../socket/server.js";
 import type { Running } from "../tables/steering.js";
 import { exportLines, nodeLines } from "./exporter.js";
@@ -6,7 +7,7 @@ import { importLines } from "./importer.js";
 import { readLines } from "./text-input.js";
 
 async function* asBytes(pieces: AsyncIterable<unknown>): AsyncGenerator<Buffer> {
-  for await (const piece of pieces) yield Buffer.from(String(piece));
+  for await (const piece of pieces) yield Buffer.from(asText(piece));
 }
 
 export function transferHandlers(running: Running): Record<string, Handler> {

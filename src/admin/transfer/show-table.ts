@@ -14,6 +14,9 @@ const HEADER = /^# table: (\S+), type: (\w+), size: ?\d+, used: ?\d+/;
 const ENTRY =
   /^(?:0x[\da-f]+:\s+)?key=((?:[^\\\s]|\\.)*)\s+use=-?\d+\s+exp=(\d{1,10})(?=\s|$)(?:\s+shard=\d+)?(.*)$/is;
 
+/** Four times the longest key, escaped. On many megabytes `ENTRY` would overflow the stack. */
+const MAX_LINE_MIB = 1;
+
 export interface ShowTableOptions {
   /** As the sidecar knows them. */
   readonly nodes: readonly NodeLine[];
@@ -55,6 +58,7 @@ export class ShowTable {
   }
 
   take(written: string): Line[] {
+    if (written.length > MAX_LINE_MIB << 20) throw badLine(`is over ${MAX_LINE_MIB} MiB`);
     // The runtime API's prompt is in output that was saved from an interactive session.
     const text = written.replace(/^>\s*/, "");
     const header = HEADER.exec(text);
