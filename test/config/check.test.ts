@@ -121,6 +121,15 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
     [{ [BANS]: "table bans type ip size 1\ntable rtae.agg type ip size 1" }, [9], "add rtae.local"],
   ],
   NO_SIDECAR: [[{ [SIDECAR]: "" }, [SECTION], "lists no sidecar"]],
+  SIDECAR_LISTED_TWICE: [
+    [
+      {
+        14: "peers more\npeer lb1 127.0.0.1:1\npeer stickd 127.0.0.1:10000\ntable t type ip size 1",
+      },
+      [16],
+      "move the tables of peers more to peers fleet",
+    ],
+  ],
   WRITE_TO_UNPAIRED: [
     [{ [BANS]: `table bans type ip size 1\n${WRITE_TO}` }, [9], "--pair fleet/bans=fleet/copy"],
   ],

@@ -19,6 +19,7 @@ export const SEVERITIES = {
   SHARD_UNCOVERED: "warning",
   NO_LOCAL_TABLE: "warning",
   NO_SIDECAR: "warning",
+  SIDECAR_LISTED_TWICE: "warning",
   WRITE_TO_UNPAIRED: "warning",
 } as const satisfies Record<string, Severity>;
 

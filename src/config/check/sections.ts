@@ -81,11 +81,32 @@ function* checkRemotes(
   yield* checkShards(section, sidecars);
 }
 
+/** HAProxy opens a connection per section, and stickd keeps one per node. */
+function* checkRepeats(
+  section: PeersSection,
+  sidecars: readonly ConfigPeer[],
+  firstListings: Map<string, PeersSection>,
+): Generator<Finding> {
+  for (const sidecar of sidecars) {
+    const id = `${sidecar.name} ${sidecar.addressText}`;
+    const first = firstListings.get(id) ?? section;
+    firstListings.set(id, first);
+    if (first === section) continue;
+    yield finding(
+      "SIDECAR_LISTED_TWICE",
+      sidecar,
+      `${title(first)} lists ${escapeText(sidecar.name)} too, so the two connections displace each other and neither section stays in sync`,
+      `move the tables of ${title(section)} to ${title(first)}`,
+    );
+  }
+}
+
 export function* checkSections(
   { sections, localPeer }: HaproxyConfig,
   tables: readonly CheckedTable[],
   isSidecar: (name: string) => boolean,
 ): Generator<Finding> {
+  const firstListings = new Map<string, PeersSection>();
   for (const section of sections.filter(({ disabled }) => !disabled)) {
     const own = tables.filter(({ peers }) => peers === section.name);
     if (!section.peers.some(({ isLocal }) => isLocal)) yield noLocalPeer(section, localPeer);
@@ -96,6 +117,9 @@ export function* checkSections(
         `${title(section)} has no tables, so HAProxy never connects to its peers`,
         `add a "table" line to it, or "${title(section)}" to a stick-table`,
       );
+    } else {
+      const sidecars = section.peers.filter(({ name, isLocal }) => !isLocal && isSidecar(name));
+      yield* checkRepeats(section, sidecars, firstListings);
     }
     yield* checkRemotes(section, own, isSidecar);
   }
