@@ -19,9 +19,10 @@ import { describeSites, type SitesView } from "./sites.js";
 import { columnsOf, type Value } from "./tables/columns.js";
 import { findTable, listTables, type NamedTable } from "./tables/directory.js";
 import { CommandError } from "./tables/errors.js";
+import type { Filter } from "./tables/query.js";
 import { pages, rankingColumn, top, watch, type Page } from "./tables/reading.js";
 import { Steering, type Outcome, type Running } from "./tables/steering.js";
-import { TableView, type EntryView, type Filter, type KeyDetail } from "./tables/view.js";
+import { TableView, type EntryView, type KeyDetail } from "./tables/view.js";
 
 const WATCH_INTERVAL_MS = 50;
 

@@ -16,7 +16,7 @@ import { parseDurationMs, parseSize } from "./units.js";
 /** What an editor should accept for a value, where that is not simply a string. */
 export const jsonForms = z.registry<{ form: object }>();
 
-export function quote(text: string): string {
+function quote(text: string): string {
   return `"${escapeText(toWireText(hideUrlSecrets(text)))}"`;
 }
 

@@ -8,7 +8,7 @@ import { ScriptedPeer, table, type Fill } from "../support/scripted-peer.js";
 import { Stickd, type StickdOptions } from "../support/stickd.js";
 
 export const ROUNDS = 3;
-export const TIMEOUT_MS = 600_000;
+const TIMEOUT_MS = 600_000;
 
 const STORE = "gpc0,conn_cur,http_req_cnt,http_req_rate(60000)";
 const FIRST_ADDRESS = 10 << 24;

@@ -3,16 +3,7 @@ import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { RECIPE_NAMES } from "../../src/config/recipes.js";
-import {
-  findHaproxy,
-  Haproxy,
-  HOST,
-  startFleet,
-  test,
-  VERSIONS,
-  type Scope,
-  type Version,
-} from "../support/index.js";
+import { findHaproxy, HOST, startFleet, test, VERSIONS, type Version } from "../support/index.js";
 import { runProgram, runStickd } from "./run.js";
 
 async function init(args: string) {
@@ -31,23 +22,6 @@ async function haproxyCheck(version: Version, dir: string, file: string) {
   return runProgram("docker", ["run", ...container, mount, "--entrypoint=haproxy", name, ...args]);
 }
 
-/** Runs a recipe's tables and rules on the oldest and the newest HAProxy. */
-async function startRecipe(scope: Scope, args: string, origin?: Haproxy) {
-  const text = await init(args);
-  const lines = (pattern: RegExp) => text.match(pattern)?.join("\n") ?? "";
-  const servers = ["app1", "app2"].map((name) => `server ${name} ${HOST}:${origin?.ports.http}`);
-  const fleet = await startFleet(scope, {
-    nodes: ["2.6", "3.2"],
-    tables: lines(/^ +table .*/gm),
-    rules: `${lines(/^ +(http-request|acl) .*/gm)}\n${origin ? "use_backend app" : ""}`,
-    sections:
-      origin &&
-      `backend app\n${lines(/^ +(balance|stick) .*/gm)}\n${servers.join("\n")}
-      http-response set-header x-server %s`,
-  });
-  return { fleet, first: fleet.nodes[0], second: fleet.nodes[1] };
-}
-
 describe.concurrent("stickd init", () => {
   test.for([
     ...RECIPE_NAMES,
@@ -63,43 +37,18 @@ describe.concurrent("stickd init", () => {
     expect([exit, JSON.parse(stdout).findings]).toEqual([0, []]);
   });
 
-  test("the default limits a rate over two nodes", async ({ scope }) => {
-    const { fleet, first, second } = await startRecipe(scope, "--limit 3 --period 1h");
-    expect(await first.send(4)).toEqual({ 200: 3, 429: 1 });
+  // test/e2e/recipes.test.ts runs each recipe with its defaults.
+  test("--limit and --period hold over two nodes", async ({ scope }) => {
+    const text = await init("--limit 3 --period 1h");
+    const lines = (pattern: RegExp) => text.match(pattern)!.join("\n");
+    const fleet = await startFleet(scope, {
+      nodes: ["2.6", "3.2"],
+      tables: lines(/^ +table .*/gm),
+      rules: lines(/^ +(http-request|acl) .*/gm),
+    });
+    expect(await fleet.nodes[0].send(4)).toEqual({ 200: 3, 429: 1 });
     await scope.waitFor(() => fleet.values("fleet/rate.clust", HOST, "http_req_rate"), [4, 4]);
-    expect(await second.send(1)).toEqual({ 429: 1 });
-  });
-
-  test("quota is spent on both nodes, and refusals do not count", async ({ scope }) => {
-    const { fleet, first, second } = await startRecipe(scope, "quota --limit 3");
-    const call = { headers: { "x-api-key": "k" } };
-    expect(await first.send(5, call)).toEqual({ 200: 3, 429: 2 });
-    await scope.waitFor(() => fleet.values("fleet/quota.clust", "k", "http_req_rate"), [3, 3]);
-    expect(await second.send(1, call)).toEqual({ 429: 1 });
-    expect(await second.send(1, { headers: { "x-api-key": "other" } })).toEqual({ 200: 1 });
-    expect(await second.send(1)).toEqual({ 401: 1 });
-  });
-
-  test("bans adds up errors, and bans on both nodes", async ({ scope }) => {
-    const origin = await Haproxy.create(scope, "origin");
-    await origin.start({ rules: "http-request return status 404" });
-    const { fleet, first, second } = await startRecipe(scope, "bans --limit 4 --period 1h", origin);
-    expect(await fleet.each((node) => node.send(2))).toEqual([{ 404: 2 }, { 404: 2 }]);
-    await scope.waitFor(() => fleet.values("fleet/errors.clust", HOST, "http_err_rate"), [4, 4]);
-    expect(await first.send(1)).toEqual({ 403: 1 });
-    await scope.waitFor(() => second.value("fleet/bans", HOST, "gpt0"), 1);
-    expect(await second.send(1)).toEqual({ 403: 1 });
-    expect(await second.send(1, { from: "127.0.0.2" })).toEqual({ 404: 1 });
-  });
-
-  test("sticky keeps a client's server on the other node", async ({ scope }) => {
-    const origin = await Haproxy.create(scope, "origin");
-    await origin.start();
-    const { first, second } = await startRecipe(scope, "sticky", origin);
-    await first.request({ from: "127.0.0.2" });
-    expect((await first.request()).headers["x-server"]).toBe("app2");
-    await scope.waitFor(() => second.value("fleet/sticky", HOST, "server_key"), "app2");
-    expect((await second.request()).headers["x-server"]).toBe("app2");
+    expect(await fleet.nodes[1].send(1)).toEqual({ 429: 1 });
   });
 
   test.for([

@@ -7,7 +7,7 @@ import type { z } from "zod";
 import { escapeText, toWireText } from "../../protocol/text.js";
 import { ApiError } from "./errors.js";
 
-export const MAX_BODY_BYTES = 64 * 1024;
+const MAX_BODY_BYTES = 64 * 1024;
 
 export interface Target {
   readonly segments: readonly string[];

@@ -1,6 +1,6 @@
 /** What requests must look like, and what answers do. The OpenAPI file is made from these. */
 import { z } from "zod";
-import { OPERATORS, type Filter } from "../tables/view.js";
+import { OPERATORS, type Filter } from "../tables/query.js";
 import { STATUS_OF, type ErrorCode } from "./errors.js";
 
 const DEFAULT_PAGE_ENTRIES = 100;

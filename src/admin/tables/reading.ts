@@ -3,13 +3,11 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { NONE } from "../../table/rows.js";
 import { findColumn, type Column } from "./columns.js";
 import { CommandError } from "./errors.js";
-import { MAX_TOP } from "./query.js";
-import type { EntryView, Filter, TableView } from "./view.js";
+import { MAX_TOP, type Filter } from "./query.js";
+import type { EntryView, TableView } from "./view.js";
 
 /** Values read per slice: about 2 ms of work, with what the caller makes of them. */
 const SLICE_VALUES = 4096;
-
-export { MAX_TOP };
 
 export interface Page {
   readonly entries: EntryView[];

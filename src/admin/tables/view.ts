@@ -43,8 +43,6 @@ export interface KeyDetail extends EntryView {
   }[];
 }
 
-export { OPERATORS, type Filter } from "./query.js";
-
 const ORDERS: Record<Filter["operator"], readonly number[]> = {
   eq: [0],
   ne: [-1, 1],
@@ -180,6 +178,6 @@ export class TableView {
   }
 }
 
-export function remaining(endMs: number, nowMs: number): number {
+function remaining(endMs: number, nowMs: number): number {
   return isForever(endMs - nowMs) ? 0 : Math.max(1, endMs - nowMs);
 }
