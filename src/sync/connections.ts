@@ -7,7 +7,7 @@ import type { Fleet, FleetNode } from "./fleet.js";
 import type { Parts } from "./parts.js";
 
 /** The cluster copies live this much longer, so that a renewal reaches them in time. */
-const GRACE_MS = 1000;
+export const GRACE_MS = 1000;
 
 /** A part in use is renewed by its table's `expire`, within these bounds. */
 const MIN_RENEWAL_MS = 100;

@@ -1,12 +1,15 @@
 /**
  * Reads a node's cluster table as a connection begins, for what another sidecar has written there.
- * Its counts are only evidence, and never enter a sum. Its tags are taken if they are newer than ours.
+ * Its counts are only evidence, and never enter a sum. Its tags only choose among the values that
+ * the local tables hold, or lift one.
  */
 import type { TableDefinition } from "../protocol/definition.js";
 import type { Entry } from "../protocol/entry.js";
 import { NONE } from "../table/rows.js";
 import type { Wire } from "./binding.js";
 import type { Catalog } from "./catalog.js";
+import { GRACE_MS } from "./connections.js";
+import { SELF } from "./fleet.js";
 import { isTagKind } from "./layout.js";
 import { isForever, isSameEnd, lifeOf } from "./lifetime.js";
 import { slotsOf, type Slot } from "./projection.js";
@@ -15,10 +18,17 @@ import { NO_NAME } from "./server-names.js";
 import type { SummedTable } from "./summed-table.js";
 import { NO_COLUMN, type Tag } from "./tags.js";
 
+/** Bounds on what a copy had to live when a node's report had it written. */
+interface Lives {
+  readonly shortestMs: number;
+  readonly longestMs: number;
+}
+
 export class CopyReader {
   private slots: readonly Slot[] = [];
   private cellCount = 0;
-  private lifeMs: number | undefined;
+  private stage = "";
+  private lives: Lives | undefined;
 
   constructor(
     private readonly table: SummedTable,
@@ -26,25 +36,35 @@ export class CopyReader {
     private readonly wire: Wire,
     private readonly catalog: Catalog,
     private readonly carrier: Carrier | undefined,
-  ) {}
+  ) {
+    wire.reunion.copied.add(table);
+  }
 
   /** Takes an entry of a lesson that the node did not write itself. */
   read(entry: Entry, nowMs: number): void {
-    const { table, definition } = this;
+    const { table } = this;
     const { reunion, context } = this.wire;
     if (this.cellCount !== table.layout.cells.length) this.findSlots();
-    this.lifeMs ??= this.longestLifeMs();
-    if (definition.expireMs === 0 || isForever(this.lifeMs)) {
-      reunion.isServedElsewhere ||= this.isAhead(entry, nowMs);
+    table.index.select(entry);
+    const key = table.index.find();
+    // A first lesson may be the first to list the local table.
+    if (this.stage !== reunion.stage) this.lives = undefined;
+    this.stage = reunion.stage;
+    const { shortestMs, longestMs } = (this.lives ??= this.findLives());
+    if (this.definition.expireMs === 0 || isForever(longestMs)) {
+      this.noteCounts(entry);
+      reunion.isServedElsewhere ||= reunion.lostMs === -Infinity || this.isAhead(entry, key, nowMs);
       return;
     }
     const endMs = nowMs + entry.ttlMs;
-    if (!reunion.isSinceParting(endMs - this.lifeMs)) return;
-    reunion.isServedElsewhere = true;
+    if (reunion.stage !== "firstLesson") reunion.noteWrite(endMs - shortestMs);
+    const isNew = reunion.isSinceParting(endMs - longestMs) && !this.isKeptByUs(key, endMs);
+    reunion.isServedElsewhere ||= isNew;
     // Sidecars that share a clock tell each other of tag changes, and in their true order.
-    if (table.tags.all.length === 0 || context.sharedClock) return;
-    if (reunion.stage === "firstLesson") reunion.postpone();
-    else if (reunion.isComplete) this.adoptTags(entry, endMs, nowMs);
+    if (key === NONE || context.sharedClock || reunion.stage !== "secondLesson") return;
+    if (reunion.isServedElsewhere && reunion.isComplete) {
+      this.adoptTags(entry, key, endMs, isNew, nowMs);
+    }
   }
 
   private findSlots(): void {
@@ -55,29 +75,41 @@ export class CopyReader {
     );
   }
 
-  /** The most that a copy can have had to live when it was written. */
-  private longestLifeMs(): number {
+  /** Later versions of HAProxy cut a life down to the cluster table's `expire`; 2.6 does not. */
+  private findLives(): Lives {
     const { catalog, table } = this;
     const copyLifeMs = lifeOf(this.definition.expireMs);
-    // A key in use is sent with a grace on top of its life.
-    if (table.layout.cells.some(({ kind }) => kind === "gauge")) return copyLifeMs;
+    let shortestMs = copyLifeMs;
     let longestMs = 0;
     for (const node of this.wire.context.fleet.nodes) {
       for (const definition of node.tables ?? []) {
         if (catalog.assignmentOf(definition.name).role !== "local") continue;
         if (catalog.find(definition) !== table) continue;
+        shortestMs = Math.min(shortestMs, lifeOf(definition.expireMs));
         longestMs = Math.max(longestMs, lifeOf(definition.expireMs));
       }
     }
-    return Math.min(copyLifeMs, longestMs || copyLifeMs);
+    const graceMs = table.layout.cells.some(({ kind }) => kind === "gauge") ? GRACE_MS : 0;
+    return { shortestMs, longestMs: (longestMs || copyLifeMs) + graceMs };
+  }
+
+  /** `set` can give a key a longer life than any node does. */
+  private isKeptByUs(key: number, copyEndMs: number): boolean {
+    const { parts } = this.table;
+    const part = key === NONE ? NONE : parts.find(key, SELF);
+    return part !== NONE && isSameEnd(copyEndMs, parts.endOf(part), this.definition.expireMs);
+  }
+
+  private noteCounts({ values }: Entry): void {
+    const { reunion } = this.wire;
+    for (const { kind, word } of this.slots) {
+      if (!isTagKind(kind)) reunion.noteCount(values[kind === "rate" ? word + 1 : word]);
+    }
   }
 
   /** Without lifetimes, only a count above ours shows another writer. */
-  private isAhead(entry: Entry, nowMs: number): boolean {
+  private isAhead({ values }: Entry, key: number, nowMs: number): boolean {
     const { table } = this;
-    const { values } = entry;
-    table.index.select(entry);
-    const key = table.index.find();
     if (key !== NONE) table.merge(key, nowMs);
     const ours = (column: number): number => (key === NONE ? 0 : table.rows.get(key, column));
     return this.slots.some(({ kind, column, word }) => {
@@ -88,35 +120,48 @@ export class CopyReader {
     });
   }
 
-  private adoptTags(entry: Entry, endMs: number, nowMs: number): void {
-    const { table } = this;
-    const { tags } = table;
+  private adoptTags(entry: Entry, key: number, endMs: number, isNew: boolean, nowMs: number): void {
+    const { tags } = this.table;
     const { node, context } = this.wire;
-    table.index.select(entry);
-    const key = table.index.find();
-    if (key === NONE) return;
     for (const slot of this.slots) {
       const tag = isTagKind(slot.kind) && slot.kind !== "serverKey" && tags.tagOf(slot);
       if (!tag) continue;
       const value = entry.values[slot.word];
-      if (value === tags.valueOf(key, tag) || !this.isOlder(key, tag, endMs, nowMs)) continue;
+      if (value === tags.valueOf(key, tag)) continue;
+      if (value !== 0 && !this.isHeld(key, tag, value)) continue;
+      if (!this.isOlder(key, tag, endMs, isNew, nowMs)) continue;
       const serverKey = tag.keyName === NO_COLUMN ? undefined : entry.serverKey;
       const name = serverKey === undefined ? NO_NAME : context.names.numberOf(serverKey);
       tags.change(key, tag, value, name, node.id, nowMs);
     }
   }
 
-  /** Whether our tag is older than that of a copy which was written since the parting. */
-  private isOlder(key: number, tag: Tag, copyEndMs: number, nowMs: number): boolean {
+  private isHeld(key: number, tag: Tag, value: number): boolean {
+    const { parts } = this.table;
+    for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part)) {
+      if (parts.rows.get(part, tag.partValue) === value) return true;
+    }
+    return false;
+  }
+
+  /** Whether our tag is older than a copy's. `isNew` says that it was written since the parting. */
+  private isOlder(
+    key: number,
+    tag: Tag,
+    copyEndMs: number,
+    isNew: boolean,
+    nowMs: number,
+  ): boolean {
     const { table } = this;
     const { reunion, context } = this.wire;
     const authorId = table.tags.authorOf(key, tag);
     if (authorId !== 0) {
       const changedAtMs = table.tags.changedAtMs(key, tag);
-      if (changedAtMs <= reunion.lostMs) return true;
-      if (changedAtMs > (context.fleet.withId(authorId)?.readMs ?? -Infinity)) return false;
+      const readMs = context.fleet.withId(authorId)?.readMs ?? -Infinity;
+      if (changedAtMs <= reunion.lostMs && isNew) return true;
+      if (changedAtMs > reunion.lostMs && changedAtMs > readMs) return false;
     }
-    // What we learned in catching up is of unknown age. A copy that ends with the key has seen it.
+    // The two are of unknown order. A copy that ends with the key has seen its every change.
     table.merge(key, nowMs);
     const endMs = table.endOf(key);
     return copyEndMs >= endMs || isSameEnd(copyEndMs, endMs, this.definition.expireMs);

@@ -64,6 +64,8 @@ export class Fleet {
   hasOtherSites = false;
   /** When the first node connected, since our start. */
   firstContactMs = Infinity;
+  /** Until when it counts that a node was seen to have no other sidecar. */
+  aloneUntilMs = -Infinity;
   private readonly byName = new Map<string, FleetNode>();
   private readonly byId = new Map<number, FleetNode>();
   private nextId = FORGOTTEN + 1;

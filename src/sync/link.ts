@@ -190,7 +190,9 @@ export class Link implements PeerListener, LessonState, Wire {
 
   /** Sends about `budget` rows at most. Returns when to be called again at the latest. */
   work(budget: number, nowMs: number): number {
-    if (this.askAtMs === -Infinity && !this.isLearning) this.ask();
+    if (!this.isLearning && (this.askAtMs === -Infinity || this.reunion.beginsProbe(nowMs))) {
+      this.ask();
+    }
     const { sent } = this.outbox;
     const hasMore = this.isListed && this.send(budget, nowMs);
     this.samplePropagation(this.outbox.sent > sent, hasMore);

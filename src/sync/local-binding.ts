@@ -102,6 +102,7 @@ export class LocalBinding implements Binding {
       key = parts.keyOf(part);
     }
 
+    if (this.wire.reunion.watchesChanges) this.noteChange(entry, kind, part, nowMs);
     how.isGuarded = guard !== undefined && (isNewPart || guard.protects(part));
     const hasKept = how.isGuarded && !isNewPart && this.keepsLarger(entry, part, nowMs);
     let hasNewTags = false;
@@ -169,9 +170,20 @@ export class LocalBinding implements Binding {
   private keepsLarger(entry: Entry, part: number, nowMs: number): boolean {
     const { reunion } = this.wire;
     if (reunion.isServedElsewhere && reunion.hasKeptTables) return false;
-    const hasKept = this.counts.keepLarger(entry, part, nowMs);
-    reunion.hasLowerCount ||= hasKept;
-    return hasKept;
+    return this.counts.keepLarger(entry, part, nowMs);
+  }
+
+  private noteChange(entry: Entry, kind: ReportKind, part: number, nowMs: number): void {
+    const { table, expireMs } = this;
+    const { reunion } = this.wire;
+    if (expireMs === 0) {
+      // Without lifetimes, only new counts would leave a trace in the cluster table.
+      if (kind === "live" && !this.counts.equals(entry, part, nowMs))
+        reunion.noteChange(table, nowMs);
+    } else if (kind === "live" || kind === "lesson") {
+      const endMs = endOfUpdate(entry.ttlMs, expireMs, nowMs);
+      reunion.noteChange(table, Math.min(nowMs, endMs - expireMs));
+    }
   }
 
   /** For a report that changes no value: whether it leaves the key's lifetime as it is, too. */

@@ -4,6 +4,9 @@
  * until we have caught up.
  *
  * A lesson comes in no order, so whatever hangs on these answers is left to a second one.
+ *
+ * The other sidecar may be gone, or our own earlier self with a data folder that we no longer have.
+ * So once a held node has changed something, a probe, one more lesson, shows whether anyone followed.
  */
 import type { LessonEnd } from "../protocol/peer.js";
 import type { Fleet, FleetNode } from "./fleet.js";
@@ -14,19 +17,19 @@ const REDIAL_MS = 6000;
 /** Past this, a node that has not come back is taken to be down. */
 const MAX_HOLD_MS = 10_000;
 
-/** Our own last writes seem later by their way there and back. */
+/** How long a write may take to a node and back, ours or another sidecar's. */
 const SLACK_MS = 500;
 
 export class Reunion {
-  stage: "firstLesson" | "secondLesson" | "over" = "firstLesson";
+  stage: "firstLesson" | "secondLesson" | "probe" | "over" = "firstLesson";
   /** Its tables hold something that we cannot have written. */
   isServedElsewhere = false;
   /** A lower count or an empty tag in its tables is meant, and no sign of a restart. */
   hasKeptTables = false;
   /** The node's tables were complete at the first asking, with no help from us. */
   isComplete = false;
-  /** One of its local counts was below its part. */
-  hasLowerCount = false;
+  /** The summed tables of which the node has a cluster table. */
+  readonly copied = new WeakSet<object>();
   /** When we lost contact, or `-Infinity` for a node that is new to us. */
   readonly lostMs: number;
   /** A process that had touched an entry by then is the one that we knew, or its heir. */
@@ -35,6 +38,14 @@ export class Reunion {
   private hasAsked = false;
   private needsLesson = false;
   private holdUntilMs = Infinity;
+  private hasProbed = false;
+  /** The latest change to its local tables, up to the first that its cluster tables lack. */
+  private changedMs = -Infinity;
+  /** The latest write that its cluster tables can have had. */
+  private writtenMs = -Infinity;
+  /** Sums of the counts in cluster tables without `expire`: of this lesson, and of the last. */
+  private checksum = 0;
+  private lastChecksum = 0;
 
   constructor(
     private readonly node: FleetNode,
@@ -54,6 +65,11 @@ export class Reunion {
     return this.stage === "firstLesson" && !this.hasAsked && this.heardMs > -Infinity;
   }
 
+  /** Whether a probe may yet end the hold. */
+  get watchesChanges(): boolean {
+    return !this.hasProbed && this.holdUntilMs > -Infinity;
+  }
+
   /** Whether we cannot have made a write of that time. */
   isSinceParting(writtenMs: number): boolean {
     return writtenMs > this.lostMs + SLACK_MS;
@@ -62,6 +78,29 @@ export class Reunion {
   /** Takes the earliest time at which an entry of the first lesson can have been touched. */
   noteEntry(touchedMs: number): void {
     if (touchedMs <= this.heardMs) this.hasOldEntry = true;
+  }
+
+  /** Takes the time of a change that a sidecar would have passed on to the cluster table. */
+  noteChange(table: object, changedMs: number): void {
+    if (!this.copied.has(table) || (this.stage === "over" && this.lacksChange)) return;
+    this.changedMs = Math.max(this.changedMs, changedMs);
+  }
+
+  noteWrite(writtenMs: number): void {
+    this.writtenMs = Math.max(this.writtenMs, writtenMs);
+  }
+
+  /** For a copy that has no time. */
+  noteCount(count: number): void {
+    this.checksum = (this.checksum + count) >>> 0;
+  }
+
+  /** Returns whether to ask for a lesson now, as the probe. */
+  beginsProbe(nowMs: number): boolean {
+    if (this.stage !== "over" || !this.watchesChanges || !this.lacksChange) return false;
+    if (nowMs < this.changedMs + SLACK_MS || !this.holdsOutput(nowMs)) return false;
+    this.stage = "probe";
+    return (this.hasProbed = true);
   }
 
   /** Has the node's tables read once more, when all the evidence is in. */
@@ -78,24 +117,33 @@ export class Reunion {
 
   /** Returns whether to ask for another at once. */
   lessonEnded(end: LessonEnd, nowMs: number): boolean {
+    const hasSameCounts = this.checksum === this.lastChecksum;
+    this.lastChecksum = this.checksum;
+    this.checksum = 0;
+    if (this.stage === "probe" && end === "finished" && hasSameCounts && this.lacksChange) {
+      // That goes for the quiet nodes too, and for those that are still to dial.
+      this.fleet.aloneUntilMs = nowMs + MAX_HOLD_MS;
+    }
     if (this.stage === "firstLesson") {
       this.isComplete = end === "finished" && !this.hasAsked;
       this.hasKeptTables = this.isComplete && (this.hasOldEntry || this.wasRestoredElsewhere);
-      if (this.needsLesson || (this.isServedElsewhere && this.hasLowerCount)) {
+      if (this.needsLesson || this.isServedElsewhere) {
         this.stage = "secondLesson";
         return true;
       }
     }
     this.stage = "over";
     if (end === "finished") this.node.readMs = Math.min(this.node.readMs, nowMs);
-    this.holdUntilMs = Math.min(this.holdUntilMs, nowMs + MAX_HOLD_MS);
+    const holdUntilMs = this.isServedElsewhere ? nowMs + MAX_HOLD_MS : -Infinity;
+    this.holdUntilMs = Math.min(this.holdUntilMs, holdUntilMs);
     return false;
   }
 
   /** Whether our sums, tags and shared entries may still be older than the node's. */
   holdsOutput(nowMs: number): boolean {
     if (!this.isServedElsewhere || nowMs >= this.holdUntilMs) return false;
-    if (this.stage !== "over" || this.awaitsNodes(nowMs)) return true;
+    if (this.stage !== "over") return true;
+    if (nowMs >= this.fleet.aloneUntilMs && this.awaitsNodes(nowMs)) return true;
     this.holdUntilMs = -Infinity;
     return false;
   }
@@ -105,6 +153,10 @@ export class Reunion {
     if (isInSync) node.mayLackTables = false;
     // A connection that never got as far as writing leaves the parting where it was.
     if (this.stage !== "firstLesson" && !this.holdsOutput(nowMs)) node.lostMs = nowMs;
+  }
+
+  private get lacksChange(): boolean {
+    return this.changedMs > this.writtenMs + SLACK_MS;
   }
 
   private get wasRestoredElsewhere(): boolean {

@@ -1,5 +1,6 @@
 // Two sidecars that know nothing of each other, of which one is away for a while.
 import { expect, test } from "vitest";
+import type { SummedTable } from "../../src/sync/summed-table.js";
 import type { TableConfig } from "../simulation/stick-table.js";
 import { World, type FakeNode, type Sidecar } from "../simulation/world.js";
 import { CLUSTER, LOCAL, pair, table, updatesTo } from "./fleet.js";
@@ -101,6 +102,93 @@ test("what a node writes to its cluster table is no sign of another sidecar", ()
   nodes[0].track(CLUSTER, "k", { http_req_cnt: 1 });
   join(away, nodes[0]);
   expect(readings(CLUSTER, "gpt0")).toEqual([1, 1, 1]);
+});
+
+/** Restarts a lone sidecar's connection to the first node. Returns how long a new count takes there. */
+function delayAfterReturn({ nodes, join, wait }: ReturnType<typeof redundant>, sidecar: Sidecar) {
+  join(sidecar, nodes[0]);
+  nodes[0].track(LOCAL, "new", { http_req_cnt: 1 });
+  let delayMs = 0;
+  for (; nodes[0].read(CLUSTER, "new", "http_req_cnt") === 0 && delayMs < 20_000; delayMs += 50)
+    wait(50);
+  return delayMs;
+}
+
+const lives = (localMs: number, clusterMs: number, store = STORE) => [
+  table(LOCAL, store, { expireMs: localMs }),
+  table(CLUSTER, store, { expireMs: clusterMs }),
+];
+
+test.for([600_000, 0])("alone and with no memory, sums flow at once, with expire %i", (ms) => {
+  const fleet = redundant(lives(ms, ms), 1);
+  fleet.count();
+  fleet.leave();
+  const fresh = fleet.world.addSidecar();
+  expect(delayAfterReturn(fleet, fresh)).toBeLessThan(700);
+  // A node with no traffic of its own is not held either.
+  fleet.join(fresh, fleet.nodes[1]);
+  expect(isInSync(fresh)).toEqual([true, true]);
+});
+
+test.for([600_000, 0])("one of a pair with no memory holds under traffic, with expire %i", (ms) => {
+  const { world, nodes, count, leave, join, wait } = redundant(lives(ms, ms).toReversed());
+  count();
+  leave();
+  const fresh = world.addSidecar();
+  join(fresh, nodes[0]);
+  for (let round = 0; round < 5; round++) {
+    count();
+    wait(900);
+    expect(isInSync(fresh)).toEqual([false]);
+  }
+});
+
+test("a life that `set` gave is no sign of another sidecar", () => {
+  const fleet = redundant(lives(60_000, 600_000), 1);
+  const { away, count, leave } = fleet;
+  count();
+  fleet.wait();
+  const summed = away.engine.catalog.tables[0] as SummedTable;
+  summed.keepUntil(1, away.now() + 300_000, away.now());
+  leave();
+  expect(delayAfterReturn(fleet, away)).toBe(50);
+});
+
+test("sums wait for the last node when conn_cur has a cluster table with a longer expire", () => {
+  const { nodes, away, count, leave, join } = redundant(
+    lives(60_000, 600_000, `${STORE} conn_cur`),
+  );
+  leave();
+  count();
+  join(away, nodes[0]);
+  expect(isInSync(away)).toEqual([false]);
+});
+
+test("a tag written into a cluster table is not taken, even after a reload", () => {
+  const { nodes, away, count, leave, join, readings, wait } = redundant(TABLES, 1);
+  count();
+  leave();
+  nodes[0].set(CLUSTER, "k", { gpt0: 7 });
+  nodes[0].reload();
+  wait(1000);
+  join(away, ...nodes);
+  expect(isInSync(away)).toEqual([true, true, true]);
+  expect(readings(CLUSTER, "gpt0").slice(1)).toEqual([0, 0]);
+});
+
+test("a ban that was lifted in the outage's first moment stays lifted", () => {
+  const { world, nodes, away, count, join, readings, wait } = redundant();
+  nodes[0].set(LOCAL, "k", { gpt0: 1 });
+  wait();
+  world.sidecars.shift();
+  for (const node of nodes) node.hangUp(away);
+  nodes[0].set(LOCAL, "k", { gpt0: 0 });
+  wait(2000);
+  nodes[1].track(LOCAL, "other", { http_req_cnt: 1 });
+  join(away, ...nodes);
+  count();
+  wait();
+  expect(readings(CLUSTER, "gpt0")).toEqual([0, 0, 0]);
 });
 
 const ORDERS = [
