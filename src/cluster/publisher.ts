@@ -74,7 +74,7 @@ export class Publisher {
       else {
         const { parts } = table;
         for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part))
-          this.writer.part(table, part);
+          this.writeOrHold(table, part);
         this.tags(table, row);
       }
     });
@@ -152,27 +152,34 @@ export class Publisher {
     return count;
   }
 
+  private changedParts(table: SummedTable): number {
+    const { parts } = table;
+    const held = this.held.get(table) ?? new Set();
+    for (const part of held) {
+      if (parts.rows.isUsed(part) && this.mustWait(table, part)) break;
+      held.delete(part);
+      if (parts.rows.isUsed(part)) this.part(table, part);
+    }
+    return drain(this.cursors, parts.changes, TURN_ROWS, (part) => this.part(table, part));
+  }
+
   /**
    * What a node sends before its lesson has no lifetime, and is given a whole one until the lesson
    * corrects it. With `write-to`, other sites would have made that final.
    */
-  private changedParts(table: SummedTable): number {
-    const { parts } = table;
-    const held = this.held.get(table) ?? new Set();
-    this.held.set(table, held);
-    const mustWait = (part: number): boolean => {
-      const node = this.engine.context.fleet.withId(parts.nodeOf(part));
-      return node !== undefined && node.isConnected && node.isListing;
-    };
-    for (const part of held) {
-      if (parts.rows.isUsed(part) && mustWait(part)) break;
-      held.delete(part);
-      if (parts.rows.isUsed(part)) this.part(table, part);
+  private mustWait({ parts }: SummedTable, part: number): boolean {
+    const node = this.engine.context.fleet.withId(parts.nodeOf(part));
+    return node !== undefined && node.isConnected && node.isListing;
+  }
+
+  private writeOrHold(table: SummedTable, part: number): void {
+    if (this.mustWait(table, part)) {
+      const held = this.held.get(table) ?? new Set();
+      this.held.set(table, held);
+      if (held.size < MAX_HELD) held.add(part);
+      if (held.has(part)) return;
     }
-    return drain(this.cursors, parts.changes, TURN_ROWS, (part) => {
-      if (held.size < MAX_HELD && mustWait(part)) held.add(part);
-      else this.part(table, part);
-    });
+    this.writer.part(table, part);
   }
 
   private *allRows(): Generator<void> {
@@ -182,7 +189,7 @@ export class Publisher {
       } else {
         // A node may have moved to a sidecar that cleared it again, and only we can give its part back.
         yield* each(table.parts.rows, (part) => {
-          if (table.clears?.wipe) this.writer.part(table, part);
+          if (table.clears?.wipe) this.writeOrHold(table, part);
           else this.part(table, part);
         });
         if (table.tags.all.length > 0) yield* each(table.rows, (key) => this.tags(table, key));
@@ -202,7 +209,7 @@ export class Publisher {
   }
 
   private part(table: SummedTable, part: number): void {
-    if (this.isOurs(table.parts.nodeOf(part))) this.writer.part(table, part);
+    if (this.isOurs(table.parts.nodeOf(part))) this.writeOrHold(table, part);
   }
 
   /** Tags live only as long as their key, so the key's last part goes before them. */
@@ -211,7 +218,8 @@ export class Publisher {
     if (tags.channels.every((channel) => tags.setLength(key, channel) === 0)) return;
     let last = parts.firstOf(key);
     for (let part = last; part !== NONE; part = parts.after(part)) {
-      if (parts.endOf(part) > parts.endOf(last)) last = part;
+      if (this.mustWait(table, part)) continue;
+      if (this.mustWait(table, last) || parts.endOf(part) > parts.endOf(last)) last = part;
     }
     this.writer.part(table, last);
     this.writer.tags(table, key);

@@ -9,11 +9,11 @@ interface Run {
   run(): unknown;
 }
 
-/** Returns a line for each seed that fails. */
-export async function failuresOf(runs: number, setUp: (seed: number) => Run) {
+/** Returns a line for each seed that fails. `known` are later seeds that have found a fault. */
+export async function failuresOf(runs: number, setUp: (seed: number) => Run, known: number[] = []) {
   const seeds = SIMULATION_SEED
     ? [Number(SIMULATION_SEED)]
-    : Array.from({ length: Number(SIMULATION_RUNS ?? runs) }, (_, at) => at + 1);
+    : Array.from({ length: Number(SIMULATION_RUNS ?? runs) }, (_, at) => at + 1).concat(known);
   const failures: string[] = [];
   for (const seed of seeds) {
     const scenario = setUp(seed);
