@@ -29,8 +29,7 @@ export class World {
 
   constructor(readonly dice = new Dice(1)) {}
 
-  addSidecar(options: Partial<EngineOptions> = {}) {
-    const name = `stickd${this.sidecars.length + 1}`;
+  addSidecar(options: Partial<EngineOptions> = {}, name = `stickd${this.sidecars.length + 1}`) {
     this.sidecars.push(new Sidecar(this, name, { ...DEFAULT_ENGINE_OPTIONS, ...options }));
     return this.sidecars.at(-1)!;
   }
