@@ -11,7 +11,7 @@ import type { Hello } from "../protocol/handshake.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import { TICK_INTERVAL_MS } from "../protocol/session.js";
 import { listen } from "../startup.js";
-import type { Notify } from "../sync/notice.js";
+import { Throttle, type Notify } from "../sync/notice.js";
 import { checkAddress, checkCaller, checkIdentity } from "./admission.js";
 import { Connection, type ConnectionOwner } from "./connection.js";
 import { DialSchedule } from "./dial-schedule.js";
@@ -19,7 +19,7 @@ import { Lobby } from "./lobby.js";
 import type { NetworkOptions } from "./options.js";
 import { unmapHost } from "./ranges.js";
 import { RefusalLog } from "./refusal-log.js";
-import { endNotice, Roster, type PeerHost } from "./roster.js";
+import { about, endNotice, Roster, type PeerHost } from "./roster.js";
 import { Ledger, type NetworkStatus } from "./status.js";
 import { answerTls, callTls, type TlsHandshake } from "./tls-handshake.js";
 import { Turns } from "./turns.js";
@@ -53,6 +53,7 @@ export class Network {
   readonly #lobby = new Lobby<Connection>();
   readonly #ledger = new Ledger();
   readonly #refusalLog: RefusalLog;
+  readonly #throttle: Throttle;
   #answerTls: TlsHandshake | undefined;
   #nextTickMs = 0;
 
@@ -66,6 +67,7 @@ export class Network {
     this.#roster = new Roster(host, notify);
     this.#owner = this.#createOwner();
     this.#refusalLog = new RefusalLog(notify);
+    this.#throttle = new Throttle(notify);
     this.#configure(options);
   }
 
@@ -89,6 +91,11 @@ export class Network {
 
   status(): NetworkStatus {
     return this.#ledger.status(this.#turns.now());
+  }
+
+  /** By code, logged or not. */
+  get warnings(): ReadonlyMap<string, number> {
+    return this.#throttle.counts;
   }
 
   /** Drops the record of a peer that is not connected. */
@@ -162,7 +169,9 @@ export class Network {
       unusableTable: (connection, table, reason) => {
         const message = "the updates of this table are passed over";
         const fields = { table, reason };
-        this.#roster.log(connection, { level: "warn", code: "UNUSABLE_TABLE", message, fields });
+        this.#throttle.pass(
+          about(connection, { level: "warn", code: "UNUSABLE_TABLE", message, fields }),
+        );
       },
       closed: (connection, reason, nowMs) => this.#closed(connection, reason, nowMs),
       readable: (connection) => {
@@ -254,6 +263,7 @@ export class Network {
       this.#nextTickMs = nowMs + TICK_INTERVAL_MS;
       for (const { session } of this.#connections) session.tick(nowMs);
       this.#refusalLog.advance(nowMs);
+      this.#throttle.advance(nowMs);
     }
     let dueMs = Math.min(this.#nextTickMs, this.#dial(nowMs), this.host.work(nowMs));
     for (const connection of this.#connections) {

@@ -22,7 +22,8 @@ export interface PeerHost {
 
 type Subject = Pick<Connection, "name" | "address" | "direction">;
 
-function about({ name, address, direction }: Subject, notice: Notice): Notice {
+/** Adds who the notice is about. */
+export function about({ name, address, direction }: Subject, notice: Notice): Notice {
   const subject = { ...(name === undefined ? {} : { peer: name }), address, direction };
   return { ...notice, fields: { ...subject, ...notice.fields } };
 }
@@ -85,8 +86,7 @@ export class Roster {
     return this.#byName.delete(name);
   }
 
-  /** Adds who the notice is about. */
-  log(connection: Connection, notice: Notice): void {
+  private log(connection: Connection, notice: Notice): void {
     this.notify(about(connection, notice));
   }
 

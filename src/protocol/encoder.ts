@@ -152,8 +152,14 @@ export class Encoder implements PeerOutput {
   }
 
   table(tableId: number, definition: TableDefinition): TableWriter {
-    const table = { plan: planFor(definition), definition: definitionBody(tableId, definition) };
-    return { update: (updateId, entry) => this.#update(table, updateId, entry) };
+    // Most of a large fleet's writers never send anything.
+    let table: OwnTable | undefined;
+    return {
+      update: (updateId, entry) => {
+        table ??= { plan: planFor(definition), definition: definitionBody(tableId, definition) };
+        return this.#update(table, updateId, entry);
+      },
+    };
   }
 
   #update(table: OwnTable, updateId: number, entry: Entry): boolean {

@@ -35,6 +35,8 @@ export const CLOSE_MESSAGES = {
   BAD_VARINT: "an integer does not fit in 64 bits",
   BAD_DEFINITION: "a table definition is invalid",
   TOO_MANY_TABLES: "the peer defined too many tables",
+  TOO_MANY_VALUES: "the peer's tables store too many fields and array elements",
+  TOO_MANY_RESYNCS: "the peer asks for lessons too often",
   UNDEFINED_TABLE: "the peer used a table that it has not defined",
   BAD_DICTIONARY: "a server_key value is invalid",
   PEER_PROTOCOL_ERROR: "the peer reported a protocol error",

@@ -1,4 +1,4 @@
-/** The bounds on what a peer can make us hold. docs/protocol.md states each. */
+/** The bounds on what a peer can make us hold. docs/limits.md states each. */
 
 /** Header included. Far above HAProxy's default, since `tune.bufsize` can be raised. */
 export const MAX_FRAME_BYTES = 256 * 1024;
@@ -12,6 +12,12 @@ export const MAX_TABLE_NAME_BYTES = 1024;
 export const MAX_SERVER_KEY_BYTES = 4096;
 export const MAX_KEY_BYTES = 65_536;
 export const MAX_TABLES_PER_PEER = 4096;
+
+/** Fields and array elements, over all definitions of one connection. Each costs memory to bind. */
+export const MAX_VALUES_PER_PEER = 65_536;
+
+/** Each costs a whole restore. HAProxy asks once, when a process starts. */
+export const MAX_RESYNCS_PER_MINUTE = 30;
 
 /** HAProxy keeps times in a signed 32-bit count of milliseconds. */
 export const MAX_TIME_MS = 2 ** 31 - 1;

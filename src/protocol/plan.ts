@@ -33,9 +33,11 @@ function stepsOf(kind: DataKind): number[] {
 }
 
 export function planFor({ keyType, keySize, fields }: TableDefinition): Plan {
-  const steps = fields.flatMap(({ type, length }) =>
-    Array<number[]>(length).fill(stepsOf(type.kind)).flat(),
-  );
+  const steps: number[] = [];
+  for (const { type, length } of fields) {
+    const own = stepsOf(type.kind);
+    for (let element = 0; element < length; element++) steps.push(...own);
+  }
   return {
     hasStringKey: keyType === "string",
     keySize,

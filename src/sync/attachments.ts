@@ -5,7 +5,9 @@ import type { Catalog, Table } from "./catalog.js";
 import { ClusterBinding } from "./cluster-binding.js";
 import { CopyReader } from "./copy-reader.js";
 import type { Inbox } from "./inbox.js";
+import { MAX_CELLS } from "./layout.js";
 import { LocalBinding } from "./local-binding.js";
+import type { Notify } from "./notice.js";
 import type { EngineOptions, Role } from "./options.js";
 import { parseCarrier } from "./roles.js";
 import { SharedBinding } from "./shared-binding.js";
@@ -26,33 +28,96 @@ interface Plan {
   readonly table: Table | undefined;
 }
 
+/** What is worked out from the attachments, and holds until they change. */
+interface View {
+  readonly all: readonly Attachment[];
+  /** No attachment before these is due, or unsettled. */
+  firstDue: number;
+  firstUnsettled: number;
+  /** The stored tables for which the node has a cluster table. */
+  written?: ReadonlySet<Table | undefined>;
+}
+
+function nameOf({ inbox }: Plan): string {
+  return inbox.definition.name;
+}
+
+function ignored({ inbox }: Plan): Plan {
+  return { inbox, role: "ignored", table: undefined };
+}
+
 export class Attachments {
-  /** Local tables first: with write-to, the cluster table's restore must have the last word. */
-  all: readonly Attachment[] = [];
-  private readonly inboxes = new Map<string, Inbox>();
+  /** How many of its tables the limit on tables keeps out. */
+  refused = 0;
+  private byName = new Map<string, Attachment>();
+  /** The local table that feeds each sum. */
+  private readonly sources = new Map<Table | undefined, Plan>();
+  private current: View | undefined;
 
   constructor(
     private readonly wire: Wire,
     private readonly catalog: Catalog,
     private readonly options: EngineOptions,
+    private readonly notify: Notify,
   ) {}
 
-  get definitions(): TableDefinition[] {
-    return [...this.inboxes.values()].map(({ definition }) => definition);
+  /** Local tables first: with write-to, the cluster table's restore must have the last word. */
+  get all(): readonly Attachment[] {
+    return this.view.all;
   }
 
-  /** Replaces any earlier table of that name. */
+  get names(): Iterable<string> {
+    return this.byName.keys();
+  }
+
+  get definitions(): TableDefinition[] {
+    return this.all.map(({ inbox }) => inbox.definition);
+  }
+
+  get nextToRestore(): Attachment | undefined {
+    const { view } = this;
+    while (view.firstDue < view.all.length && view.all[view.firstDue].restore !== "due")
+      view.firstDue++;
+    return view.all.at(view.firstDue);
+  }
+
+  get areSettled(): boolean {
+    const { view } = this;
+    while (view.all.at(view.firstUnsettled)?.restore === "settled") view.firstUnsettled++;
+    return view.firstUnsettled === view.all.length;
+  }
+
+  private get view(): View {
+    return (this.current ??= { all: [...this.byName.values()], firstDue: 0, firstUnsettled: 0 });
+  }
+
+  /** How many more tables the catalog would need for those that are kept out. */
+  lacking(): number {
+    const unbound = this.all.filter(({ table }) => !table);
+    return this.catalog.countLacking(unbound.map(({ inbox }) => inbox.definition));
+  }
+
+  named(name: string): Attachment | undefined {
+    return this.byName.get(name);
+  }
+
+  /**
+   * Replaces any earlier table of that name, in a time that does not grow with the list. The order,
+   * and what else depends on the other tables, is left to `bind`.
+   */
   add(inbox: Inbox, nowMs: number): void {
-    this.inboxes.set(inbox.definition.name, inbox);
-    // Binding all anew for each table of a long list would take time by the square of its length.
-    const plan = this.planOf(inbox);
-    const hasRival = this.all.some(
-      (other) =>
-        other.inbox.definition.name === inbox.definition.name ||
-        (plan.role === "local" && other.role === "local" && other.table === plan.table),
-    );
-    if (hasRival) this.bind(nowMs);
-    else this.all = [...this.all, this.attach(plan, undefined, nowMs)];
+    const earlier = this.byName.get(inbox.definition.name);
+    if (earlier?.role === "local") this.sources.delete(earlier.table);
+    let plan = this.planOf(inbox);
+    if (plan.role === "local") {
+      const rival = this.sources.get(plan.table);
+      if (rival && nameOf(rival).length >= nameOf(plan).length) plan = ignored(plan);
+      else {
+        if (rival) this.put(ignored(rival), nowMs);
+        this.sources.set(plan.table, plan);
+      }
+    }
+    this.put(plan, nowMs);
   }
 
   /**
@@ -65,7 +130,7 @@ export class Attachments {
     let needsLesson = false;
     const all = plans.map((plan): Attachment => {
       const { inbox, role, table } = plan;
-      const local = this.emulatedTarget(plan, plans);
+      const local = this.emulatedTarget(plan);
       const before = old.get(inbox);
       if (!afresh && before?.role === role && before.table === table && before.local === local) {
         old.delete(inbox);
@@ -75,52 +140,83 @@ export class Attachments {
         needsLesson = true;
       return this.attach(plan, local, nowMs);
     });
-    for (const { inbox, binding } of old.values()) {
-      binding.close();
-      if (inbox.binding === binding) inbox.binding = IGNORED;
-    }
-    this.all = all;
+    for (const attachment of old.values()) this.detach(attachment);
+    this.byName = new Map(all.map((attachment) => [nameOf(attachment), attachment]));
+    this.current = undefined;
     return needsLesson;
   }
 
   close(): void {
-    for (const { binding } of this.all) binding.close();
-    this.all = [];
+    for (const attachment of this.all) {
+      this.detach(attachment);
+      if (attachment.table?.kind === "summed") attachment.table.parts.release(this.wire.node.id);
+    }
+    this.byName.clear();
+    this.current = undefined;
+  }
+
+  private put(plan: Plan, nowMs: number): void {
+    const before = this.byName.get(nameOf(plan));
+    if (before) this.detach(before);
+    this.byName.set(nameOf(plan), this.attach(plan, undefined, nowMs));
+    this.current = undefined;
   }
 
   private planOf(inbox: Inbox): Plan {
     const table = this.catalog.tableFor(inbox.definition);
-    const role = table ? this.catalog.assignmentOf(inbox.definition.name).role : "ignored";
-    return { inbox, role, table };
+    const { role } = this.catalog.assignmentOf(inbox.definition.name);
+    if (!table && role !== "ignored" && !this.catalog.find(inbox.definition)) this.refused++;
+    return { inbox, role: table ? role : "ignored", table };
   }
 
   private plan(): Plan[] {
-    const plans = [...this.inboxes.values()].map((inbox) => this.planOf(inbox));
+    const { sources } = this;
+    this.refused = 0;
+    const plans = this.all.map(({ inbox }) => this.planOf(inbox));
     const locals = plans.filter(({ role }) => role === "local");
     // A node has one part per key. Where it has two sources, X.local is meant rather than X.
-    const nameOf = (plan: Plan): string => plan.inbox.definition.name;
     locals.sort((a, b) => nameOf(b).length - nameOf(a).length);
-    const sources = new Map(locals.toReversed().map((plan) => [plan.table, plan]));
+    sources.clear();
+    for (const plan of locals) if (!sources.has(plan.table)) sources.set(plan.table, plan);
     return [
-      ...locals.map((plan): Plan =>
-        sources.get(plan.table) === plan ? plan : { ...plan, role: "ignored", table: undefined },
-      ),
+      ...locals.map((plan) => (sources.get(plan.table) === plan ? plan : ignored(plan))),
       ...plans.filter(({ role }) => role !== "local"),
     ];
   }
 
   /** The node's local table, for a cluster table whose write-to is emulated. */
-  private emulatedTarget(plan: Plan, plans: readonly Plan[]): TableDefinition | undefined {
+  private emulatedTarget(plan: Plan): TableDefinition | undefined {
     if (plan.role !== "cluster" && plan.role !== "others") return undefined;
     if ((this.settingsOf(plan).writeTo ?? this.options.writeTo) !== "emulate") return undefined;
-    const local = plans.find(({ role, table }) => role === "local" && table === plan.table);
-    return local?.inbox.definition;
+    return this.sources.get(plan.table)?.inbox.definition;
   }
 
   private attach(plan: Plan, local: TableDefinition | undefined, nowMs: number): Attachment {
-    const binding = this.makeBinding(plan, local, nowMs);
-    plan.inbox.binding = binding;
-    return { ...plan, binding, local, restore: "due" };
+    const { inbox, role, table } = plan;
+    const binding = (inbox.binding = this.makeBinding(plan, local, nowMs));
+    if (table) this.catalog.use(table, 1);
+    const isInput = role === "local" || role === "shared";
+    if (isInput && table?.layout.countMissing(inbox.definition.fields)) {
+      this.notify({
+        level: "warn",
+        code: "RATES_LEFT_OUT",
+        message: "rates left out: the table is at its limit on values per entry",
+        fields: { peer: this.wire.node.name, table: nameOf(plan), limit: MAX_CELLS },
+      });
+    }
+    return { inbox, role, table, binding, local, restore: "due" };
+  }
+
+  private detach({ inbox, table, binding }: Attachment): void {
+    binding.close();
+    if (table) this.catalog.use(table, -1);
+    if (inbox.binding === binding) inbox.binding = IGNORED;
+  }
+
+  private hasClusterTable(table: Table): boolean {
+    const { view } = this;
+    view.written ??= new Set(view.all.flatMap((own) => (own.role === "local" ? [] : [own.table])));
+    return view.written.has(table);
   }
 
   private makeBinding(plan: Plan, local: TableDefinition | undefined, nowMs: number): Binding {
@@ -132,9 +228,7 @@ export class Attachments {
     const { writeTo = options.writeTo, connCurAs } = this.settingsOf(plan);
     const carrier = connCurAs === undefined ? undefined : parseCarrier(connCurAs);
     if (role === "local") {
-      const isWrittenTo = (): boolean =>
-        writeTo !== "undeclared" &&
-        this.all.some((other) => other.table === table && other.role !== "local");
+      const isWrittenTo = (): boolean => writeTo !== "undeclared" && this.hasClusterTable(table);
       return new LocalBinding(table, definition, wire, { isWrittenTo, carrier });
     }
     const rules = {

@@ -2,9 +2,9 @@
  * The sync engine: takes the nodes' reports, and works out what each is owed. It does no I/O, and
  * time is an argument: whole milliseconds on a monotonic clock.
  */
-import { sameDefinition, type TableDefinition } from "../protocol/definition.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import { randomSeed } from "../table/hash.js";
+import { hasTooLongLists, leastMissed, trimLists } from "./absentees.js";
 import { Catalog, type Table } from "./catalog.js";
 import type { Context } from "./context.js";
 import { Eraser } from "./eraser.js";
@@ -16,12 +16,15 @@ import { Throttle, type Notice, type Notify } from "./notice.js";
 import type { EngineOptions } from "./options.js";
 import { ServerNames } from "./server-names.js";
 import { StatusTable } from "./status-table.js";
+import { summaryOf } from "./table-lists.js";
 
 // Together these keep one call of `work` to a few milliseconds.
 const MAINTENANCE_STEPS = 2048;
 const ROWS_PER_SLICE = 2048;
 
 const HOUSEKEEPING_MS = 100;
+/** Between two attempts to bind the tables that a limit keeps out. */
+const RETRY_MS = 1000;
 
 export class Engine implements LinkHost {
   readonly context: Context;
@@ -31,13 +34,16 @@ export class Engine implements LinkHost {
   links: readonly Link[] = [];
   /** Counts connections made and ended. */
   linkChanges = 0;
-  mismatches: readonly Mismatch[] = [];
   onForgotten: ((name: string) => void) | undefined;
   arrivedMs = Infinity;
   onPropagated: LinkHost["onPropagated"];
   private readonly statusTable: StatusTable;
   private readonly throttle: Throttle;
   private housekeepingMs = -Infinity;
+  private retryMs = -Infinity;
+  private trimmedAtLinkChanges = 0;
+  private foundMismatches: readonly Mismatch[] = [];
+  private hasNewLists = false;
   private turn = 0;
   private readonly seenEvictions = new WeakMap<object, number>();
 
@@ -68,9 +74,19 @@ export class Engine implements LinkHost {
     this.eraser = new Eraser(this.catalog, this.context);
   }
 
+  /** How often each warning has come up, logged or not. */
+  get warnings(): ReadonlyMap<string, number> {
+    return this.throttle.counts;
+  }
+
+  get mismatches(): readonly Mismatch[] {
+    this.compareLists();
+    return this.foundMismatches;
+  }
+
   /**
    * Takes a connection whose handshake is done. Any older one of that name must be closed first.
-   * Returns `undefined` for a new name when the fleet is at its limit.
+   * Returns `undefined` for a new name when the fleet is at its limit and no node is absent.
    */
   connect(
     name: string,
@@ -78,7 +94,9 @@ export class Engine implements LinkHost {
     output: PeerOutput,
     nowMs: number,
   ): PeerListener | undefined {
-    const node = this.context.fleet.admit(name);
+    const { fleet } = this.context;
+    if (fleet.isFull && !fleet.named(name)) this.displaceNode(nowMs);
+    const node = fleet.admit(name);
     if (!node) return undefined;
     node.absentSinceMs = undefined;
     node.isConnected = node.isListing = true;
@@ -91,13 +109,14 @@ export class Engine implements LinkHost {
 
   /** Does one slice of work. Returns when to call again at the latest; input makes it due at once. */
   work(nowMs: number): number {
+    for (const link of this.links) if (link.hasLateTables) this.listed(link, nowMs);
     if (nowMs >= this.housekeepingMs) this.keepHouse(nowMs);
     if (this.eraser.isBusy) this.eraser.work(MAINTENANCE_STEPS);
     if (this.catalog.hasUnblocked) this.survey(nowMs);
     const { tables } = this.catalog;
     const { links } = this;
     this.turn++;
-    shareMemory(tables, this.options.maxMemoryBytes);
+    shareMemory(tables, this.options.maxMemoryBytes, nowMs);
     let steps = MAINTENANCE_STEPS;
     for (let i = 0; i < tables.length && steps > 0; i++) {
       const table = tables[(i + this.turn) % tables.length];
@@ -123,11 +142,12 @@ export class Engine implements LinkHost {
   listed(link: Link, nowMs: number): void {
     const { node } = link;
     const { definitions } = link.attachments;
-    const isNews = !sameDefinitions(node.tables, definitions);
-    node.tables = definitions;
-    node.isListing = false;
-    if (isNews) this.survey(nowMs);
-    else link.rebind(nowMs);
+    node.isListing = link.hasLateTables = false;
+    if (!node.tables || summaryOf(node.tables).text !== summaryOf(definitions).text) {
+      node.tables = definitions;
+      this.survey(nowMs);
+    }
+    link.rebind(nowMs);
     for (const table of this.catalog.tables) if (table.kind === "shared") table.releaseWithheld();
   }
 
@@ -145,24 +165,76 @@ export class Engine implements LinkHost {
 
   /** Takes an absent node's counters out of every sum. */
   forget(node: FleetNode, nowMs: number): void {
-    this.catalog.forget(node);
-    this.onForgotten?.(node.name);
+    this.remove(node);
     this.survey(nowMs);
-    const fields = { peer: node.name };
-    this.tell({ level: "info", code: "NODE_FORGOTTEN", message: "absent node forgotten", fields });
   }
 
   /** Follows a change in the nodes' table lists. */
   survey(nowMs: number): void {
-    this.catalog.survey(nowMs);
-    for (const link of this.links) link.rebind(nowMs);
-    const known = new Set(this.mismatches.map((mismatch) => JSON.stringify(mismatch)));
-    this.mismatches = findMismatches(this.context.fleet.nodes, this.catalog);
-    for (const mismatch of this.mismatches) {
+    const unlisted = new Set<string>();
+    for (const { isListed, hasLateTables, attachments } of this.links) {
+      if (!isListed || hasLateTables) for (const name of attachments.names) unlisted.add(name);
+    }
+    this.hasNewLists = true;
+    if (this.catalog.survey(unlisted, nowMs)) for (const link of this.links) link.rebind(nowMs);
+  }
+
+  private remove(node: FleetNode): void {
+    this.catalog.forget(node);
+    this.onForgotten?.(node.name);
+    const fields = { peer: node.name };
+    this.tell({ level: "info", code: "NODE_FORGOTTEN", message: "absent node forgotten", fields });
+  }
+
+  private displaceNode(nowMs: number): void {
+    const node = leastMissed(this.context.fleet, this.catalog);
+    if (!node) return;
+    this.forget(node, nowMs);
+    this.notify({
+      level: "warn",
+      code: "NODE_DISPLACED",
+      message: "absent node forgotten early: the limit on nodes or on their lists is reached",
+      fields: { peer: node.name },
+    });
+  }
+
+  /** Only a report, so it waits until it is asked for, and then covers any number of surveys. */
+  private compareLists(): void {
+    if (!this.hasNewLists) return;
+    this.hasNewLists = false;
+    const known = new Set(this.foundMismatches.map((mismatch) => JSON.stringify(mismatch)));
+    this.foundMismatches = findMismatches(this.context.fleet.nodes, this.catalog);
+    for (const mismatch of this.foundMismatches) {
       if (known.has(JSON.stringify(mismatch))) continue;
       const { code, ...fields } = mismatch;
-      this.tell({ level: "warn", code, message: MISMATCH_MESSAGES[code], fields });
+      this.notify({ level: "warn", code, message: MISMATCH_MESSAGES[code], fields });
     }
+  }
+
+  /** Frees what has gone, and gives the room to the tables that wait for it. */
+  private reclaim(nowMs: number): void {
+    const { fleet } = this.context;
+    const { catalog } = this;
+    const overdue = [...fleet.nodes].filter(
+      ({ absentSinceMs = Infinity, isElsewhere }) =>
+        nowMs >= absentSinceMs + this.options.forgetAfterMs && !isElsewhere,
+    );
+    for (const node of overdue) this.remove(node);
+    if (overdue.length > 0) this.survey(nowMs);
+    catalog.dropUnused();
+    if (this.trimmedAtLinkChanges !== this.linkChanges) {
+      this.trimmedAtLinkChanges = this.linkChanges;
+      if (trimLists(fleet, catalog)) this.survey(nowMs);
+      while (hasTooLongLists(fleet)) this.displaceNode(nowMs);
+    }
+    const waiting = this.links.filter((link) => link.isListed && link.attachments.refused > 0);
+    if (waiting.length === 0 || nowMs < this.retryMs) return;
+    // Nodes mostly wait for the same tables, so each makes room only for what it still lacks.
+    for (const link of waiting) {
+      const lacking = link.attachments.lacking();
+      if (lacking === 0 || catalog.makeRoom(lacking)) link.rebind(nowMs);
+    }
+    this.retryMs = nowMs + RETRY_MS;
   }
 
   private keepHouse(nowMs: number): void {
@@ -170,10 +242,6 @@ export class Engine implements LinkHost {
     const { catalog } = this;
     this.housekeepingMs = nowMs + HOUSEKEEPING_MS;
     this.throttle.advance(nowMs);
-    for (const node of fleet.nodes) {
-      const forgetMs = (node.absentSinceMs ?? Infinity) + this.options.forgetAfterMs;
-      if (nowMs >= forgetMs && !node.isElsewhere) this.forget(node, nowMs);
-    }
     this.statusTable.publish(this.links, nowMs);
     this.eraser.prune(nowMs, 8 * MAINTENANCE_STEPS);
     const settledStamp = fleet.settledStamp();
@@ -184,24 +252,9 @@ export class Engine implements LinkHost {
       this.seenEvictions.set(table, table.evictions);
       this.notify(evictionNotice(table, this.options));
     }
-    catalog.dropUnused(
-      new Set(this.links.flatMap((link) => link.attachments.all.map(({ table }) => table))),
-    );
+    this.reclaim(nowMs);
+    this.compareLists();
   }
-}
-
-function sameDefinitions(
-  known: readonly TableDefinition[] | undefined,
-  listed: readonly TableDefinition[],
-): boolean {
-  const byName = new Map(known?.map((definition) => [definition.name, definition]));
-  return (
-    known?.length === listed.length &&
-    listed.every((definition) => {
-      const other = byName.get(definition.name);
-      return other !== undefined && sameDefinition(other, definition);
-    })
-  );
 }
 
 function evictionNotice({ identity, mayGrow, maxEntries }: Table, options: EngineOptions): Notice {

@@ -7,6 +7,7 @@ import type { Context } from "./context.js";
 import type { FleetNode } from "./fleet.js";
 import { lifeOf } from "./lifetime.js";
 import { outgoing } from "./outbox.js";
+import { listsOf } from "./table-lists.js";
 
 interface Job {
   readonly wipe: Wipe;
@@ -75,9 +76,13 @@ export class Eraser {
 
   /** The known nodes that have a table bound to this one. */
   nodesWith(table: Table): FleetNode[] {
-    return [...this.context.fleet.nodes].filter(
-      (node) => node.tables?.some((own) => this.catalog.find(own) === table) ?? true,
+    const nodes = [...this.context.fleet.nodes];
+    const having = new Set(
+      [...listsOf(nodes).keys()].filter((list) =>
+        list.some((own) => this.catalog.find(own) === table),
+      ),
     );
+    return nodes.filter(({ tables }) => !tables || having.has(tables));
   }
 
   work(budget: number): void {
@@ -113,10 +118,8 @@ export class Eraser {
   /** By then whatever a node held at the time of the clear has expired. */
   private endOfClear(table: Table, nowMs: number): number {
     let lifeMs = 0;
-    for (const node of this.context.fleet.nodes) {
-      for (const own of node.tables ?? []) {
-        if (this.catalog.find(own) === table) lifeMs = Math.max(lifeMs, lifeOf(own.expireMs));
-      }
+    for (const { expireMs } of this.catalog.definitionsOf(table)) {
+      lifeMs = Math.max(lifeMs, lifeOf(expireMs));
     }
     return nowMs + (lifeMs || lifeOf(0));
   }

@@ -74,6 +74,10 @@ export class Fleet {
     return this.byName.values();
   }
 
+  get isFull(): boolean {
+    return this.byName.size >= MAX_NODES;
+  }
+
   named(name: string): FleetNode | undefined {
     return this.byName.get(name);
   }
@@ -85,7 +89,7 @@ export class Fleet {
   /** Returns `undefined` for a new name when the fleet is at its limit. */
   admit(name: string): FleetNode | undefined {
     let node = this.byName.get(name);
-    if (!node && this.byName.size < MAX_NODES) {
+    if (!node && !this.isFull) {
       node = new FleetNode(this.nextId++, name, this.stamp);
       node.isStranger = this.hasOtherSites;
       this.byName.set(name, node);

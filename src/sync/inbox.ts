@@ -35,6 +35,7 @@ function isAfter(id: number, other: number): boolean {
 export class Inbox implements UpdateSink {
   binding: Binding = IGNORED;
   received = 0;
+  acknowledgedId = NO_ID;
   private liveId = NO_ID;
   /** The last lesson's ID to acknowledge, until a live update follows it. */
   private taughtId = NO_ID;

@@ -24,27 +24,39 @@ export const MAX_CELLS = 640;
 
 export class Layout {
   readonly cells: Cell[] = [];
-  private readonly byName = new Map<string, Cell>();
+  /** The elements of each type and period. */
+  private readonly byField = new Map<number, Cell[]>();
 
   constructor(readonly rows: Rows) {}
 
   find(type: DataType, element: number, periodMs: number): Cell | undefined {
-    return this.byName.get(cellName(type, element, periodMs));
+    return this.byField.get(fieldId(type, periodMs))?.at(element);
+  }
+
+  /** How many of the fields' values have no cell. */
+  countMissing(fields: readonly Field[]): number {
+    let count = 0;
+    for (const { type, length, periodMs } of fields) {
+      count += Math.max(0, length - (this.byField.get(fieldId(type, periodMs))?.length ?? 0));
+    }
+    return count;
   }
 
   /** Adds what is missing, as far as the limit allows, and returns the new cells. */
   extend(fields: readonly Field[]): Cell[] {
     const before = this.cells.length;
     for (const { type, length, periodMs } of fields) {
-      for (let element = 0; element < length; element++) {
-        if (this.find(type, element, periodMs)) continue;
+      const id = fieldId(type, periodMs);
+      const elements = this.byField.get(id) ?? [];
+      for (let element = elements.length; element < length; element++) {
         if (type.kind === "rate" && this.cells.length >= MAX_CELLS) break;
         const { kind } = type;
         const startColumn = kind === "rate" ? this.rows.addTime() : 0;
         const column = this.rows.addWords(kind === "rate" || kind === "counter64" ? 2 : 1);
         const cell = { type, kind, element, periodMs, column, startColumn };
         this.cells.push(cell);
-        this.byName.set(cellName(type, element, periodMs), cell);
+        elements.push(cell);
+        this.byField.set(id, elements);
       }
     }
     this.rows.applyColumns();
@@ -54,15 +66,15 @@ export class Layout {
   /** The fields, or the first elements of them, that have cells here. */
   common(fields: readonly Field[]): Field[] {
     return fields.flatMap((field) => {
-      let length = 0;
-      while (length < field.length && this.find(field.type, length, field.periodMs)) length++;
-      return length > 0 ? [{ ...field, length }] : [];
+      const length = this.byField.get(fieldId(field.type, field.periodMs))?.length ?? 0;
+      if (length >= field.length) return field;
+      return length > 0 ? { ...field, length } : [];
     });
   }
 }
 
-function cellName(type: DataType, element: number, periodMs: number): string {
-  return `${type.bit}.${element}.${periodMs}`;
+function fieldId(type: DataType, periodMs: number): number {
+  return 32 * periodMs + type.bit;
 }
 
 export function isTagKind(kind: DataKind): boolean {
@@ -71,9 +83,9 @@ export function isTagKind(kind: DataKind): boolean {
 
 /** The `store` list that the cells stand for, in bit order. A rate appears once per period. */
 export function fieldsOf(cells: readonly Cell[]): Field[] {
-  const fields = new Map<string, Field>();
+  const fields = new Map<number, Field>();
   for (const { type, element, periodMs } of cells) {
-    fields.set(cellName(type, 0, periodMs), { type, length: element + 1, periodMs });
+    fields.set(fieldId(type, periodMs), { type, length: element + 1, periodMs });
   }
   return [...fields.values()].sort((a, b) => a.type.bit - b.type.bit);
 }

@@ -7,7 +7,8 @@
  */
 import type { TableDefinition } from "../protocol/definition.js";
 import type { LessonEnd, PeerListener, PeerOutput, UpdateSink } from "../protocol/peer.js";
-import { Attachments, type Attachment } from "./attachments.js";
+import { Allowance } from "./allowance.js";
+import { Attachments } from "./attachments.js";
 import type { Wire } from "./binding.js";
 import type { Catalog } from "./catalog.js";
 import { ClearFeeds } from "./clear-feeds.js";
@@ -56,6 +57,9 @@ export class Link implements PeerListener, LessonState, Wire {
   isListed = false;
   /** The node has said that its own tables are complete. */
   hasFinished = false;
+  /** It has defined a table since its list was last taken. One slice of work takes all such. */
+  hasLateTables = false;
+  private readonly allowance = new Allowance();
   private readonly wasKnown: boolean;
   private mayRestore = false;
   private restoreHolds = 0;
@@ -64,7 +68,6 @@ export class Link implements PeerListener, LessonState, Wire {
   /** When the node asked for the lesson that we are giving. */
   private teachingSinceMs: number | undefined;
   private readonly tableIds = new Map<string, number>();
-  private readonly acknowledgedIds = new WeakMap<Inbox, number>();
   private readonly clearFeeds: ClearFeeds;
   private markedStamp = -1;
   private turn = 0;
@@ -90,20 +93,21 @@ export class Link implements PeerListener, LessonState, Wire {
         fields: { peer: node.name, table },
       });
     });
-    this.attachments = new Attachments(this, host.catalog, host.options);
+    this.attachments = new Attachments(this, host.catalog, host.options, host.notify);
     this.clearFeeds = new ClearFeeds(this, host.eraser);
     this.ask();
   }
 
   /** The node's tables are read, and it has acknowledged all that it was owed on connecting. */
   get isInSync(): boolean {
-    return this.mayRestore && this.attachments.all.every(({ restore }) => restore === "settled");
+    return this.mayRestore && this.attachments.areSettled;
   }
 
   define(tableId: number, definition: TableDefinition, nowMs: number): UpdateSink {
+    this.allowance.define(definition);
     const inbox = new Inbox(tableId, definition, this);
     this.attachments.add(inbox, nowMs);
-    if (this.isListed) this.host.listed(this, nowMs);
+    if (this.isListed) this.hasLateTables = this.node.isListing = true;
     return inbox;
   }
 
@@ -117,6 +121,9 @@ export class Link implements PeerListener, LessonState, Wire {
   }
 
   resyncRequested(nowMs: number): void {
+    this.allowance.resync(nowMs);
+    // The lesson that has begun answers this request too.
+    if (this.teachingSinceMs !== undefined) return;
     this.teachingSinceMs = nowMs;
     this.reunion.resyncRequested();
     // It has lost its tables, or never had them. Whatever it was sent before may be gone.
@@ -138,7 +145,7 @@ export class Link implements PeerListener, LessonState, Wire {
     }
     if (this.reunion.lessonEnded(end, nowMs)) this.askAtMs = -Infinity;
     // HAProxy ignored every acknowledgement that it got while it taught.
-    for (const { inbox } of this.attachments.all) this.acknowledgedIds.delete(inbox);
+    for (const { inbox } of this.attachments.all) inbox.acknowledgedId = NO_ID;
     this.host.listed(this, nowMs);
   }
 
@@ -178,11 +185,15 @@ export class Link implements PeerListener, LessonState, Wire {
 
   /** Returns a function that acknowledges every update received up to now. */
   receipt(): () => void {
-    const lastIds = this.attachments.all.map(({ inbox }) => ({ inbox, lastId: inbox.lastId }));
+    const lastIds = new Map<Inbox, number>();
+    for (const { inbox } of this.attachments.all) {
+      const { lastId } = inbox;
+      if (lastId !== NO_ID && lastId !== inbox.acknowledgedId) lastIds.set(inbox, lastId);
+    }
     return () => {
-      for (const { inbox, lastId } of lastIds) {
-        if (lastId === NO_ID || this.acknowledgedIds.get(inbox) === lastId) continue;
-        this.acknowledgedIds.set(inbox, lastId);
+      for (const [inbox, lastId] of lastIds) {
+        if (inbox.acknowledgedId === lastId) continue;
+        inbox.acknowledgedId = lastId;
         this.output.acknowledge(inbox.tableId, lastId);
       }
     };
@@ -196,7 +207,7 @@ export class Link implements PeerListener, LessonState, Wire {
     const { sent } = this.outbox;
     const hasMore = this.isListed && this.send(budget, nowMs);
     this.samplePropagation(this.outbox.sent > sent, hasMore);
-    const isRestoring = this.mayRestore && this.nextToRestore() !== undefined;
+    const isRestoring = this.mayRestore && this.attachments.nextToRestore !== undefined;
     if (this.teachingSinceMs !== undefined) {
       const isTaught = !this.isLearning && !isRestoring;
       if (isTaught || nowMs >= this.teachingSinceMs + MAX_LESSON_MS) this.endLesson(nowMs);
@@ -259,16 +270,19 @@ export class Link implements PeerListener, LessonState, Wire {
     return true;
   }
 
+  /** Small tables share a turn, since the next one comes only after every table's own. */
   private sendRestore(nowMs: number): number {
-    const attachment = this.restoreHolds > 0 ? undefined : this.nextToRestore();
+    const { attachments } = this;
+    let attachment = this.restoreHolds > 0 ? undefined : attachments.nextToRestore;
     if (!attachment || !this.mayRestore || this.isLearning || this.askAtMs === -Infinity) return 0;
-    if (!attachment.binding.restore(TURN_ROWS, nowMs)) attachment.restore = "sent";
-    if (!this.nextToRestore()) this.awaitRestore();
+    for (let left = TURN_ROWS; attachment && left > 0; attachment = attachments.nextToRestore) {
+      const { sent } = this.outbox;
+      if (attachment.binding.restore(left, nowMs)) break;
+      attachment.restore = "sent";
+      left -= 1 + this.outbox.sent - sent;
+    }
+    if (!attachments.nextToRestore) this.awaitRestore();
     return TURN_ROWS;
-  }
-
-  private nextToRestore(): Attachment | undefined {
-    return this.attachments.all.find(({ restore }) => restore === "due");
   }
 
   private awaitRestore(): void {
@@ -286,7 +300,7 @@ export class Link implements PeerListener, LessonState, Wire {
   /** Arranges to note how far the node has got with the tag changes. */
   private markTags(): void {
     const { stamp } = this.context.fleet;
-    if (stamp === this.markedStamp || !this.mayRestore || this.nextToRestore()) return;
+    if (stamp === this.markedStamp || !this.mayRestore || this.attachments.nextToRestore) return;
     if (!this.attachments.all.every(({ binding }) => binding.hasSentTags)) return;
     this.markedStamp = stamp;
     this.outbox.whenAcknowledged(() => (this.node.ackedStamp = stamp), "tags");

@@ -3,6 +3,7 @@ import { formatField, type TableDefinition } from "../protocol/definition.js";
 import type { Catalog } from "./catalog.js";
 import type { FleetNode } from "./fleet.js";
 import type { Role } from "./options.js";
+import { listsOf } from "./table-lists.js";
 
 export type MismatchCode =
   | "KEY_MISMATCH"
@@ -27,8 +28,12 @@ export const MISMATCH_MESSAGES: Readonly<Record<MismatchCode, string>> = {
   SECOND_LOCAL_TABLE: "table ignored: another local table of this node feeds the same sums",
 };
 
+/** Each is a line of `show peers` and a metric series. */
+export const MAX_MISMATCHES = 1000;
+
 interface Member {
-  readonly peer: string;
+  /** The nodes that have the same list of tables. */
+  readonly nodes: readonly FleetNode[];
   readonly role: Role;
   readonly definition: TableDefinition;
 }
@@ -37,28 +42,30 @@ type Found = readonly [member: Member, code: MismatchCode, detail: string];
 
 export function findMismatches(nodes: Iterable<FleetNode>, catalog: Catalog): Mismatch[] {
   const groups = new Map<string, Member[]>();
-  for (const node of nodes) {
-    for (const definition of node.tables ?? []) {
+  for (const [list, alike] of listsOf(nodes)) {
+    for (const definition of list) {
       const { role, stem } = catalog.assignmentOf(definition.name);
       if (role === "ignored") continue;
       const id = `${role === "shared" ? "shared" : "summed"} ${stem}`;
       const members = groups.get(id) ?? [];
-      members.push({ peer: node.name, role, definition });
+      members.push({ nodes: alike, role, definition });
       groups.set(id, members);
     }
   }
-  return [...groups.values()]
-    .flatMap((members) => [
-      ...keyMismatches(members),
-      ...periodMismatches(members),
-      ...members.flatMap((member) => pairMismatches(member, members, catalog)),
-    ])
-    .map(([{ peer, definition }, code, detail]) => ({
-      code,
-      peer,
-      table: definition.name,
-      detail,
-    }));
+  const mismatches: Mismatch[] = [];
+  for (const members of groups.values()) {
+    const found = [
+      ...(members.length > 1 ? [...keyMismatches(members), ...periodMismatches(members)] : []),
+      ...pairMismatches(members, catalog),
+    ];
+    for (const [member, code, detail] of found) {
+      for (const { name: peer } of member.nodes) {
+        if (mismatches.length === MAX_MISMATCHES) return mismatches;
+        mismatches.push({ code, peer, table: member.definition.name, detail });
+      }
+    }
+  }
+  return mismatches;
 }
 
 /** What most of the tables that are read have; on a tie, what the longest-known node has. */
@@ -67,9 +74,10 @@ function usual(
   read: (of: TableDefinition) => string | undefined,
 ): string | undefined {
   const counts = new Map<string, number>();
-  for (const { role, definition } of members) {
+  const total = members.reduce((sum, { nodes }) => sum + nodes.length, 0);
+  for (const { nodes, role, definition } of members) {
     const value = read(definition);
-    const weight = role === "local" ? members.length : 1;
+    const weight = nodes.length * (role === "local" ? total : 1);
     if (value !== undefined) counts.set(value, (counts.get(value) ?? 0) + weight);
   }
   return [...counts].sort((a, b) => b[1] - a[1]).at(0)?.[0];
@@ -110,28 +118,35 @@ function periodMismatches(members: readonly Member[]): Found[] {
     });
 }
 
-function pairMismatches(member: Member, members: readonly Member[], catalog: Catalog): Found[] {
-  const { role, peer, definition } = member;
-  const { name, expireMs } = definition;
-  if (role === "shared") {
-    const detail = `rename it to ${name}.local, or it is summed once it is empty or cleared`;
-    return catalog.isBlocked(name) ? [[member, "TABLE_WAS_RELAYED", detail]] : [];
+function lifeOf({ expireMs }: TableDefinition): number {
+  return expireMs || Infinity;
+}
+
+function pairMismatches(members: readonly Member[], catalog: Catalog): Found[] {
+  let longest: TableDefinition | undefined;
+  const sources = new Map<Member["nodes"], string>();
+  for (const { role, nodes, definition } of members) {
+    if (role !== "local") continue;
+    if (!longest || lifeOf(definition) > lifeOf(longest)) longest = definition;
+    if (definition.name.length > (sources.get(nodes)?.length ?? 0))
+      sources.set(nodes, definition.name);
   }
-  const locals = members.filter((other) => other.role === "local");
-  if (role === "local") {
-    const rival = locals.find(
-      (other) => other.peer === peer && other.definition.name.length > name.length,
-    );
-    return rival
-      ? [[member, "SECOND_LOCAL_TABLE", `${rival.definition.name} is used instead`]]
-      : [];
-  }
-  const longer = locals.find(
-    (local) =>
-      expireMs > 0 && (local.definition.expireMs === 0 || local.definition.expireMs > expireMs),
-  )?.definition;
-  if (!longer) return [];
-  const other = longer.expireMs === 0 ? "never expires" : `has expire ${longer.expireMs} ms`;
-  const detail = `it has expire ${expireMs} ms and ${longer.name} ${other}, so sums can vanish early`;
-  return [[member, "CLUSTER_EXPIRE_SHORT", detail]];
+  return members.flatMap((member): Found[] => {
+    const { role, nodes, definition } = member;
+    const { name, expireMs } = definition;
+    if (role === "shared") {
+      if (!catalog.isBlocked(name)) return [];
+      const detail = `rename it to ${name}.local, or it is summed once it is empty or cleared`;
+      return [[member, "TABLE_WAS_RELAYED", detail]];
+    }
+    if (role === "local") {
+      const source = sources.get(nodes) ?? name;
+      if (source.length === name.length) return [];
+      return [[member, "SECOND_LOCAL_TABLE", `${source} is used instead`]];
+    }
+    if (!longest || lifeOf(longest) <= lifeOf(definition)) return [];
+    const other = longest.expireMs === 0 ? "never expires" : `has expire ${longest.expireMs} ms`;
+    const detail = `it has expire ${expireMs} ms and ${longest.name} ${other}, so sums can vanish early`;
+    return [[member, "CLUSTER_EXPIRE_SHORT", detail]];
+  });
 }

@@ -24,19 +24,27 @@ export function escapeFields(fields: Notice["fields"]): Notice["fields"] {
 }
 
 const QUIET_MS = 60_000;
-const MAX_REMEMBERED = 1000;
+const MAX_LINES_PER_CODE = 100;
 
-/** Lets each distinct notice through once a minute, for those that an update can cause. */
+/**
+ * For notices that a peer can cause at will. Counts them all, and lets each distinct one through once
+ * a minute. Each code has its own share of the log, so that a flood of one hides no other.
+ */
 export class Throttle {
-  private readonly seen = new Set<string>();
+  readonly counts = new Map<string, number>();
+  private readonly seen = new Map<string, Set<string>>();
   private resetMs = -Infinity;
 
   constructor(private readonly notify: Notify) {}
 
   pass(notice: Notice): void {
-    const id = `${notice.code} ${Object.values(notice.fields).join(" ")}`;
-    if (this.seen.has(id) || this.seen.size >= MAX_REMEMBERED) return;
-    this.seen.add(id);
+    const { code, level, fields } = notice;
+    if (level !== "info") this.counts.set(code, (this.counts.get(code) ?? 0) + 1);
+    const seen = this.seen.get(code) ?? new Set();
+    if (seen.size >= MAX_LINES_PER_CODE) return;
+    const id = Object.values(fields).join(" ");
+    if (seen.has(id)) return;
+    this.seen.set(code, seen.add(id));
     this.notify(notice);
   }
 

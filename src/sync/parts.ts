@@ -50,6 +50,11 @@ export class Parts {
     return holding;
   }
 
+  /** For a node that has gone: it costs nothing here unless it has parts. */
+  release(nodeId: number): void {
+    if (this.holdings.get(nodeId)?.ends.size === 0) this.holdings.delete(nodeId);
+  }
+
   find(key: number, nodeId: number): number {
     this.index.selectPair(key, nodeId);
     return this.index.find();

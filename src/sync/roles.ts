@@ -42,25 +42,61 @@ function twinOf(name: string): string {
   return name.startsWith("/") ? name.slice(1) : `/${name}`;
 }
 
-export class Roles {
-  /** Tables that are local only because a cluster table has no other source. */
-  plainLocals: ReadonlySet<string> = new Set();
-  private names: readonly string[] = [];
-  private localStems: ReadonlySet<string> = new Set();
+/** The tables of the settings that one name or stem stands for, in their order there. */
+type TableIndex = Map<string, TableOptions[]>;
 
-  constructor(private readonly options: EngineOptions) {}
+function addTo(index: TableIndex, key: string, table: TableOptions): void {
+  index.set(key, [...(index.get(key) ?? []), table]);
+}
+
+/** Names come from peers, so the answers that are remembered have a limit. */
+const MAX_REMEMBERED = 16_384;
+
+export class Roles {
+  private plain: ReadonlySet<string> = new Set();
+  private names: ReadonlySet<string> = new Set();
+  private localStems: ReadonlySet<string> = new Set();
+  private readonly assignments = new Map<string, Assignment>();
+  private readonly byName: TableIndex = new Map();
+  /** One for the tables of peers sections, and one for those of proxies. */
+  private readonly byStem = new Map<boolean, TableIndex>();
+  private readonly places: ReadonlyMap<TableOptions, number>;
+
+  constructor(private readonly options: EngineOptions) {
+    this.places = new Map(options.tables.map((table, place) => [table, place]));
+    for (const table of options.tables) {
+      const { name } = table;
+      const slash = name.indexOf("/");
+      const wireNames = slash >= 0 ? [name.slice(slash)] : [name, `/${name}`];
+      for (const wireName of wireNames) addTo(this.byName, wireName, table);
+    }
+  }
+
+  /** Tables that are local only because a cluster table has no other source. */
+  get plainLocals(): ReadonlySet<string> {
+    return this.plain;
+  }
+
+  set plainLocals(names: ReadonlySet<string>) {
+    this.plain = names;
+    this.assignments.clear();
+    this.byStem.clear();
+  }
 
   /** Takes the table names of every node that has listed them. */
   survey(lists: readonly (readonly string[])[]): void {
-    this.names = [...new Set(lists.flat())];
-    this.localStems = this.localStemsOf(this.names);
+    const names = new Set<string>();
+    for (const list of lists) for (const name of list) names.add(name);
+    this.names = names;
+    this.localStems = this.localStemsOf([...names]);
     const wanted = new Set<string>();
     for (const name of this.names) {
-      const { role, stem } = this.roleOf(name);
+      const { role, stem } = this.assign(name);
       if (role === "cluster" || role === "others") wanted.add(stem);
     }
     const plainLocals = new Set<string>();
     for (const list of lists) {
+      if (!list.some((name) => wanted.has(name))) continue;
       const ownStems = this.localStemsOf(list);
       for (const name of list) {
         if (!wanted.has(name) || ownStems.has(name) || this.declaredRole(name)) continue;
@@ -72,6 +108,15 @@ export class Roles {
   }
 
   roleOf(name: string): Assignment {
+    let assignment = this.assignments.get(name);
+    if (!assignment) {
+      if (this.assignments.size >= MAX_REMEMBERED) this.assignments.clear();
+      this.assignments.set(name, (assignment = this.assign(name)));
+    }
+    return assignment;
+  }
+
+  private assign(name: string): Assignment {
     const { suffixes, pairs } = this.options;
     const role = this.declaredRole(name) ?? (this.plainLocals.has(name) ? "local" : "shared");
     if (role === "shared" || role === "ignored") return { role, stem: name };
@@ -84,7 +129,7 @@ export class Roles {
     }
     const stem = stemOf(name, [...suffixes.cluster, ...suffixes.others]) ?? name;
     const isTwinned =
-      !this.localStems.has(stem) && !this.names.includes(stem) && this.localStems.has(twinOf(stem));
+      !this.localStems.has(stem) && !this.names.has(stem) && this.localStems.has(twinOf(stem));
     return { role, stem: isTwinned ? twinOf(stem) : stem };
   }
 
@@ -92,11 +137,10 @@ export class Roles {
   settingsOf(name: string): Omit<TableOptions, "name"> {
     const { role, stem } = this.roleOf(name);
     const isSummed = role !== "shared" && role !== "ignored";
-    const matches = this.options.tables.filter((table) => {
-      if (isNameFor(table.name, name)) return true;
-      const other = this.roleOf(this.resolve(table.name, name));
-      return isSummed && other.stem === stem && other.role !== "shared" && other.role !== "ignored";
-    });
+    const ofStem = isSummed ? this.tablesOfStem(stem, name) : [];
+    const matches = [...(this.byName.get(name) ?? []), ...ofStem].sort(
+      (a, b) => (this.places.get(a) ?? 0) - (this.places.get(b) ?? 0),
+    );
     // The cap is on each node's parts, which the size of a cluster table says nothing about.
     const capped = matches.filter(
       (table) =>
@@ -111,20 +155,30 @@ export class Roles {
     };
   }
 
+  private tablesOfStem(stem: string, near: string): TableOptions[] {
+    let index = this.byStem.get(near.startsWith("/"));
+    if (!index) {
+      this.byStem.set(near.startsWith("/"), (index = new Map<string, TableOptions[]>()));
+      for (const table of this.options.tables) {
+        const own = this.roleOf(this.resolve(table.name, near));
+        if (own.role !== "shared" && own.role !== "ignored") addTo(index, own.stem, table);
+      }
+    }
+    return index.get(stem) ?? [];
+  }
+
   /** The wire name that a written one stands for, preferring the kind of table that `near` is. */
   private resolve(written: string, near: string): string {
     const slash = written.indexOf("/");
     if (slash >= 0) return written.slice(slash);
     const alike = near.startsWith("/") ? `/${written}` : written;
-    return !this.names.includes(alike) && this.names.includes(twinOf(alike))
-      ? twinOf(alike)
-      : alike;
+    return !this.names.has(alike) && this.names.has(twinOf(alike)) ? twinOf(alike) : alike;
   }
 
   private declaredRole(name: string): Role | undefined {
-    const { tables, pairs, suffixes } = this.options;
+    const { pairs, suffixes } = this.options;
     if (isNameFor(STATUS_TABLE, name)) return "ignored";
-    const set = tables.find((table) => table.role && isNameFor(table.name, name))?.role;
+    const set = this.byName.get(name)?.find((table) => table.role)?.role;
     if (set) return set;
     if (pairs.some(({ local }) => isNameFor(local, name))) return "local";
     if (stemOf(name, suffixes.others) !== undefined) return "others";

@@ -66,11 +66,14 @@ export class SharedTable {
   /** Makes a row for the index's current key. The caller must `commit` it. */
   insert(): number {
     // Two at most, so that a table far above a lowered cap comes down to it without a stall.
-    for (let left = 2; left > 0 && this.isFull; left--) {
-      this.remove(this.ends.nearest());
-      this.evictions++;
-    }
+    for (let left = 2; left > 0 && this.isFull; left--) this.evictOne();
     return this.index.insert();
+  }
+
+  /** The table must not be empty. */
+  evictOne(): void {
+    this.remove(this.ends.nearest());
+    this.evictions++;
   }
 
   /** Passes a written row on to the nodes and the disk. */

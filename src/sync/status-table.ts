@@ -8,8 +8,9 @@ import type { Inbox } from "./inbox.js";
 import type { Link } from "./link.js";
 import type { Notify } from "./notice.js";
 import { outgoing, type Sender } from "./outbox.js";
-import { isNameFor, STATUS_TABLE } from "./roles.js";
+import { STATUS_TABLE } from "./roles.js";
 
+const WIRE_NAMES = [STATUS_TABLE, `/${STATUS_TABLE}`];
 const KEY = Buffer.from("nodes");
 const INTERVAL_MS = 1000;
 const TTL_MS = 3000;
@@ -43,8 +44,9 @@ export class StatusTable {
     }
     for (const link of inSync) {
       if (link.outbox.output.isFull) continue;
-      for (const { inbox } of link.attachments.all) {
-        const feed = this.feedOf(link, inbox);
+      for (const name of WIRE_NAMES) {
+        const inbox = link.attachments.named(name)?.inbox;
+        const feed = inbox && this.feedOf(link, inbox);
         if (!feed || (feed.count === count && nowMs < feed.dueMs)) continue;
         feed.count = count;
         feed.dueMs = nowMs + INTERVAL_MS;
@@ -64,7 +66,6 @@ export class StatusTable {
   }
 
   private open(link: Link, definition: TableDefinition): Feed | undefined {
-    if (!isNameFor(STATUS_TABLE, definition.name)) return undefined;
     if (isUsable(definition)) {
       const fields = definition.fields.filter(({ type }) => type.name === "gpt0");
       return { sender: link.senderFor({ ...definition, fields }), count: 0, dueMs: -Infinity };

@@ -105,6 +105,15 @@ export class SummedTable {
     return this.parts.insert(key === NONE ? this.index.insert() : key, holding.nodeId);
   }
 
+  /** Evicts a part of the node that has the most. The table must not be empty. */
+  evictOne(nowMs: number): void {
+    let fullest = this.own;
+    for (const holding of this.parts.holdings.values()) {
+      if (holding.ends.size > fullest.ends.size) fullest = holding;
+    }
+    this.evict(fullest, nowMs);
+  }
+
   /** Queues the key for every node. `endMs` is the end of the part that changed. */
   publish(key: number, endMs: number, nowMs: number): void {
     const { rows } = this;

@@ -2,6 +2,9 @@
  * Finds rows by key. The key lives in the row; the index is open-addressed and holds each row's
  * hash beside its number. It is cut into segments that grow one at a time, so growth never stalls.
  *
+ * A row has room for the first 256 bytes of a key. The tail of a longer one is kept beside it, so that
+ * memory follows the keys that there are and not the declared length.
+ *
  * The index has a current key: `select` it, then `find` or `insert`.
  */
 import { hashWords, type HashSeed } from "./hash.js";
@@ -22,25 +25,35 @@ export interface KeySlice {
   keyHash?: number;
 }
 
+const MAX_HEAD_WORDS = 64;
+/** What the runtime spends on an array and its place in a map. */
+const TAIL_OVERHEAD_BYTES = 256;
+
 const SEGMENT_BITS = 8;
 const FIRST_SLOTS = 8;
 const MAX_LOAD = 0.75;
 /** Stands in for every segment that has no key yet. Never written. */
 const EMPTY_SEGMENT = new Int32Array(2);
+/** Likewise for an index that has never had a key. */
+const EMPTY_SEGMENTS = new Array<Int32Array>(1 << SEGMENT_BITS).fill(EMPTY_SEGMENT);
+const NO_LOADS = new Int32Array(1 << SEGMENT_BITS);
 
 export class KeyIndex {
-  private readonly segments = new Array<Int32Array>(1 << SEGMENT_BITS).fill(EMPTY_SEGMENT);
-  private readonly loads = new Int32Array(1 << SEGMENT_BITS);
+  private segments = EMPTY_SEGMENTS;
+  private loads = NO_LOADS;
   private readonly column: number;
   private readonly maxWords: number;
-  private readonly key: Uint32Array;
+  private readonly headWords: number;
+  private readonly tails = new Map<number, Uint32Array>();
+  /** Like `spareKey` and `bytes`, it has room for every key that was ever selected. */
+  private key: Uint32Array;
   /** For text, up to and including the word with the first NUL. */
   private keyWords = 0;
   private hash = 0;
   /** Keeps the compiler from dropping reads that only warm the cache. */
   private warmed = 0;
-  private readonly spareKey: Uint32Array;
-  private readonly bytes: Uint8Array;
+  private spareKey: Uint32Array;
+  private bytes: Uint8Array;
 
   constructor(
     private readonly rows: Rows,
@@ -48,14 +61,16 @@ export class KeyIndex {
     private readonly seed: HashSeed,
   ) {
     this.maxWords = Math.max(1, Math.ceil(shape.maxBytes / 4));
-    this.column = rows.addWords(this.maxWords);
-    this.key = new Uint32Array(this.maxWords);
-    this.spareKey = new Uint32Array(this.maxWords);
-    this.bytes = new Uint8Array(this.maxWords * 4);
+    this.headWords = Math.min(this.maxWords, MAX_HEAD_WORDS);
+    this.column = rows.addWords(this.headWords);
+    this.key = new Uint32Array(this.headWords + 1);
+    this.spareKey = new Uint32Array(this.key.length);
+    this.bytes = new Uint8Array(this.key.byteLength);
   }
 
   select({ keyBytes, keyStart, keyLength, keyHash = 0 }: KeySlice): void {
     const whole = keyLength >>> 2;
+    if (whole >= this.key.length) this.widen(whole);
     let at = keyStart;
     for (let i = 0; i < whole; i++, at += 4) {
       this.key[i] =
@@ -114,8 +129,18 @@ export class KeyIndex {
 
   /** Allocates a row for the current key, which must be absent. */
   insert(): number {
+    if (this.loads === NO_LOADS) {
+      this.segments = EMPTY_SEGMENTS.slice();
+      this.loads = NO_LOADS.slice();
+    }
     const row = this.rows.allocate();
-    for (let i = 0; i < this.keyWords; i++) this.rows.set(row, this.column + i, this.key[i]);
+    const count = Math.min(this.keyWords, this.headWords);
+    for (let i = 0; i < count; i++) this.rows.set(row, this.column + i, this.key[i]);
+    if (count < this.keyWords) {
+      const tail = this.key.slice(count, this.keyWords);
+      this.tails.set(row, tail);
+      this.rows.outsideBytes += tail.byteLength + TAIL_OVERHEAD_BYTES;
+    }
     const segment = this.hash >>> (32 - SEGMENT_BITS);
     if (++this.loads[segment] > (this.segments[segment].length / 2) * MAX_LOAD) this.grow(segment);
     place(this.segments[segment], this.hash, row);
@@ -124,7 +149,12 @@ export class KeyIndex {
 
   /** Frees the row. The current key stays selected. */
   remove(row: number): void {
-    const hash = hashWords(this.spareKey, this.readWords(row), this.seed);
+    const count = this.readWords(row);
+    if (count > this.headWords) {
+      this.tails.delete(row);
+      this.rows.outsideBytes -= 4 * (count - this.headWords) + TAIL_OVERHEAD_BYTES;
+    }
+    const hash = hashWords(this.spareKey, count, this.seed);
     const segment = hash >>> (32 - SEGMENT_BITS);
     const slots = this.segments[segment];
     const mask = slots.length - 1;
@@ -193,19 +223,37 @@ export class KeyIndex {
   }
 
   private readWords(row: number): number {
-    for (let i = 0; i < this.maxWords; i++) {
+    for (let i = 0; i < this.headWords; i++) {
       const word = this.rows.get(row, this.column + i);
       this.spareKey[i] = word;
       if (this.shape.isText && word >>> 24 === 0) return i + 1;
     }
-    return this.maxWords;
+    const tail = this.headWords < this.maxWords ? this.tails.get(row) : undefined;
+    if (!tail) return this.headWords;
+    this.spareKey.set(tail, this.headWords);
+    return this.headWords + tail.length;
   }
 
   private holdsKey(row: number): boolean {
-    for (let i = 0; i < this.keyWords; i++) {
+    const count = Math.min(this.keyWords, this.headWords);
+    for (let i = 0; i < count; i++) {
       if (this.rows.get(row, this.column + i) !== this.key[i]) return false;
     }
+    return count === this.keyWords || this.holdsTail(row);
+  }
+
+  private holdsTail(row: number): boolean {
+    const { key, headWords } = this;
+    const tail = this.tails.get(row);
+    if (tail?.length !== this.keyWords - headWords) return false;
+    for (let i = 0; i < tail.length; i++) if (tail[i] !== key[headWords + i]) return false;
     return true;
+  }
+
+  private widen(words: number): void {
+    this.key = new Uint32Array(Math.min(2 * words, this.maxWords) + 1);
+    this.spareKey = new Uint32Array(this.key.length);
+    this.bytes = new Uint8Array(this.key.byteLength);
   }
 
   private grow(segment: number): void {

@@ -16,6 +16,8 @@ export class Rows {
   count = 0;
   /** One past the highest row ever used. */
   end = 1;
+  /** What the owners of columns hold for these rows, outside the pages. */
+  outsideBytes = 0;
   private words: Uint32Array[] = [];
   private times: Float64Array[] = [];
   private capacity = 0;
@@ -64,7 +66,7 @@ export class Rows {
   }
 
   get sizeBytes(): number {
-    return this.end * this.stride * 4;
+    return this.end * this.stride * 4 + this.outsideBytes;
   }
 
   /** Returns a row of zeros. */

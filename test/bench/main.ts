@@ -3,6 +3,7 @@
 import { cpus } from "node:os";
 import { parseArgs } from "node:util";
 import { delay, limit } from "./delay.js";
+import { fleet, junk } from "./limits.js";
 import { quantile, type Figure, type Work } from "./measure.js";
 import { sites } from "./sites.js";
 import { stalls } from "./stalls.js";
@@ -16,6 +17,8 @@ const WORKS: Record<string, Work> = {
   limit,
   sites,
   stalls,
+  junk,
+  fleet,
   start,
   keys: moreKeys,
   nodes: moreNodes,

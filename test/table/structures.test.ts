@@ -99,6 +99,34 @@ test("the key index behaves as a Map, for text and binary keys of any size", () 
   fc.assert(property, { ...RUNS, numRuns: 20 });
 });
 
+test.for([true, false])("long keys take memory by their own length, as text: %s", (isText) => {
+  for (const maxBytes of isText ? [256, 257, 260, 65_535] : [256, 257, 260, 1000]) {
+    const rows = new Rows();
+    const index = new KeyIndex(rows, { maxBytes, isText }, HASH_SEED);
+    rows.applyColumns();
+    const lengths = isText ? [1, 255, 256, 257, 259, 260, 261, maxBytes] : [maxBytes];
+    // They differ only in their length and their last byte.
+    const keys = [...new Set(lengths.filter((length) => length <= maxBytes))].flatMap((length) =>
+      [1, 2].map((last) => Buffer.alloc(length, 97).fill(last, length - 1)),
+    );
+    const find = (keyBytes: Buffer) => {
+      index.select({ keyBytes, keyStart: 0, keyLength: keyBytes.length });
+      return index.find();
+    };
+    const inserted = keys.map((key) => (expect(find(key)).toBe(NONE), index.insert()));
+    expect(keys.map(find)).toEqual(inserted);
+    expect(rows.sizeBytes).toBeLessThan(Buffer.concat(keys).length + 512 * rows.end);
+    const slice = { keyBytes: new Uint8Array(), keyStart: 0, keyLength: 0 };
+    inserted.forEach((row, at) => {
+      index.readKey(row, slice);
+      expect(keys[at].equals(slice.keyBytes.subarray(0, slice.keyLength))).toBe(true);
+      index.remove(row);
+      expect(find(keys[at])).toBe(NONE);
+    });
+    expect(rows.outsideBytes).toBe(0);
+  }
+});
+
 test.for([0, 2 ** 31 - 30_000, -30_000])(
   "each cursor of the change log reads every changed row once, however far behind, from %i",
   (position) => {

@@ -17,7 +17,7 @@ import { TopKeys, type TopSettings } from "./top-keys.js";
 
 interface Sources {
   readonly engine: Engine;
-  readonly network: Pick<Network, "status">;
+  readonly network: Pick<Network, "status" | "warnings">;
   readonly storage: Pick<Storage, "now" | "stats" | "onCommit">;
   readonly commands: Commands;
   readonly settings: TopSettings;
@@ -80,12 +80,19 @@ export class Metrics {
 
   private async collect(): Promise<string> {
     const topKeys = await this.topKeys.family();
-    const { engine, network, storage, commands, site } = this.sources;
+    const { engine, network, storage, site } = this.sources;
+    const status = network.status();
+    const warnings = [...engine.warnings, ...network.warnings];
     return expose([
-      ...peerFamilies(commands.peers(), engine.context.fleet, storage.now()),
-      ...networkFamilies(network.status()),
+      ...peerFamilies(engine, status, storage.now()),
+      ...networkFamilies(status),
       ...siteFamilies(site, storage.now()),
       ...tableFamilies(engine),
+      family(
+        "warnings_total",
+        "Warnings about tables and limits, logged or not.",
+        warnings.map(([code, count]) => [{ code }, count]),
+      ),
       topKeys,
       this.propagation.family(
         "propagation_seconds",

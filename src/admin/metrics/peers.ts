@@ -1,29 +1,68 @@
-/** The metrics of the peers, from the figures of `show peers` and the network's counts. */
+/** The metrics of the peers, from the engine's links and the network's counts. */
 import type { NetworkStatus, PeerStatus } from "../../peers/status.js";
 import { escapeWord } from "../../protocol/text.js";
-import type { Fleet } from "../../sync/fleet.js";
-import type { PeerTableView, PeerView } from "../peers.js";
+import type { Engine } from "../../sync/engine.js";
+import type { Link } from "../../sync/link.js";
 import { family, type Family, type Labels, type Reading } from "./family.js";
+
+/** Pairs of a peer and a table. Past this, each peer has one series for all of its tables. */
+const MAX_FEEDS = 5000;
+
+/** A backlog is counted row by row, so one scrape counts this many at most, over all series. */
+const BACKLOG_BUDGET = 100_000;
+const MIN_BACKLOG_LIMIT = 100;
+
+interface Feed {
+  readonly labels: Labels;
+  received: number;
+  sent: number;
+  unsent: number;
+  unacknowledged: number;
+}
+
+function feedsOf(links: readonly Link[]): Feed[] {
+  const pairs = links.reduce((sum, { attachments }) => sum + attachments.all.length, 0);
+  const isSummed = pairs > MAX_FEEDS;
+  const share = Math.floor(BACKLOG_BUDGET / Math.max(1, isSummed ? links.length : pairs));
+  const limit = Math.max(MIN_BACKLOG_LIMIT, share);
+  return links.flatMap(({ node, attachments: { all }, outbox }): Feed[] => {
+    const peer = escapeWord(node.name);
+    if (isSummed) {
+      const { sent, acknowledged } = outbox;
+      const received = all.reduce((sum, { inbox }) => sum + inbox.received, 0);
+      const unsent = all.reduce((sum, { binding }) => sum + binding.backlog(limit - sum), 0);
+      const labels = { peer, table: "" };
+      return [{ labels, received, sent, unsent, unacknowledged: sent - acknowledged }];
+    }
+    return all.map(({ inbox: { definition, received }, binding }) => ({
+      labels: { peer, table: escapeWord(definition.name) },
+      received,
+      unsent: binding.backlog(limit),
+      ...outbox.countsFor(definition.name),
+    }));
+  });
+}
 
 function byCode(counts: PeerStatus["errors"], labels: Labels = {}): Reading[] {
   return Object.entries(counts).map(([code, count]) => [{ ...labels, code }, count]);
 }
 
-export function peerFamilies(peers: readonly PeerView[], fleet: Fleet, nowMs: number): Family[] {
-  const each = (read: (peer: PeerView) => Reading[1]): Reading[] =>
+export function peerFamilies(engine: Engine, { peers }: NetworkStatus, nowMs: number): Family[] {
+  const { fleet } = engine.context;
+  const statuses = new Map(peers.map((peer) => [peer.name, peer]));
+  const links = new Map(engine.links.map((link) => [link.node.name, link]));
+  const names = [...new Set([...statuses.keys(), ...[...fleet.nodes].map(({ name }) => name)])]
     // A node at another site is reported by its own sidecar, and must raise no alert here.
-    peers
-      .filter(({ status }) => status !== "REMOTE")
-      .map((peer) => [{ peer: peer.name }, read(peer)]);
-  const eachTable = (field: keyof PeerTableView & `u${string}`): Reading[] =>
-    peers
-      .filter(({ status }) => status === "ESTA")
-      .flatMap(({ name: peer, tables }) =>
-        tables.map((table): Reading => [{ peer, table: table.name }, table[field]]),
-      );
-  const isUp = each(({ status }) => status === "ESTA");
-  const isInSync = each(({ inSync }) => inSync);
-  const reconnects = each((peer) => peer.reconnects);
+    .filter((name) => !fleet.named(name)?.isOnlyElsewhere || statuses.get(name)?.isDialled)
+    .sort();
+  const each = (read: (name: string) => Reading[1]): Reading[] =>
+    names.map((name) => [{ peer: escapeWord(name) }, read(name)]);
+  const feeds = feedsOf(engine.links);
+  const eachTable = (field: Exclude<keyof Feed, "labels">): Reading[] =>
+    feeds.map((feed) => [feed.labels, feed[field]]);
+  const isUp = each((name) => links.has(name));
+  const isInSync = each((name) => links.get(name)?.isInSync ?? false);
+  const reconnects = each((name) => statuses.get(name)?.reconnects ?? 0);
   const lastUpdates = [...fleet.nodes].map(({ name, lastUpdateMs }): Reading => [
     { peer: escapeWord(name) },
     lastUpdateMs === undefined ? undefined : (Date.now() - (nowMs - lastUpdateMs)) / 1000,
@@ -33,8 +72,8 @@ export function peerFamilies(peers: readonly PeerView[], fleet: Fleet, nowMs: nu
     family("peer_in_sync", "Whether its tables are read and its restore acknowledged.", isInSync),
     family("peer_reconnects_total", "Connections after the first.", reconnects),
     family("peer_last_update_timestamp_seconds", "When it last sent an update.", lastUpdates),
-    family("peer_updates_received_total", "Updates from the peer.", eachTable("updatesIn")),
-    family("peer_updates_sent_total", "Updates to the peer.", eachTable("updatesOut")),
+    family("peer_updates_received_total", "Updates from the peer.", eachTable("received")),
+    family("peer_updates_sent_total", "Updates to the peer.", eachTable("sent")),
     family("peer_unsent_updates", "Changes that wait to be sent.", eachTable("unsent")),
     family(
       "peer_unacknowledged_updates",

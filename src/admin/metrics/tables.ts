@@ -1,8 +1,8 @@
 /** The metrics of the tables, under the names of `show table`. */
 import { escapeWord } from "../../protocol/text.js";
-import type { Table } from "../../sync/catalog.js";
+import { MAX_TABLES, type Table } from "../../sync/catalog.js";
 import type { Engine } from "../../sync/engine.js";
-import { memoryOf } from "../../sync/memory.js";
+import { memoryOfAll } from "../../sync/memory.js";
 import { listTables, type NamedTable } from "../tables/directory.js";
 import { family, type Family, type Reading } from "./family.js";
 
@@ -33,7 +33,7 @@ export function tableFamilies(engine: Engine): Family[] {
   const fills = each(inputs, (table) => fillOf(table) / table.maxEntries, Math.max);
   const evictions = each(inputs, (table) => table.evictions);
   const expiries = each(inputs, (table) => table.expiries);
-  const memoryBytes = engine.catalog.tables.reduce((sum, table) => sum + memoryOf(table), 0);
+  const memoryBytes = memoryOfAll(engine.catalog.tables);
   const mismatches = new Map<string, Reading>();
   for (const { peer, table, code } of engine.mismatches) {
     const labels = { peer: escapeWord(peer), table: escapeWord(table), code };
@@ -46,6 +46,11 @@ export function tableFamilies(engine: Engine): Family[] {
     family("table_fill_ratio", "The share of the cap in use, by the fullest node.", fills),
     family("table_evictions_total", "Entries dropped at the cap.", evictions),
     family("table_expiries_total", "Keys that reached their end.", expiries),
+    family(
+      "tables_fill_ratio",
+      "The share of the limit on tables in use.",
+      engine.catalog.tables.length / MAX_TABLES,
+    ),
     family("tables_memory_bytes", "What all tables hold, as counted against the limit.", [
       [{}, memoryBytes],
     ]),
