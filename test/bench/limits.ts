@@ -7,7 +7,7 @@ import { define, FINISHED, PAST_LIMITS, plain, times, visit } from "../support/o
 import type { Scope } from "../support/scope.js";
 import { ScriptedPeer } from "../support/scripted-peer.js";
 import type { Stickd } from "../support/stickd.js";
-import { startStickd, TIMEOUT_MS } from "./load.js";
+import { startStickd } from "./load.js";
 import { cpuSeconds, quantile, residentBytes, scoped, type Work } from "./measure.js";
 
 const PROBE = new URL("stall-probe.js", import.meta.url);
@@ -110,7 +110,7 @@ export const fleet: Work = {
       const scraped = stickd.logs.length;
       const inSync = async () =>
         (await stickd.get("/metrics")).body.match(/in_sync\{.*\} 1/g)?.length;
-      await scope.waitFor(inSync, NODES + 2, TIMEOUT_MS);
+      await scope.waitFor(inSync, NODES + 2, 60_000);
       await passOn();
       assert(!stickd.logs.some(({ level }) => level === "warn"), "stickd warned");
       return [
