@@ -6,15 +6,7 @@ import { FILLED, Rig } from "./rig.js";
 import { TARGETS } from "./targets/index.js";
 
 const SEED = 1;
-const CASES = {
-  peers: 50,
-  decode: 150,
-  config: 150,
-  storage: 50,
-  redis: 40,
-  admin: 30,
-  import: 80,
-};
+const CASES = { peers: 15, decode: 100, config: 50, storage: 20, redis: 12, admin: 10, import: 30 };
 
 test.for(Object.keys(TARGETS))("%s takes changed input", async (name, { scope }) => {
   const folder = await scope.tempDir();

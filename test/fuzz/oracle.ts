@@ -55,7 +55,11 @@ export async function runCase(
 ): Promise<string> {
   const dice = new Dice((Math.floor(new Dice(seed).fraction() * 2 ** 32) + index) | 0);
   startBytes = usedBytes();
-  const outcome = await target({ dice, folder, show });
-  checkMemory();
-  return outcome;
+  try {
+    const outcome = await target({ dice, folder, show });
+    checkMemory();
+    return outcome;
+  } finally {
+    startBytes = Infinity;
+  }
 }
