@@ -117,7 +117,9 @@ test.concurrent("evictions and expiries count, and keys add no series", async ({
     'table_fill_ratio{table="/plain",role="shared"}': 0.2,
     'peer_updates_received_total{peer="lb1",table="/hits.local"}': 131,
   });
-  expect(Object.keys(await read(stickd))).toEqual(Object.keys(before));
+  await scope.waitFor(() => stickd.logs.some(({ code }) => code === "TABLE_FULL"), true);
+  const added = Object.keys(await read(stickd)).filter((series) => !(series in before));
+  expect(added).toEqual(['warnings_total{code="TABLE_FULL"}']);
 });
 
 test.concurrent("a name stays text, and a forgotten node's series go", async ({ scope }) => {
