@@ -5,7 +5,7 @@ import { basename, dirname, resolve } from "node:path";
 import { Option, type Command } from "commander";
 import { Channel, SOCKET_NAME, type Frame } from "../../admin/socket/channel.js";
 import { CommandError } from "../../admin/tables/errors.js";
-import { defaultDataDir } from "../../config/data-dir.js";
+import { defaultDataDir, SERVICE_DATA_DIR } from "../../config/data-dir.js";
 import { openSocketFolder } from "../../storage/socket-folder.js";
 
 /** stickd sends something every second, however long a command takes. */
@@ -23,41 +23,75 @@ export interface SocketFlags {
 
 export function addSocketOptions(command: Command): Command {
   return command
-    .option("--data-dir <dir>", "the running stickd's data folder (default: as for serve)")
+    .option(
+      "--data-dir <dir>",
+      `the running stickd's data folder (default: as for serve, then ${SERVICE_DATA_DIR})`,
+    )
     .addOption(new Option("--socket <path>", "its admin socket").conflicts("dataDir"));
 }
 
-/** Follows `serve`, and says which setting it went by. */
-async function locate({ socket, dataDir }: SocketFlags): Promise<[path: string, source: string]> {
-  if (socket !== undefined) return [resolve(socket), "from --socket"];
-  if (dataDir !== undefined) return [resolve(dataDir, SOCKET_NAME), "from --data-dir"];
-  const fromEnv = process.env.STICKD_DATA_DIR?.trim();
-  if (fromEnv) return [resolve(fromEnv, SOCKET_NAME), "from STICKD_DATA_DIR"];
-  const file = process.env.STICKD_CONFIG?.trim();
+interface Place {
+  readonly path: string;
+  /** The setting that it comes from. */
+  readonly source: string;
+}
+
+function socketIn(folder: string, source: string): Place {
+  return { path: resolve(folder, SOCKET_NAME), source };
+}
+
+/** Follows `serve`. Only when nothing names a folder is there a second place to try. */
+async function locate(
+  { socket, dataDir }: SocketFlags,
+  env: NodeJS.ProcessEnv,
+  serviceDir: string,
+): Promise<Place[]> {
+  if (socket !== undefined) return [{ path: resolve(socket), source: "from --socket" }];
+  if (dataDir !== undefined) return [socketIn(dataDir, "from --data-dir")];
+  const fromEnv = env.STICKD_DATA_DIR?.trim();
+  if (fromEnv) return [socketIn(fromEnv, "from STICKD_DATA_DIR")];
+  const file = env.STICKD_CONFIG?.trim();
   if (file) {
     const { yamlSource } = await import("../../config/yaml-file.js");
     const fromFile = (await yamlSource(file)).values.dataDir;
-    if (fromFile) return [resolve(fromFile, SOCKET_NAME), `from data-dir in ${file}`];
+    if (fromFile) return [socketIn(fromFile, `from data-dir in ${file}`)];
   }
-  return [resolve(defaultDataDir(process.env), SOCKET_NAME), "the default"];
+  const usual = socketIn(defaultDataDir(env), "the default");
+  return env.STATE_DIRECTORY ? [usual] : [usual, socketIn(serviceDir, "the system service's")];
 }
 
-async function dial(path: string, source: string): Promise<Socket> {
-  try {
-    const folder = await openSocketFolder(dirname(path));
-    const socket = connect(folder.pathOf(basename(path)));
-    await once(socket, "connect").finally(() => folder.close());
-    return socket;
-  } catch (error) {
-    const { code, message } = error as NodeJS.ErrnoException;
+async function dial(path: string): Promise<Socket> {
+  const folder = await openSocketFolder(dirname(path));
+  const socket = connect(folder.pathOf(basename(path)));
+  await once(socket, "connect").finally(() => folder.close());
+  return socket;
+}
+
+/** Passes over a place only if nothing listens there, so a fault never leads to another stickd. */
+export async function findStickd(
+  flags: SocketFlags,
+  env: NodeJS.ProcessEnv,
+  serviceDir: string,
+): Promise<{ socket: Socket; path: string }> {
+  const empty: string[] = [];
+  const absence = (): string => `no stickd is running at ${empty.join(" or ")}`;
+  for (const { path, source } of await locate(flags, env, serviceDir)) {
     const where = `${path} (${source})`;
-    if (code === "EACCES")
-      throw new SocketError(`not allowed to use ${where}: run this as stickd's user, or as root`);
-    if (code === "ENOENT" || code === "ECONNREFUSED") {
-      throw new SocketError(`no stickd is running at ${where}: start one, or name its --data-dir`);
+    try {
+      return { socket: await dial(path), path };
+    } catch (error) {
+      const { code, message } = error as NodeJS.ErrnoException;
+      if (code !== "ENOENT" && code !== "ECONNREFUSED") {
+        const problem =
+          code === "EACCES"
+            ? `not allowed to use ${where}: run this as stickd's user, or as root`
+            : `cannot connect to ${where}: ${code ?? message}`;
+        throw new SocketError(empty.length > 0 ? `${absence()}; ${problem}` : problem);
+      }
+      empty.push(where);
     }
-    throw new SocketError(`cannot connect to ${where}: ${code ?? message}`);
   }
+  throw new SocketError(`${absence()}: start one, or name its --data-dir`);
 }
 
 async function feed(channel: Channel, input: AsyncIterable<unknown>): Promise<void> {
@@ -87,8 +121,7 @@ export async function* ask<T>(
   args: unknown,
   input?: AsyncIterable<unknown>,
 ): AsyncGenerator<T, void> {
-  const [path, source] = await locate(flags);
-  const socket = await dial(path, source);
+  const { socket, path } = await findStickd(flags, process.env, SERVICE_DATA_DIR);
   const channel = new Channel(socket);
   const failures: Error[] = [];
   try {
