@@ -123,3 +123,26 @@ test.concurrent("the one that returns pushes nothing stale", async ({ scope }) =
   await last.send(1);
   await scope.waitFor(state, [all(7), all(0), all(0)]);
 });
+
+test.concurrent("a lone sidecar does not wait for a node that is gone", async ({ scope }) => {
+  // HAProxy 2.6 keeps a life above the cluster table's expire, so the copy seems newly written.
+  const fleet = await startFleet(scope, {
+    nodes: [VERSIONS[0], VERSIONS[0]],
+    tables: `
+      table hits.local type ip size 1k expire 1h store http_req_cnt
+      table hits.clust type ip size 3k expire 1m store http_req_cnt`,
+    rules: "http-request track-sc0 src table fleet/hits.local",
+  });
+  const [node, gone] = fleet.nodes;
+  await fleet.inSync();
+  await fleet.each((each) => each.send(1));
+  await scope.waitFor(() => sums(fleet), [2, 2]);
+  await fleet.stickd.stop();
+  await gone.kill();
+  await fleet.stickd.start();
+  await scope.waitFor(async () => (await command(fleet.stickd, "show", "peers")).includes("ESTA"));
+  // Well below the 10 s of a hold. With no traffic, nothing else would end one.
+  await scope.waitFor(() => nodesInSync(fleet.stickd), 1, 6000);
+  await node.send(1);
+  await scope.waitFor(() => node.value("fleet/hits.clust", HOST, "http_req_cnt"), 3);
+});
