@@ -203,12 +203,17 @@ export class LocalBinding implements Binding {
     return true;
   }
 
-  /** A tag that is gone from both the node's entry and the key was lifted while we were away. */
+  /**
+   * A tag that is gone from the node's entry, and that the key no longer has, was lifted while we
+   * were away. Restored, it would be a change to the other sidecar.
+   */
   private dropLifted(part: number): void {
     const { parts, tags } = this.table;
     const key = parts.keyOf(part);
     for (const tag of tags.all) {
-      if (tags.valueOf(key, tag) !== 0 || tags.nameOf(key, tag) !== NO_NAME) continue;
+      const name = tag.partName === NO_COLUMN ? NO_NAME : parts.rows.get(part, tag.partName);
+      const isSameValue = tags.valueOf(key, tag) === parts.rows.get(part, tag.partValue);
+      if (isSameValue && tags.nameOf(key, tag) === name) continue;
       // A tag that the node still holds must stay, or its next report would pass for a change.
       if (!this.tagRules.wasLacked(part, tag)) continue;
       parts.rows.set(part, tag.partValue, 0);
