@@ -42,6 +42,7 @@ export class Inbox implements UpdateSink {
   /** The newest ID of the last lesson, by top bit, until the node's updates have moved past it. */
   private readonly lessonIds = [NO_ID, NO_ID];
   private firstLessonEndMs = Infinity;
+  private hasLessonBegun = false;
 
   constructor(
     readonly tableId: number,
@@ -62,9 +63,8 @@ export class Inbox implements UpdateSink {
   }
 
   lessonRequested(): void {
+    this.hasLessonBegun = false;
     this.taughtId = NO_ID;
-    this.lessonIds.fill(NO_ID);
-    this.firstLessonEndMs = Infinity;
   }
 
   preview(entries: readonly Entry[], count: number): void {
@@ -91,6 +91,12 @@ export class Inbox implements UpdateSink {
   private inLesson(updateId: number, entry: Entry, nowMs: number): ReportKind {
     const { ttlMs } = entry;
     const { reunion, node } = this.state;
+    // Not at our request: the repeats that follow the last lesson may still be on their way then.
+    if (!this.hasLessonBegun) {
+      this.hasLessonBegun = true;
+      this.lessonIds.fill(NO_ID);
+      this.firstLessonEndMs = Infinity;
+    }
     const half = updateId >>> 31;
     if (this.lessonIds[half] === NO_ID || isAfter(updateId, this.lessonIds[half])) {
       this.taughtId = this.lessonIds[half] = updateId;
