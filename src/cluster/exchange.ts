@@ -141,9 +141,12 @@ export class Exchange implements MergerHost {
     return this.whereabouts.forgottenAt(name);
   }
 
-  isAtSeveral(name: string): boolean {
+  isAtSeveral(name: string, nowMs: number): boolean {
     let count = 0;
-    for (const { nodeNames } of this.remotes.values()) count += Number(nodeNames.has(name));
+    for (const { nodeNames, heardMs } of this.remotes.values()) {
+      // The node may have left one that has been silent.
+      if (nowMs - heardMs < STALLED_MS && nodeNames.has(name)) count++;
+    }
     return count > 1;
   }
 

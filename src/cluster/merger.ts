@@ -30,7 +30,7 @@ export interface MergerHost {
   /** When an operator had the node forgotten, or 0. */
   forgottenAt(name: string): number;
   /** Whether the node is connected to more than one of the other sidecars. */
-  isAtSeveral(name: string): boolean;
+  isAtSeveral(name: string, nowMs: number): boolean;
   /** The sender drops our rows of this key, or of all keys, until we confirm its clear. */
   resendAfterClear(from: Remote, table: Table, key: Uint8Array | undefined): void;
 }
@@ -107,7 +107,7 @@ export class Merger {
       return;
     } else if (node && from.nodeNames.has(node.name)) {
       // Versions settle only between two that both hear the node. A restart may have lost some.
-      if (version < parts.versions.get(part) && this.host.isAtSeveral(node.name)) return;
+      if (version < parts.versions.get(part) && this.host.isAtSeveral(node.name, nowMs)) return;
     } else if (!isNewer(version, parts.versions.get(part), reader, part)) {
       return;
     }
