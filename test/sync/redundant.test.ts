@@ -191,6 +191,21 @@ test("a ban that was lifted in the outage's first moment stays lifted", () => {
   expect(readings(CLUSTER, "gpt0")).toEqual([0, 0, 0]);
 });
 
+test("a repeat that arrives between two lessons renews no lifetime", () => {
+  const { world, nodes, away, leave, join, wait } = redundant();
+  leave();
+  const endMs = world.clock.nowMs + 600_000;
+  nodes[0].set(LOCAL, "k", { http_req_cnt: 1 });
+  nodes[0].set(BANS, "k", { gpt0: 1 });
+  wait(3000);
+  nodes[1].set(BANS, "k", { gpt0: 2 });
+  const seen = valuesOn(nodes[1], BANS, "gpt0");
+  join(away, nodes[1], nodes[2]);
+  join(away, nodes[0]);
+  expect([...seen]).toEqual([2]);
+  expect(Math.abs(nodes[1].find(CLUSTER, "k")!.endMs - endMs)).toBeLessThan(100);
+});
+
 const ORDERS = [
   [0, 1, 2],
   [2, 1, 0],
