@@ -186,3 +186,32 @@ test.for(SKEWS)("a sidecar that joins with a skew of %i ms repeats no clear", as
   wait(2000);
   expect(north.table("/t")).toMatchObject({ size: 1, clears: undefined });
 });
+
+test("a restarted sidecar publishes no part before its node has dated it", () => {
+  const { world, east, lb1, lb2, wait } = twoSites();
+  east.kill();
+  const endMs = world.clock.nowMs + 60_000;
+  lb1.track(LOCAL, "k", { http_req_cnt: 1 });
+  wait(3000);
+  east.start();
+  lb1.stall("down", 300);
+  const ends: number[] = [];
+  lb2.onUpdate = () => ends.push(lb2.find(CLUSTER, "k")?.endMs ?? 0);
+  wait(1000);
+  expect(Math.abs(Math.max(...ends) - endMs)).toBeLessThan(100);
+});
+
+test("a node that moves to a new sidecar with a slow clock during an outage counts", () => {
+  const { broadcast, west, lb1, lb2, wait } = twoSites();
+  lb2.track(LOCAL, "k", { http_req_cnt: 1 });
+  wait();
+  broadcast.isUp = false;
+  lb2.track(LOCAL, "k", { http_req_cnt: 1 });
+  lb2.peers = [broadcast.addSite(-7000)];
+  lb2.cut(0);
+  wait(3000);
+  // The new one is heard before the old one has said that the node left.
+  west.isCutOff = broadcast.isUp = true;
+  wait(2000);
+  expect(lb1.read(CLUSTER, "k", "http_req_cnt")).toBe(2);
+});

@@ -1,5 +1,8 @@
 // Two sidecars that know nothing of each other, of which one is away for a while.
 import { expect, test } from "vitest";
+import { Entry, UNTIMED } from "../../src/protocol/entry.js";
+import { IGNORED } from "../../src/sync/binding.js";
+import { Inbox } from "../../src/sync/inbox.js";
 import type { SummedTable } from "../../src/sync/summed-table.js";
 import type { TableConfig } from "../simulation/stick-table.js";
 import { World, type FakeNode, type Sidecar } from "../simulation/world.js";
@@ -191,19 +194,21 @@ test("a ban that was lifted in the outage's first moment stays lifted", () => {
   expect(readings(CLUSTER, "gpt0")).toEqual([0, 0, 0]);
 });
 
-test("a repeat that arrives between two lessons renews no lifetime", () => {
-  const { world, nodes, away, leave, join, wait } = redundant();
-  leave();
-  const endMs = world.clock.nowMs + 600_000;
-  nodes[0].set(LOCAL, "k", { http_req_cnt: 1 });
-  nodes[0].set(BANS, "k", { gpt0: 1 });
-  wait(3000);
-  nodes[1].set(BANS, "k", { gpt0: 2 });
-  const seen = valuesOn(nodes[1], BANS, "gpt0");
-  join(away, nodes[1], nodes[2]);
-  join(away, nodes[0]);
-  expect([...seen]).toEqual([2]);
-  expect(Math.abs(nodes[1].find(CLUSTER, "k")!.endMs - endMs)).toBeLessThan(100);
+test("a repeat that arrives after we ask for a second lesson is no live update", () => {
+  const { away } = redundant();
+  const [link] = away.engine.links;
+  const { node, reunion, attachments } = link;
+  const state = { node, reunion, isLearning: true, isListed: true, hasTimedUpdates: true };
+  const inbox = new Inbox(1, attachments.definitions[0], { ...state, updated() {} });
+  const kinds: string[] = [];
+  inbox.binding = { ...IGNORED, report: (_entry, kind) => void kinds.push(kind) };
+  const update = (id: number, ttlMs: number) =>
+    inbox.update(id, Object.assign(new Entry(), { ttlMs }), away.now());
+  update(5, 1000);
+  inbox.lessonRequested();
+  update(5, UNTIMED);
+  update(6, UNTIMED);
+  expect(kinds).toEqual(["lesson", "undated", "live"]);
 });
 
 const ORDERS = [
