@@ -10,6 +10,8 @@ import { onEveryBeat } from "../beat.js";
 const MAX_GROWTH_BYTES = 2 << 20;
 
 export function collectBuffersEarly(): void {
+  // By default the heap may reach four times what is live before a full collection.
+  setFlagsFromString("--heap-growing-percent=50");
   setFlagsFromString("--expose-gc");
   const collect = runInNewContext("gc") as (options: { type: "minor" }) => void;
   let leastBytes = Infinity;

@@ -9,6 +9,7 @@ import { RecordReader } from "../records/reader.js";
 import type { Table } from "../sync/catalog.js";
 import type { Engine } from "../sync/engine.js";
 import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet.js";
+import { isSameList } from "../sync/table-lists.js";
 import { NONE } from "../table/rows.js";
 import type { Remote } from "./remote.js";
 
@@ -222,15 +223,16 @@ export class Merger {
     this.host.resendAfterClear(from, table, undefined);
   }
 
-  /** Returns whether the node's list was taken. */
+  /** Returns whether the node's list has changed. */
   private node(reader: RecordReader, from: Remote): boolean {
     const node = reader.node();
     const length = reader.word(MAX_TABLES_PER_PEER + 1) - 1;
     const tables = Array.from({ length }, () => reader.definition());
     if (length < 0 || (node.tables && (node.isConnected || !from.nodeNames.has(node.name))))
       return false;
-    node.tables = tables;
     if (!node.isConnected) node.isListing = false;
+    if (isSameList(node.tables, tables)) return false;
+    node.tables = tables;
     return true;
   }
 

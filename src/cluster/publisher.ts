@@ -8,6 +8,7 @@ import type { Engine } from "../sync/engine.js";
 import type { FleetNode } from "../sync/fleet.js";
 import type { SharedTable } from "../sync/shared-table.js";
 import type { SummedTable } from "../sync/summed-table.js";
+import { isSameList, type TableList } from "../sync/table-lists.js";
 import type { ChangeLog, Cursor } from "../table/change-log.js";
 import { NONE, Scan, type Rows } from "../table/rows.js";
 
@@ -23,7 +24,7 @@ export class Publisher {
   private readonly writer: RecordWriter;
   /** The logs of a table that is dropped go with it. */
   private cursors = new WeakMap<ChangeLog, Cursor>();
-  private lists = new WeakMap<FleetNode, unknown>();
+  private lists = new WeakMap<FleetNode, TableList>();
   private states = new WeakMap<Table, string>();
   private clearCursors = new WeakMap<ChangeLog, Cursor>();
   /** Everything, for a sidecar that has missed something. Each step is one row. */
@@ -88,9 +89,9 @@ export class Publisher {
     const { writer, engine } = this;
     writer.setTime(nowMs);
     for (const node of engine.context.fleet.nodes) {
-      if (!node.tables || node.isOnlyElsewhere || this.lists.get(node) === node.tables) continue;
+      if (!node.tables || node.isOnlyElsewhere) continue;
+      if (!isSameList(this.lists.get(node), node.tables)) writer.node(node);
       this.lists.set(node, node.tables);
-      writer.node(node);
     }
     let left = budget;
     let stamp = this.clearsStamp;

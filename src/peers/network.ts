@@ -28,6 +28,9 @@ import { Turns } from "./turns.js";
 const SPARE_HANDSHAKES = 16;
 /** After this long in one turn, connections with input wait for the next, in order. */
 const READ_BUDGET_MS = 4;
+/** The host gets this many slices of work in one turn, if they fit in that time. */
+const MAX_SLICES = 4;
+const WORK_BUDGET_MS = 4;
 
 export type { NetworkOptions };
 
@@ -265,11 +268,21 @@ export class Network {
       this.#refusalLog.advance(nowMs);
       this.#throttle.advance(nowMs);
     }
-    let dueMs = Math.min(this.#nextTickMs, this.#dial(nowMs), this.host.work(nowMs));
+    let dueMs = Math.min(this.#nextTickMs, this.#dial(nowMs), this.#work(nowMs));
     for (const connection of this.#connections) {
       if (connection.flush(nowMs)) dueMs = nowMs;
     }
     return this.#readable.size > 0 ? nowMs : dueMs;
+  }
+
+  /** The host's slices are small, since code that runs for the first time is ten times slower. */
+  #work(nowMs: number): number {
+    let dueMs = this.host.work(nowMs);
+    for (let slices = 1; slices < MAX_SLICES && dueMs <= nowMs; slices++) {
+      if (this.#turns.now() - nowMs >= WORK_BUDGET_MS) break;
+      dueMs = this.host.work(nowMs);
+    }
+    return dueMs;
   }
 
   /** A piece from each connection in turn, so that a fast sender starves nobody. */

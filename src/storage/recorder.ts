@@ -9,6 +9,7 @@ import type { Witness } from "../sync/context.js";
 import type { Engine } from "../sync/engine.js";
 import type { FleetNode } from "../sync/fleet.js";
 import type { SummedTable } from "../sync/summed-table.js";
+import { isSameList, type TableList } from "../sync/table-lists.js";
 import type { ChangeLog, Cursor } from "../table/change-log.js";
 import { NONE } from "../table/rows.js";
 import { BATCH_BYTES, FRAME_HEADER_BYTES } from "./frames.js";
@@ -33,7 +34,7 @@ export class Recorder implements Witness {
   hasGap = false;
   private readonly streams = new Map<Table, Stream>();
   private readonly dropped = new Set<Table>();
-  private readonly nodes = new WeakMap<FleetNode, { tables: unknown; marks: string }>();
+  private readonly nodes = new WeakMap<FleetNode, { tables?: TableList; marks: string }>();
   private roles = "";
   private readonly bytesPerRow = new WeakMap<Table, number>();
 
@@ -124,7 +125,7 @@ export class Recorder implements Witness {
       const before = this.nodes.get(node);
       const marks = `${node.ackedStamp} ${node.clearedStamp} ${node.absentSinceMs ?? ""}`;
       if (before?.marks === marks && before.tables === node.tables) continue;
-      if (!before || before.tables !== node.tables) writer.node(node);
+      if (!before || !isSameList(before.tables, node.tables)) writer.node(node);
       writer.nodeMarks(node);
       this.nodes.set(node, { tables: node.tables, marks });
     }

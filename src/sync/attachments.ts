@@ -34,8 +34,7 @@ interface View {
   /** No attachment before these is due, or unsettled. */
   firstDue: number;
   firstUnsettled: number;
-  /** The stored tables for which the node has a cluster table. */
-  written?: ReadonlySet<Table | undefined>;
+  byTable?: Map<Table, readonly Attachment[]>;
 }
 
 function nameOf({ inbox }: Plan): string {
@@ -95,6 +94,18 @@ export class Attachments {
   lacking(): number {
     const unbound = this.all.filter(({ table }) => !table);
     return this.catalog.countLacking(unbound.map(({ inbox }) => inbox.definition));
+  }
+
+  /** Those that belong to a stored table. */
+  of(table: Table): readonly Attachment[] {
+    const { view } = this;
+    if (!view.byTable) {
+      view.byTable = new Map();
+      for (const own of view.all) {
+        if (own.table) view.byTable.set(own.table, [...this.of(own.table), own]);
+      }
+    }
+    return view.byTable.get(table) ?? [];
   }
 
   named(name: string): Attachment | undefined {
@@ -214,9 +225,7 @@ export class Attachments {
   }
 
   private hasClusterTable(table: Table): boolean {
-    const { view } = this;
-    view.written ??= new Set(view.all.flatMap((own) => (own.role === "local" ? [] : [own.table])));
-    return view.written.has(table);
+    return this.of(table).some(({ role }) => role !== "local");
   }
 
   private makeBinding(plan: Plan, local: TableDefinition | undefined, nowMs: number): Binding {

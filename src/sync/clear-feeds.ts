@@ -1,5 +1,5 @@
 /** All clears that one connection owes its node, and the node's mark for having completed them. */
-import type { Attachment } from "./attachments.js";
+import type { Attachment, Attachments } from "./attachments.js";
 import type { Wire } from "./binding.js";
 import type { Table } from "./catalog.js";
 import { ClearFeed } from "./clear-feed.js";
@@ -7,7 +7,7 @@ import type { Eraser } from "./eraser.js";
 
 export class ClearFeeds {
   private readonly feeds = new Map<Table, ClearFeed>();
-  private attachments: readonly Attachment[] = [];
+  private bound: readonly Attachment[] = [];
   private markedStamp = -1;
   /**
    * After a lesson the node repeats its unacknowledged changes, and may acknowledge our writes
@@ -17,6 +17,7 @@ export class ClearFeeds {
 
   constructor(
     private readonly wire: Wire,
+    private readonly attachments: Attachments,
     private readonly eraser: Eraser,
   ) {}
 
@@ -24,20 +25,20 @@ export class ClearFeeds {
    * Returns how many records it looked at. Only what is sent once the node `hasFinished` counts:
    * before that, an older process may yet teach it the cleared entries.
    */
-  send(
-    attachments: readonly Attachment[],
-    hasFinished: boolean,
-    budget: number,
-    nowMs: number,
-  ): number {
-    if (attachments !== this.attachments) this.restart();
-    this.attachments = attachments;
+  send(busy: readonly Table[], hasFinished: boolean, budget: number, nowMs: number): number {
+    if (this.attachments.all !== this.bound) this.restart();
+    this.bound = this.attachments.all;
+    for (const [table, feed] of this.feeds) {
+      if (feed.clears === table.clears) continue;
+      feed.close();
+      this.feeds.delete(table);
+    }
     let count = 0;
     let isCaughtUp = true;
     let hasClears = false;
-    for (const { table } of attachments) {
-      const feed = table && this.feedFor(table);
-      if (!table || !feed) continue;
+    for (const table of busy) {
+      const feed = this.feedFor(table);
+      if (!feed) continue;
       count += feed.send(budget - count, nowMs);
       isCaughtUp &&= feed.isCaughtUp && !this.eraser.isEmptying(table);
       hasClears = true;
@@ -73,15 +74,10 @@ export class ClearFeeds {
   }
 
   private feedFor(table: Table): ClearFeed | undefined {
-    if (!table.clears && this.feeds.size === 0) return undefined;
+    if (!table.clears) return undefined;
     let feed = this.feeds.get(table);
-    if (feed && feed.clears !== table.clears) {
-      feed.close();
-      this.feeds.delete(table);
-      feed = undefined;
-    }
-    if (!feed && table.clears) {
-      const own = this.attachments.filter((attachment) => attachment.table === table);
+    const own = this.attachments.of(table);
+    if (!feed && own.length > 0) {
       feed = new ClearFeed(table, table.clears, own, this.wire);
       this.feeds.set(table, feed);
     }

@@ -20,6 +20,8 @@ export class Copies {
   outliveKeys = false;
   /** HAProxy cuts a lifetime to the receiving table's `expire`. */
   copyLifeMs = FOREVER_MS;
+  /** When every node had last been sent every change. */
+  allSentMs = -Infinity;
   private shortestLifeMs = FOREVER_MS;
   private columns: Columns | undefined;
 
@@ -62,10 +64,11 @@ export class Copies {
     rows.setTime(key, columns.publishedAt, nowMs);
   }
 
-  /** For a node that had been sent every change as of `caughtUpMs`. */
-  mayHaveExpired(key: number, caughtUpMs: number, nowMs: number): boolean {
+  /** For a node that had been sent every change as of `sentMs`. */
+  mayHaveExpired(key: number, sentMs: number, nowMs: number): boolean {
     const { rows, columns, shortestLifeMs } = this;
     if (!columns) return false;
+    const caughtUpMs = Math.max(sentMs, this.allSentMs);
     if (nowMs - caughtUpMs >= shortestLifeMs / 2) return true;
     return (
       rows.getTime(key, columns.lateAt) >= caughtUpMs &&

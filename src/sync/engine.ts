@@ -16,11 +16,14 @@ import { Throttle, type Notice, type Notify } from "./notice.js";
 import type { EngineOptions } from "./options.js";
 import { ServerNames } from "./server-names.js";
 import { StatusTable } from "./status-table.js";
-import { summaryOf } from "./table-lists.js";
+import { isSameList } from "./table-lists.js";
 
-// Together these keep one call of `work` to a few milliseconds.
-const MAINTENANCE_STEPS = 2048;
-const ROWS_PER_SLICE = 2048;
+// Together these keep one call of `work` to about a millisecond.
+const MAINTENANCE_STEPS = 512;
+const ROWS_PER_SLICE = 512;
+/** Per housekeeping, of what is no longer needed. */
+const PRUNED_TAGS = 2048;
+const PRUNED_CLEARS = 16_384;
 
 const HOUSEKEEPING_MS = 100;
 /** Between two attempts to bind the tables that a limit keeps out. */
@@ -123,10 +126,12 @@ export class Engine implements LinkHost {
       if (table.nextDueMs <= nowMs) steps = table.maintain(nowMs, steps);
     }
     let nextMs = this.eraser.isBusy ? nowMs : this.housekeepingMs;
+    // So that a turn costs no more for the tables of every node in which nothing happens.
+    const busy = tables.filter((table) => table.isBusy(nowMs));
     for (const link of links) {
       // A witness keeps the state somewhere, and acknowledges once that is done.
       if (!this.context.witness) link.receipt()();
-      nextMs = Math.min(nextMs, link.work(ROWS_PER_SLICE / links.length, nowMs));
+      nextMs = Math.min(nextMs, link.work(busy, ROWS_PER_SLICE / links.length, nowMs));
     }
     this.arrivedMs = Infinity;
     for (const table of tables) nextMs = Math.min(nextMs, table.nextDueMs);
@@ -143,7 +148,7 @@ export class Engine implements LinkHost {
     const { node } = link;
     const { definitions } = link.attachments;
     node.isListing = link.hasLateTables = false;
-    if (!node.tables || summaryOf(node.tables).text !== summaryOf(definitions).text) {
+    if (!isSameList(node.tables, definitions)) {
       node.tables = definitions;
       this.survey(nowMs);
     }
@@ -243,10 +248,10 @@ export class Engine implements LinkHost {
     this.housekeepingMs = nowMs + HOUSEKEEPING_MS;
     this.throttle.advance(nowMs);
     this.statusTable.publish(this.links, nowMs);
-    this.eraser.prune(nowMs, 8 * MAINTENANCE_STEPS);
+    this.eraser.prune(nowMs, PRUNED_CLEARS);
     const settledStamp = fleet.settledStamp();
     for (const table of catalog.tables) {
-      if (table.kind === "summed") table.tags.history.prune(settledStamp, MAINTENANCE_STEPS);
+      if (table.kind === "summed") table.tags.history.prune(settledStamp, PRUNED_TAGS);
       releaseMemory(table);
       if (table.evictions === (this.seenEvictions.get(table) ?? 0)) continue;
       this.seenEvictions.set(table, table.evictions);

@@ -8,9 +8,9 @@
 import type { TableDefinition } from "../protocol/definition.js";
 import type { LessonEnd, PeerListener, PeerOutput, UpdateSink } from "../protocol/peer.js";
 import { Allowance } from "./allowance.js";
-import { Attachments } from "./attachments.js";
+import { Attachments, type Attachment } from "./attachments.js";
 import type { Wire } from "./binding.js";
-import type { Catalog } from "./catalog.js";
+import type { Catalog, Table } from "./catalog.js";
 import { ClearFeeds } from "./clear-feeds.js";
 import type { Context } from "./context.js";
 import type { Eraser } from "./eraser.js";
@@ -94,7 +94,7 @@ export class Link implements PeerListener, LessonState, Wire {
       });
     });
     this.attachments = new Attachments(this, host.catalog, host.options, host.notify);
-    this.clearFeeds = new ClearFeeds(this, host.eraser);
+    this.clearFeeds = new ClearFeeds(this, this.attachments, host.eraser);
     this.ask();
   }
 
@@ -199,13 +199,16 @@ export class Link implements PeerListener, LessonState, Wire {
     };
   }
 
-  /** Sends about `budget` rows at most. Returns when to be called again at the latest. */
-  work(budget: number, nowMs: number): number {
+  /**
+   * Sends about `budget` rows at most, of the restore and the `busy` tables. Returns when to be called
+   * again at the latest.
+   */
+  work(busy: readonly Table[], budget: number, nowMs: number): number {
     if (!this.isLearning && (this.askAtMs === -Infinity || this.reunion.beginsProbe(nowMs))) {
       this.ask();
     }
     const { sent } = this.outbox;
-    const hasMore = this.isListed && this.send(budget, nowMs);
+    const hasMore = this.isListed && this.send(busy, budget, nowMs);
     this.samplePropagation(this.outbox.sent > sent, hasMore);
     const isRestoring = this.mayRestore && this.attachments.nextToRestore !== undefined;
     if (this.teachingSinceMs !== undefined) {
@@ -242,30 +245,30 @@ export class Link implements PeerListener, LessonState, Wire {
   }
 
   /** Gives the tables, and the restore, turns. Returns whether any may have more to send. */
-  private send(budget: number, nowMs: number): boolean {
-    const { all } = this.attachments;
-    if (this.sendClears(budget, nowMs)) return true;
+  private send(busy: readonly Table[], budget: number, nowMs: number): boolean {
+    if (this.sendClears(busy, budget, nowMs)) return true;
     if (this.reunion.holdsOutput(nowMs)) return false;
-    const turns = all.length + 1;
+    const owed: Attachment[] = [];
+    for (const table of busy) owed.push(...this.attachments.of(table));
+    const turns = owed.length + 1;
     let idleTurns = 0;
     for (let left = budget; idleTurns < turns && left > 0 && !this.output.isFull;) {
       this.turn = (this.turn + 1) % turns;
-      const attachment = all.at(this.turn);
+      const attachment = owed.at(this.turn);
       const count = attachment
         ? attachment.binding.sendChanges(TURN_ROWS, nowMs)
         : this.sendRestore(nowMs);
       idleTurns = count < TURN_ROWS ? idleTurns + 1 : 0;
       left -= count;
     }
-    this.markTags();
+    this.markTags(owed);
     return idleTurns < turns;
   }
 
   /** Clears go first, since what follows for the same key is newer. Returns whether more may wait. */
-  private sendClears(budget: number, nowMs: number): boolean {
-    const { all } = this.attachments;
+  private sendClears(busy: readonly Table[], budget: number, nowMs: number): boolean {
     for (let left = budget; left > 0 && !this.output.isFull; left -= TURN_ROWS) {
-      if (this.clearFeeds.send(all, this.hasFinished, TURN_ROWS, nowMs) < TURN_ROWS) return false;
+      if (this.clearFeeds.send(busy, this.hasFinished, TURN_ROWS, nowMs) < TURN_ROWS) return false;
     }
     return true;
   }
@@ -298,10 +301,10 @@ export class Link implements PeerListener, LessonState, Wire {
   }
 
   /** Arranges to note how far the node has got with the tag changes. */
-  private markTags(): void {
+  private markTags(owed: readonly Attachment[]): void {
     const { stamp } = this.context.fleet;
     if (stamp === this.markedStamp || !this.mayRestore || this.attachments.nextToRestore) return;
-    if (!this.attachments.all.every(({ binding }) => binding.hasSentTags)) return;
+    if (!owed.every(({ binding }) => binding.hasSentTags)) return;
     this.markedStamp = stamp;
     this.outbox.whenAcknowledged(() => (this.node.ackedStamp = stamp), "tags");
   }

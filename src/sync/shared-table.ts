@@ -58,6 +58,11 @@ export class SharedTable {
     return this.release ? -Infinity : this.ends.nextMs;
   }
 
+  /** Whether any node may be owed a change or a clear. */
+  isBusy(): boolean {
+    return this.clears !== undefined || !this.changes.isRead;
+  }
+
   private get isFull(): boolean {
     const { count, hasFreeRow } = this.rows;
     return count >= this.maxEntries || (!this.mayGrow && !hasFreeRow && count > 0);

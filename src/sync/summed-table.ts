@@ -82,6 +82,14 @@ export class SummedTable {
     return Math.min(this.parts.nextEndMs, this.drifts.nextMs);
   }
 
+  /** Whether any node may be owed a change or a clear. */
+  isBusy(nowMs: number): boolean {
+    if (this.clears || !this.changes.isRead) return true;
+    if (this.tags.channels.some(({ changes }) => !changes.isRead)) return true;
+    this.copies.allSentMs = nowMs;
+    return false;
+  }
+
   /** Makes room in keys and parts for the fields. */
   extend(fields: readonly Field[]): void {
     const hasServer = fields.some(({ type }) => SERVER_FIELDS.some((own) => own.type === type));

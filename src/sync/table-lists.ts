@@ -34,6 +34,11 @@ export function summaryOf(list: TableList): Summary {
   return summary;
 }
 
+export function isSameList(one: TableList | undefined, other: TableList | undefined): boolean {
+  if (one === other || !one || !other) return one === other;
+  return summaryOf(one).text === summaryOf(other).text;
+}
+
 /** Each distinct list with the nodes that have it, which from now on share it. */
 export function listsOf(nodes: Iterable<FleetNode>): Map<TableList, FleetNode[]> {
   const byText = new Map<string, [TableList, FleetNode[]]>();

@@ -46,6 +46,8 @@ export class ChangeLog {
   private unread = 0;
   /** The position at which `makeRoom` is due. */
   private limit = 0;
+  /** The head as it was when every cursor had last read all. */
+  private readHead: number | undefined;
   private cursors: Cursor[] = [];
 
   /** `warmMore` fetches what else the consumers need of the rows that come next. It may overwrite them. */
@@ -54,6 +56,15 @@ export class ChangeLog {
     private readonly warmMore?: (rows: Int32Array, count: number) => void,
   ) {
     this.position = rows.addWords();
+  }
+
+  /** Whether every cursor has read all. While nothing changes, that takes no look at them. */
+  get isRead(): boolean {
+    const { head } = this;
+    if (this.readHead === head) return true;
+    if (this.cursors.some(({ position, overdue }) => position !== head || overdue)) return false;
+    this.readHead = head;
+    return true;
   }
 
   /** Has every cursor read the row again, but for those that ignore `author`. */
@@ -98,6 +109,7 @@ export class ChangeLog {
   /** A cursor that first reads every row there is. */
   openAtStart(): Cursor {
     const cursor = this.open();
+    this.readHead = undefined;
     cursor.overdueCount = this.rows.count;
     if (cursor.overdueCount > 0) cursor.overdue = this.rows.copyUsed();
     return cursor;

@@ -119,10 +119,11 @@ test("a node's list rebinds the others only if it changes a role, and late table
   expect(first.link.attachments.named("/hits")?.role).toBe("local");
 });
 
-test("a thousand small tables are restored in one slice, and share their metric series", () => {
+test("a thousand small tables are restored in two slices, and share their metric series", () => {
   const { engine, join, work } = rig();
   const tables = times(1000, (i) => plain(`backend${i}`));
   const { link, put } = join("lb0", tables);
+  work();
   work();
   expect(link.isInSync).toBe(true);
   for (const at of [1, 2]) put(at, u32(1));

@@ -157,6 +157,7 @@ test.for([0, 2 ** 31 - 30_000, -30_000])(
         unread.size,
         unread.size === 0,
       ]);
+      if (readers.some((reader) => reader.unread.size > 0)) expect(log.isRead).toBe(false);
       if (cursor.overdue) overdueReads++;
       for (let left = dice.pick([2, 500, Infinity]); left > 0; left--) {
         const row = log.read(cursor);
@@ -184,6 +185,9 @@ test("a cursor passes over its own author's changes, and can begin with every ro
   log.touch(b, 6);
   expect([log.read(own), log.read(own)]).toEqual([b, NONE]);
   expect([log.read(all), log.read(all), log.read(all)]).toEqual([a, b, NONE]);
+  expect(log.isRead).toBe(true);
+  log.openAtStart();
+  expect(log.isRead).toBe(false);
 });
 
 test("deadlines give the nearest row, and exactly the rows that are due", () => {
