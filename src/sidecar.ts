@@ -5,6 +5,7 @@ import { createApi, type ApiState } from "./admin/api/api.js";
 import { loadToken } from "./admin/api/token.js";
 import { Commands } from "./admin/commands.js";
 import { createHttpServer } from "./admin/http.js";
+import { limitNotice } from "./admin/limits.js";
 import { Metrics } from "./admin/metrics/metrics.js";
 import { openAdminSocket } from "./admin/socket/server.js";
 import { transferHandlers } from "./admin/transfer/handlers.js";
@@ -106,14 +107,16 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     const api = (): ApiState => ({ token, commands: isReady ? commands : undefined });
     await prepareDataDir(settings.dataDir);
     const scrape = (): Promise<string> | undefined => (isReady ? metrics.scrape() : undefined);
-    const http = createHttpServer(() => isReady, scrape, createApi(api, notify));
+    const engine = new Engine(engineOptions(settings), notify, secureRandom);
+    // The engine's own `notify` counts, and keeps a caller from flooding the log.
+    const http = createHttpServer(() => isReady, scrape, createApi(api, engine.notify));
+    http.on("drop", () => engine.notify(limitNotice("httpConnections")));
     const httpAddress = await listen(http, settings.http, "--http", notify);
     undo.push(() => {
       const closed = once(http.close(), "close");
       http.closeAllConnections();
       return closed;
     });
-    const engine = new Engine(engineOptions(settings), notify, secureRandom);
     const storage = await openStorage(engine, settings.dataDir, notify, undo);
     const site = await joinSites(settings, engine, storage.now, notify);
     undo.push(() => site?.stop());
@@ -122,7 +125,7 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     undo.push(() => network.stop());
     const commands = new Commands({ engine, network, storage, settings, site });
     const handlers = transferHandlers(commands.running);
-    undo.push(await openAdminSocket(settings.dataDir, commands, notify, handlers));
+    undo.push(await openAdminSocket(settings.dataDir, commands, engine.notify, handlers));
     const metrics = new Metrics({ engine, network, storage, commands, settings, site }, notify);
     undo.push(() => metrics.stop());
     const bind = await network.start(settings.bind);

@@ -18,7 +18,9 @@ async function start(scope: Scope) {
   await ScriptedPeer.connect(scope, stickd.ports.peer, {
     tables: [table("/bans", "integer", 4, "gpt0")],
   });
-  return operatorOf(stickd);
+  const refusals = async () =>
+    /code="ADMIN_LIMIT_REACHED"\} (\d+)/.exec((await stickd.get("/metrics")).body)?.[1];
+  return { ...operatorOf(stickd), refusals };
 }
 
 /** In a folder whose path is too long for a socket's address, where the system allows that. */
@@ -30,7 +32,7 @@ async function serving(scope: Scope, stream: Handler) {
 }
 
 test.concurrent("text lines are answered in order, until one is bad", async ({ scope }) => {
-  const { say, socketPath } = await start(scope);
+  const { say, socketPath, refusals } = await start(scope);
   expect((await stat(socketPath)).mode & 0o777).toBe(0o600);
   const answers = await say(
     "set table bans key 7 data.gpt0 1\r\n\nshow table bans\nshow \x1b\nclear table bans",
@@ -45,6 +47,7 @@ test.concurrent("text lines are answered in order, until one is bad", async ({ s
   lingering.write("show table bans key 7\n");
   expect(await text(lingering)).toContain("key=7");
   expect(await say("x".repeat(MAX_REQUEST_LENGTH + 1))).toMatch(/^error: the line is over/);
+  expect(await refusals()).toBe("1");
   expect(await say("{oops")).toContain("not JSON");
   for (const request of [
     '{"command":"run","args":["show",{"toString":0}]}',
@@ -57,12 +60,13 @@ test.concurrent("text lines are answered in order, until one is bad", async ({ s
 test.concurrent(
   "connections are limited, and a watcher that has gone frees its place",
   async ({ scope }) => {
-    const { say, socketPath } = await start(scope);
+    const { say, socketPath, refusals } = await start(scope);
     const watchers = Array.from({ length: MAX_CONNECTIONS }, () =>
       connect(socketPath).end("watch bans\n"),
     );
     await Promise.all(watchers.map((watcher) => once(watcher, "data")));
     expect(await say("show info")).toContain(`limit of ${MAX_CONNECTIONS}`);
+    expect(await refusals()).toBe("1");
     for (const watcher of watchers) watcher.destroy();
     await scope.waitFor(async () => (await say("show info")).startsWith("Name: stickd"));
   },

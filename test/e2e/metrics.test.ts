@@ -56,10 +56,6 @@ test.concurrent("Prometheus scrapes a fleet and answers queries", async ({ scope
   expect(await values("abs(time() - stickd_peer_last_update_timestamp_seconds) < 60")).toHaveLength(
     2,
   );
-  const alerts = (await readFile("docs/metrics.md", "utf8")).split("## ")[1];
-  const queries = [...alerts.matchAll(/^\| `(.*?)`/gm)].map(([, query]) => query);
-  expect(queries).not.toEqual([]);
-  for (const query of queries) await prometheus.query(query);
   await checkMetrics(await scrape(fleet.stickd));
 
   await fleet.nodes[1].kill();

@@ -7,6 +7,7 @@ import { z } from "zod";
 import { toWireText } from "../../protocol/text.js";
 import type { Notify } from "../../sync/notice.js";
 import type { Commands } from "../commands.js";
+import { limitNotice } from "../limits.js";
 import { CommandError } from "../tables/errors.js";
 import { ApiError, STATUS_OF } from "./errors.js";
 import { badRequest, check, parseTarget, readJson, type Target } from "./request.js";
@@ -115,6 +116,7 @@ export function createApi(state: () => ApiState, notify: Notify): RequestListene
         // The caller hung up in mid-body.
         if (error === request.errored) return;
         const { code, message, headers } = explain(error, notify);
+        if (code === "BODY_TOO_LARGE") notify(limitNotice("apiBody"));
         // Closing on a caller that is still sending would reset the connection, and lose the answer.
         request.resume();
         send(response, STATUS_OF[code], { error: { code, message } }, headers);

@@ -23,6 +23,8 @@ export function asText(value: unknown): string {
   throw new CommandError("BAD_REQUEST", "the request has something else where a string belongs");
 }
 
+export class LineTooLongError extends CommandError {}
+
 export class Channel {
   private text = "";
   private hasEnded = false;
@@ -56,7 +58,10 @@ export class Channel {
       const at = this.text.indexOf("\n", searched);
       searched = at < 0 ? this.text.length : at;
       if (searched > this.maxLineLength) {
-        throw new CommandError("BAD_REQUEST", `the line is over ${this.maxLineLength} characters`);
+        throw new LineTooLongError(
+          "BAD_REQUEST",
+          `the line is over ${this.maxLineLength} characters`,
+        );
       }
       if (at >= 0 || (this.hasEnded && searched > 0)) {
         const line = this.text.slice(0, searched);

@@ -7,8 +7,16 @@ import { startupError } from "../../startup.js";
 import { openSocketFolder } from "../../storage/socket-folder.js";
 import type { Notify } from "../../sync/notice.js";
 import type { Commands } from "../commands.js";
+import { limitNotice } from "../limits.js";
 import { CommandError } from "../tables/errors.js";
-import { asText, Channel, MAX_REQUEST_LENGTH, SOCKET_NAME, type Frame } from "./channel.js";
+import {
+  asText,
+  Channel,
+  LineTooLongError,
+  MAX_REQUEST_LENGTH,
+  SOCKET_NAME,
+  type Frame,
+} from "./channel.js";
 import { parseRequest, splitWords } from "./grammar.js";
 import { answer } from "./replies.js";
 import { textOf } from "./text.js";
@@ -107,6 +115,7 @@ class Callers {
         }, PULSE_MS).unref();
       }
       if (isTooMany) {
+        this.notify(limitNotice("socketConnections"));
         throw new CommandError(
           "CONFLICT",
           `the admin socket is at its limit of ${MAX_CONNECTIONS} connections`,
@@ -134,6 +143,7 @@ class Callers {
 
   /** A fault in a command is no reason to take the sums away from the fleet. */
   private explain(error: unknown): CommandError {
+    if (error instanceof LineTooLongError) this.notify(limitNotice("socketLine"));
     if (error instanceof CommandError) return error;
     const fields = { error: toWireText((error as Error).stack ?? String(error)) };
     this.notify({ level: "error", code: "COMMAND_FAILED", message: "a command failed", fields });
@@ -152,6 +162,7 @@ export async function openAdminSocket(
   const server = createServer({ allowHalfOpen: true }, (socket) => void callers.serve(socket));
   // Those past our limit are told why, and those past this one are dropped.
   server.maxConnections = 2 * MAX_CONNECTIONS;
+  server.on("drop", () => notify(limitNotice("socketConnections")));
   const folder = await openSocketFolder(dataDir);
   try {
     await rm(folder.pathOf(SOCKET_NAME), { force: true });

@@ -182,6 +182,7 @@ test.concurrent("entries are paged and filtered, and no mistake clears them", as
   expect((await chunked("PUT", `${path}/500`, JSON.stringify(BAN).padEnd(300_000))).status).toBe(
     413,
   );
+  expect((await fleet.stickd.get("/metrics")).body).toContain('{code="ADMIN_LIMIT_REACHED"} 2');
   expect((await chunked("PUT", `${path}/1`, JSON.stringify(BAN).padEnd(65_536))).status).toBe(200);
   expect((await list("limit=1000"))[0].sort((a, b) => a - b)).toEqual(all);
 
