@@ -215,3 +215,18 @@ test("a node that moves to a new sidecar with a slow clock during an outage coun
   wait(2000);
   expect(lb1.read(CLUSTER, "k", "http_req_cnt")).toBe(2);
 });
+
+test("sites fall quiet after their nodes change places", () => {
+  const { broadcast, east, west, lb1, lb2, wait } = twoSites();
+  [lb1.peers, lb2.peers] = [[west], [east]];
+  for (const node of [lb1, lb2]) node.cut(0);
+  wait(1000);
+  // An outage has the lists of tables published again.
+  broadcast.loses = () => true;
+  wait(1000);
+  broadcast.loses = () => false;
+  wait(2000);
+  const { batches } = broadcast;
+  wait(1000);
+  expect(broadcast.batches).toBe(batches);
+});
