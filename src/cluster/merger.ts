@@ -94,7 +94,8 @@ export class Merger {
       if (endMs <= nowMs) return;
       part = table.addPart(key, holding, nowMs);
       key = parts.keyOf(part);
-      if (node?.isConnected) this.giveBack(reader, node, version);
+      // A node that has yet to list its tables has been sent no clear on this connection.
+      if (node?.isConnected && !node.isListing) this.giveBack(reader, node, version);
     } else if (node?.isConnected) {
       // Ours stands. If the sender has it second-hand, a higher version makes it stand everywhere.
       if (

@@ -230,3 +230,24 @@ test("sites fall quiet after their nodes change places", () => {
   wait(1000);
   expect(broadcast.batches).toBe(batches);
 });
+
+test("an old clear is not repeated for a part that outruns its node's lesson", async () => {
+  const { broadcast, east, west, lb1, lb2, wait } = twoSites();
+  lb1.peers = [east, west];
+  lb1.redial();
+  lb2.track(LOCAL, "k", { http_req_cnt: 1 });
+  wait(1000);
+  await west.clear("/t", "k");
+  wait(1000);
+  lb2.track(LOCAL, "k", { http_req_cnt: 1 });
+  wait(1000);
+  west.kill();
+  for (const node of [lb1, lb2]) node.track(LOCAL, "k", { http_req_cnt: 2 });
+  wait(1000);
+  west.start();
+  for (const node of [lb1, lb2]) node.stall("up", 300);
+  wait(2000);
+  expect(broadcast.world.nodes.map((node) => node.read(LOCAL, "k", "http_req_cnt"))).toEqual([
+    2, 3,
+  ]);
+});
