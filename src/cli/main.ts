@@ -12,7 +12,13 @@ const EXIT_USAGE = 2;
 
 /** Only the command that is named is loaded, so that those that just use the socket start fast. */
 const MODULES: [names: string[], load: () => Promise<(program: Command) => void>][] = [
-  [["serve"], async () => (await import("./serve.js")).addServeCommand],
+  [
+    ["serve"],
+    async () => {
+      (await import("./collector.js")).keepHeapSmall();
+      return (await import("./serve.js")).addServeCommand;
+    },
+  ],
   [
     ["show", "set", "clear", "forget", "top", "watch"],
     async () => (await import("./admin/commands.js")).addAdminCommands,
