@@ -9,6 +9,7 @@ import { StartupError } from "../startup.js";
 import type { Notice } from "../sync/notice.js";
 import { collectBuffersEarly } from "./collector.js";
 import { createLog, type Log } from "./log.js";
+import { favourEventLoop } from "./priority.js";
 
 const EPILOGUE = `
 Each flag is also a variable (STICKD_DATA_DIR) and a key in the YAML file (data-dir).
@@ -65,6 +66,7 @@ async function start(flags: Flags, log: Log): Promise<Sidecar> {
   log.setLevel(settings.logLevel);
   remarks.forEach(log.notify);
   collectBuffersEarly();
+  favourEventLoop();
   return startSidecar(settings, log.notify);
 }
 

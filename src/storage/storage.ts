@@ -17,7 +17,7 @@ import { Replay } from "./replay.js";
 import { writeSnapshot } from "./snapshot.js";
 
 /** Longer than the peers' share of a turn, so that the journal catches up with any sender. */
-const SLICE_MS = 5;
+const SLICE_MS = 4;
 const STEP_ROWS = 512;
 const MAX_STEPS = 128;
 

@@ -1,6 +1,7 @@
 // The built command, as a user runs it.
 import { execFile } from "node:child_process";
-import { stat, writeFile } from "node:fs/promises";
+import { readdir, readFile, stat, writeFile } from "node:fs/promises";
+import { getPriority } from "node:os";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { FakePeer } from "../peers/rig.js";
@@ -20,6 +21,19 @@ function run(...args: string[]) {
 const failure = (exit: number, line: string) => ({ exit, stdout: "", stderr: `stickd: ${line}\n` });
 
 describe.concurrent("stickd serve", () => {
+  test("puts its other threads behind the loop, unless system calls are filtered", async ({
+    scope,
+  }) => {
+    const stickd = await Stickd.create(scope);
+    await stickd.start();
+    const isFiltered = !/^Seccomp:\s+0$/m.test(await readFile("/proc/self/status", "latin1"));
+    const own = getPriority();
+    const threads = (await readdir(`/proc/${stickd.pid}/task`)).map(Number);
+    const others = threads.filter((id) => id !== stickd.pid).map((id) => getPriority(id));
+    expect(getPriority(stickd.pid)).toBe(own);
+    expect(Math.max(...others)).toBe(isFiltered ? own : Math.min(own + 10, 19));
+  });
+
   test.for(["SIGTERM", "SIGINT"] as const)(
     "serves, then stops on %s",
     async (signal, { scope }) => {
