@@ -58,6 +58,14 @@ groups:
           summary: "{{ $labels.table }} is {{ $value | humanizePercentage }} full"
           description: At the cap, the entries nearest their end are evicted. Raise max-entries.
 
+      - alert: StickdTooManyTables
+        expr: stickd_tables_fill_ratio > 0.9
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the limit on tables is in use"
+          description: At the limit, unused tables are dropped or new ones ignored. See stickd show table.
+
       - alert: StickdMemoryNearlyFull
         expr: stickd_tables_memory_bytes / stickd_tables_memory_limit_bytes > 0.7
         for: 5m
@@ -111,3 +119,12 @@ groups:
         annotations:
           summary: "{{ $labels.sidecar }} is {{ $value | humanizeDuration }} behind"
           description: That site's traffic counts late here.
+
+      # The median, since a sidecar that is replaced by one with a new ID briefly counts twice.
+      - alert: StickdSidecarGone
+        expr: stickd_sidecars < quantile_over_time(0.5, stickd_sidecars[1h])
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: stickd at {{ $labels.instance }} hears fewer sidecars than it did
+          description: A site's new traffic is not in the sums. This ends after half an hour, even if it stays away.

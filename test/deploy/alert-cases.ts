@@ -44,6 +44,10 @@ export const ALERT_CASES: Record<string, AlertCase> = {
     labels: TABLE,
     summary: "/rate.local is 95% full",
   },
+  StickdTooManyTables: {
+    series: { stickd_tables_fill_ratio: ["0.9x20", "0.95x20"] },
+    summary: "95% of the limit on tables is in use",
+  },
   StickdMemoryNearlyFull: {
     series: {
       stickd_tables_memory_bytes: ["69x20", "75x20"],
@@ -80,5 +84,9 @@ export const ALERT_CASES: Record<string, AlertCase> = {
     series: { stickd_sidecar_lag_seconds: ["1x20", "3x20"] },
     labels: { sidecar: "s2", id: "7" },
     summary: "s2 is 3s behind",
+  },
+  StickdSidecarGone: {
+    series: { stickd_sidecars: ["2x4 3 2x14", "2x12 1x7"] },
+    summary: "stickd at s1 hears fewer sidecars than it did",
   },
 };
