@@ -1,6 +1,6 @@
 # Build from the root of a git checkout; the npm package has no src/ and no lock file.
 #
-#   docker build -f deploy/Dockerfile -t stickd .
+#   docker build -f deploy/Dockerfile -t stickd:local .
 #
 # The base needs Node 20.15 or later, npm, a shell and the basic file tools.
 ARG BASE_IMAGE=node:22-slim
