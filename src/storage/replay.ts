@@ -6,12 +6,15 @@ import { RecordError } from "../records/bytes.js";
 import * as Type from "../records/format.js";
 import { RecordReader } from "../records/reader.js";
 import { MAX_TABLES_PER_PEER } from "../protocol/limits.js";
-import type { Table } from "../sync/catalog.js";
+import { MAX_TABLES, type Table } from "../sync/catalog.js";
 import type { Engine } from "../sync/engine.js";
 import { FORGOTTEN } from "../sync/fleet.js";
 import { NONE, Scan } from "../table/rows.js";
 
 const STEPS = 65_536;
+
+/** A table's drop is recorded after the rows of the one that took its place. */
+const MAX_REPLAYED_TABLES = 2 * MAX_TABLES;
 
 export class Replay {
   /** The engine's clock at the last batch. */
@@ -21,7 +24,9 @@ export class Replay {
   hasEnded = false;
   private readonly flags = new Map<Table, number>();
 
-  constructor(private readonly engine: Engine) {}
+  constructor(private readonly engine: Engine) {
+    engine.catalog.maxTables = MAX_REPLAYED_TABLES;
+  }
 
   /** Throws a `RecordError` for a batch that makes no sense. Its earlier records stay applied. */
   apply(batch: Buffer): void {
@@ -63,6 +68,7 @@ export class Replay {
       while (table.nextDueMs <= nowMs) table.maintain(nowMs, STEPS);
     }
     engine.survey(nowMs);
+    engine.catalog.maxTables = MAX_TABLES;
   }
 
   /** Drops the tables that have been given `persist: false` since. Returns whether there were any. */

@@ -25,6 +25,8 @@ function idOf(kind: Table["kind"], { name, keyType, keySize }: TableIdentity): s
 
 export class Catalog {
   readonly roles: Roles;
+  /** `open` makes no table past this. */
+  maxTables = MAX_TABLES;
   private listed: readonly Table[] | undefined;
   private readonly sharedByName = new Map<string, readonly SharedTable[]>();
   /** How many of the connections' tables are bound to each. */
@@ -119,7 +121,7 @@ export class Catalog {
   open(kind: Table["kind"], identity: TableIdentity): Table | undefined {
     const id = idOf(kind, identity);
     let table = this.byId.get(id);
-    if (!table && this.byId.size < MAX_TABLES) {
+    if (!table && this.byId.size < this.maxTables) {
       const Kind = kind === "shared" ? SharedTable : SummedTable;
       table = new Kind(identity, this.options.maxEntries, this.context);
       this.byId.set(id, table);
