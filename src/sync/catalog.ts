@@ -7,7 +7,7 @@ import { isTagKind, MAX_CELLS } from "./layout.js";
 import { bytesToWiden, memoryOfAll } from "./memory.js";
 import type { Notify } from "./notice.js";
 import type { EngineOptions, Role } from "./options.js";
-import { Roles, type Assignment } from "./roles.js";
+import { parseCarrier, Roles, type Assignment } from "./roles.js";
 import { SharedTable } from "./shared-table.js";
 import { SummedTable } from "./summed-table.js";
 import { listsOf } from "./table-lists.js";
@@ -230,9 +230,13 @@ export class Catalog {
     if (table.size === 0) return true;
     const takesRates = table.layout.cells.length < MAX_CELLS;
     const isInput = role === "local" || role === "shared";
+    const { connCurAs = "" } = this.roles.settingsOf(name);
+    const carrier = parseCarrier(connCurAs);
     const missing = table.layout.countMissing(
-      fields.filter(({ type: { kind } }) =>
-        isInput ? kind !== "rate" || takesRates : isTagKind(kind),
+      fields.filter(({ type }) =>
+        isInput
+          ? type.kind !== "rate" || takesRates
+          : isTagKind(type.kind) && type !== carrier?.type,
       ),
     );
     if (missing === 0) return true;

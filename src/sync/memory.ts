@@ -55,7 +55,8 @@ export function shareMemory(tables: readonly Table[], limitBytes: number, nowMs:
     const { rows, mayGrow } = tables[i];
     for (let left = SHED_ROWS; left > 0 && excessBytes > 0 && !mayGrow; left--) {
       const before = rows.outsideBytes;
-      if (before === 0) break;
+      // A few long keys fit in the reserve. To reach them, every key that ends sooner would have to go.
+      if (before <= smallBytes / 2) break;
       tables[i].evictOne(nowMs);
       excessBytes -= before - rows.outsideBytes;
     }

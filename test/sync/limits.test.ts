@@ -180,3 +180,34 @@ test.for(["/t", "/t.local"])("long keys after short ones keep %s within the memo
   }
   expect(logged("MEMORY_FULL")).toHaveLength(1);
 });
+
+test.for(["/t", "/t.local"])("one long key costs %s no entries when memory is short", (name) => {
+  const wide = table(name, "string", 1000, "gpc0");
+  const fill = (put: (at: number, key: Buffer) => void) =>
+    times(1000, (key) => put(0, latin1(`key${key}`)));
+  const measured = rig();
+  fill(measured.join("lb1", [wide]).put);
+  // As after new fields, or a restart with a lower limit.
+  const maxMemoryBytes = memoryOfAll(measured.engine.catalog.tables) / 0.95;
+  const { engine, join, work } = rig({ maxMemoryBytes });
+  const { put } = join("lb1", [wide]);
+  fill(put);
+  work(10);
+  put(0, latin1("k".repeat(300)));
+  work(10);
+  expect(engine.catalog.find(wide)?.size).toBe(1000);
+});
+
+test("a tag that carries conn_cur is no new field, so its cluster table is never too wide", () => {
+  const tables = [plain("/t.local", "conn_cur"), plain("/t.clust", "gpt(4)")];
+  const measured = rig();
+  measured.join("lb1", [tables[0]], 1000);
+  const { join, logged } = rig({
+    maxMemoryBytes: memoryOfAll(measured.engine.catalog.tables) / 0.7,
+    tables: [{ name: "t.clust", connCurAs: "gpt[3]" }],
+  });
+  join("lb1", tables, 1000).leave();
+  const { link } = join("lb1", tables);
+  expect(logged("TABLE_TOO_WIDE")).toEqual([]);
+  expect(link.attachments.named("/t.clust")?.role).toBe("cluster");
+});
