@@ -34,10 +34,12 @@ export function leastMissed(fleet: Fleet, catalog: Catalog): FleetNode | undefin
 
 /** Returns whether any list changed. */
 export function trimLists(fleet: Fleet, catalog: Catalog): boolean {
-  const absent = absentOf(fleet);
-  if (listBytesOf(absent) <= TRIM_LIST_BYTES) return false;
+  const lists = listsOf(absentOf(fleet));
+  // A list that many share is held once. A clear waits only for the nodes that list its table.
+  const heldBytes = listBytesOf([...lists.values()].map(([first]) => first));
+  if (heldBytes <= TRIM_LIST_BYTES && !hasTooLongLists(fleet)) return false;
   let hasChanged = false;
-  for (const [list, nodes] of listsOf(absent)) {
+  for (const [list, nodes] of lists) {
     const kept = list.filter((definition) => catalog.find(definition));
     if (kept.length === list.length) continue;
     for (const node of nodes) node.tables = kept;

@@ -211,3 +211,13 @@ test("a tag that carries conn_cur is no new field, so its cluster table is never
   expect(logged("TABLE_TOO_WIDE")).toEqual([]);
   expect(link.attachments.named("/t.clust")?.role).toBe("cluster");
 });
+
+test("a list that a fleet shares is kept whole, so a clear waits for its absent nodes", () => {
+  const { engine, join, work } = rig();
+  const tables = times(60, (i) => plain(`/t${i}`));
+  const joined = times(100, (i) => join(`lb${i}`, tables));
+  for (const { leave } of joined) leave();
+  work();
+  join("lb0", tables, 1);
+  expect(engine.eraser.nodesWith(engine.catalog.find(tables[0])!)).toHaveLength(100);
+});
