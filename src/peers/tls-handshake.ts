@@ -49,28 +49,31 @@ function verify(socket: TLSSocket, { authorities }: TlsContext): Outcome {
   return { code: "CERTIFICATE_REJECTED", details };
 }
 
-function endsOf({ localAddress, remoteAddress, remotePort }: Socket): string {
-  return [localAddress, remoteAddress, remotePort].join(" ");
+/**
+ * Node has no public way from a TLS socket to the one under it. Addresses will not do: HAProxy
+ * follows an alert with a reset, after which the socket has none.
+ */
+function plainOf(socket: TLSSocket): Socket {
+  return (socket as TLSSocket & { _parent: Socket })._parent;
 }
 
 /** Only a `tls.Server` verifies callers. This one never listens: it is handed admitted sockets. */
 export function answerTls(tls: TlsContext): TlsHandshake {
-  const waiting = new Map<string, Done>();
+  const waiting = new WeakMap<Socket, Done>();
   const requestCert = tls.authorities.length > 0;
   const server = createServer({ ...tls.options, requestCert, rejectUnauthorized: false });
   server.on("secureConnection", (socket) => {
-    const done = waiting.get(endsOf(socket));
+    const done = waiting.get(plainOf(socket));
     socket.allowHalfOpen = true;
     if (done) done(verify(socket, tls));
     else socket.destroy();
   });
   server.on("tlsClientError", (error, socket) => {
-    waiting.get(endsOf(socket))?.(reasonForError(error));
+    waiting.get(plainOf(socket))?.(reasonForError(error));
   });
   return (socket, done) => {
-    const ends = endsOf(socket);
-    waiting.set(ends, done);
-    socket.once("close", () => waiting.get(ends) === done && waiting.delete(ends));
+    waiting.set(socket, done);
+    socket.once("close", () => waiting.delete(socket));
     // A caller that hangs up in the handshake has nothing to wait for.
     socket.allowHalfOpen = false;
     server.emit("connection", socket);

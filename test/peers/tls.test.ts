@@ -107,6 +107,21 @@ describe.concurrent("callers", () => {
     expect(rig.codes).toEqual(["CERTIFICATE_MISSING", "CONNECTED"]);
   });
 
+  test("an alert is logged although a reset has arrived behind it", async ({ scope }) => {
+    const rig = await Rig.with(scope, { tls: (await mutual(scope)).tls });
+    const plain = new FakePeer(scope, connectPlain(rig.port, HOST));
+    const wire = new Duplex({
+      read() {},
+      write: (chunk, _encoding, done) => void plain.socket.write(chunk, done),
+    });
+    new FakePeer(scope, connect({ socket: wire }));
+    plain.socket.once("data", () => {
+      plain.socket.write(hex("15 03 03 00 02 02 30"));
+      plain.socket.resetAndDestroy();
+    });
+    expect((await rig.logged(scope, "TLS_FAILED")).fields.error).toMatch(/unknown ca/);
+  });
+
   test("an expired certificate is refused", async ({ scope }) => {
     const { ca, tls } = await mutual(scope);
     const rig = await Rig.with(scope, { tls });
