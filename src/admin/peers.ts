@@ -5,10 +5,7 @@ import type { Engine } from "../sync/engine.js";
 import type { Link } from "../sync/link.js";
 import { MISMATCH_MESSAGES, type Mismatch, type MismatchCode } from "../sync/mismatches.js";
 import type { Role } from "../sync/options.js";
-
-/** A backlog is counted row by row, so one report counts this many at most, over all tables. */
-const BACKLOG_BUDGET = 100_000;
-const MIN_BACKLOG_LIMIT = 100;
+import { backlogLimit } from "./backlog.js";
 
 /** The counts are those of the present connection, and 0 without one. */
 export interface PeerTableView {
@@ -95,7 +92,7 @@ export function describePeers(engine: Engine, { peers }: NetworkStatus, nowMs: n
   const links = new Map(engine.links.map((link) => [link.node.name, link]));
   const names = new Set([...statuses.keys(), ...[...fleet.nodes].map(({ name }) => name)]);
   const feeds = engine.links.reduce((sum, link) => sum + link.attachments.all.length, 0);
-  const limit = Math.max(MIN_BACKLOG_LIMIT, Math.floor(BACKLOG_BUDGET / Math.max(1, feeds)));
+  const limit = backlogLimit(feeds);
   return [...names].sort().map((name) => {
     const status = statuses.get(name);
     const link = links.get(name);

@@ -1,4 +1,5 @@
 /** What this sidecar knows of Redis and of the other sidecars, put together for an operator. */
+import { STATUS_INTERVAL_MS } from "../cluster/exchange.js";
 import type { Site } from "../cluster/site.js";
 import { escapeText, escapeWord } from "../protocol/text.js";
 
@@ -31,8 +32,6 @@ export interface SitesView {
   readonly sidecars?: SidecarView[];
 }
 
-/** Every sidecar speaks at least this often. */
-const STATUS_INTERVAL_MS = 500;
 const SILENT_MS = 2000;
 
 export function describeSites(site: Site | undefined, nowMs: number): SitesView {

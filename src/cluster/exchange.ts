@@ -23,7 +23,8 @@ import { Publisher } from "./publisher.js";
 import { Remote } from "./remote.js";
 import { Whereabouts } from "./whereabouts.js";
 
-const STATUS_INTERVAL_MS = 500;
+/** Every sidecar speaks at least this often. */
+export const STATUS_INTERVAL_MS = 500;
 /** A sidecar that is silent this long while the channel works is gone. */
 const GONE_MS = 10_000;
 /** One that is silent this long is not waited for. It sees a gap when it returns. */

@@ -7,7 +7,7 @@ import { listsOf, summaryOf } from "./table-lists.js";
 const TRIM_LIST_BYTES = 1 << 20;
 
 /** Over all absent nodes. It is 400 nodes with 1,000 ordinary tables each. */
-export const MAX_LIST_BYTES = 128 << 20;
+const MAX_LIST_BYTES = 128 << 20;
 
 function absentOf({ nodes }: Fleet): FleetNode[] {
   return [...nodes].filter((node) => !node.isConnected && !node.isElsewhere);

@@ -29,7 +29,7 @@ export const MISMATCH_MESSAGES: Readonly<Record<MismatchCode, string>> = {
 };
 
 /** Each is a line of `show peers` and a metric series. */
-export const MAX_MISMATCHES = 1000;
+const MAX_MISMATCHES = 1000;
 
 interface Member {
   /** The nodes that have the same list of tables. */

@@ -1,11 +1,10 @@
 /** What requests must look like, and what answers do. The OpenAPI file is made from these. */
 import { z } from "zod";
-import { OPERATORS, type Filter } from "../tables/query.js";
+import { MAX_FILTERS, OPERATORS, type Filter } from "../tables/query.js";
 import { STATUS_OF, type ErrorCode } from "./errors.js";
 
 const DEFAULT_PAGE_ENTRIES = 100;
 const MAX_PAGE_ENTRIES = 1000;
-const MAX_FILTERS = 16;
 
 /** The schemas that have a name in the OpenAPI file. */
 export const components = z.registry<{ id: string }>();

@@ -3,14 +3,11 @@ import type { NetworkStatus, PeerStatus } from "../../peers/status.js";
 import { escapeWord } from "../../protocol/text.js";
 import type { Engine } from "../../sync/engine.js";
 import type { Link } from "../../sync/link.js";
+import { backlogLimit } from "../backlog.js";
 import { family, type Family, type Labels, type Reading } from "./family.js";
 
 /** Pairs of a peer and a table. Past this, each peer has one series for all of its tables. */
 const MAX_FEEDS = 5000;
-
-/** A backlog is counted row by row, so one scrape counts this many at most, over all series. */
-const BACKLOG_BUDGET = 100_000;
-const MIN_BACKLOG_LIMIT = 100;
 
 interface Feed {
   readonly labels: Labels;
@@ -23,8 +20,7 @@ interface Feed {
 function feedsOf(links: readonly Link[]): Feed[] {
   const pairs = links.reduce((sum, { attachments }) => sum + attachments.all.length, 0);
   const isSummed = pairs > MAX_FEEDS;
-  const share = Math.floor(BACKLOG_BUDGET / Math.max(1, isSummed ? links.length : pairs));
-  const limit = Math.max(MIN_BACKLOG_LIMIT, share);
+  const limit = backlogLimit(isSummed ? links.length : pairs);
   return links.flatMap(({ node, attachments: { all }, outbox }): Feed[] => {
     const peer = escapeWord(node.name);
     if (isSummed) {

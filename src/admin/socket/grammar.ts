@@ -2,10 +2,9 @@
 import { parseDurationMs } from "../../config/units.js";
 import { escapeText, toWireText } from "../../protocol/text.js";
 import { CommandError } from "../tables/errors.js";
-import { MAX_TOP, OPERATORS, type Filter } from "../tables/query.js";
+import { MAX_FILTERS, MAX_TOP, OPERATORS, type Filter } from "../tables/query.js";
 
 const DEFAULT_TOP = 20;
-const MAX_FILTERS = 16;
 
 export const USAGE = {
   show: "show peers | show info | show table [NAME [key KEY | data.FIELD OP VALUE...]]",

@@ -2,6 +2,7 @@
 import type { Value } from "./columns.js";
 
 export const MAX_TOP = 1000;
+export const MAX_FILTERS = 16;
 
 export const OPERATORS = ["eq", "ne", "lt", "le", "gt", "ge"] as const;
 
