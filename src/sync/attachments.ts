@@ -9,7 +9,6 @@ import { MAX_CELLS } from "./layout.js";
 import { LocalBinding } from "./local-binding.js";
 import type { Notify } from "./notice.js";
 import type { EngineOptions, Role } from "./options.js";
-import { parseCarrier } from "./roles.js";
 import { SharedBinding } from "./shared-binding.js";
 
 export interface Attachment {
@@ -234,8 +233,7 @@ export class Attachments {
     const { definition } = plan.inbox;
     if (!table) return IGNORED;
     if (table.kind === "shared") return new SharedBinding(table, definition, wire, options.relay);
-    const { writeTo = options.writeTo, connCurAs } = this.settingsOf(plan);
-    const carrier = connCurAs === undefined ? undefined : parseCarrier(connCurAs);
+    const { writeTo = options.writeTo, carrier } = this.settingsOf(plan);
     if (role === "local") {
       const isWrittenTo = (): boolean => writeTo !== "undeclared" && this.hasClusterTable(table);
       return new LocalBinding(table, definition, wire, { isWrittenTo, carrier });

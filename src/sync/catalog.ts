@@ -7,7 +7,7 @@ import { isTagKind, MAX_CELLS } from "./layout.js";
 import { bytesToWiden, memoryOfAll } from "./memory.js";
 import type { Notify } from "./notice.js";
 import type { EngineOptions, Role } from "./options.js";
-import { parseCarrier, Roles, type Assignment } from "./roles.js";
+import { Roles, type Assignment } from "./roles.js";
 import { SharedTable } from "./shared-table.js";
 import { SummedTable } from "./summed-table.js";
 import { listsOf } from "./table-lists.js";
@@ -230,8 +230,7 @@ export class Catalog {
     if (table.size === 0) return true;
     const takesRates = table.layout.cells.length < MAX_CELLS;
     const isInput = role === "local" || role === "shared";
-    const { connCurAs = "" } = this.roles.settingsOf(name);
-    const carrier = parseCarrier(connCurAs);
+    const { carrier } = this.roles.settingsOf(name);
     const missing = table.layout.countMissing(
       fields.filter(({ type }) =>
         isInput

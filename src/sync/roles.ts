@@ -17,6 +17,10 @@ export interface Carrier {
   readonly element: number;
 }
 
+interface TableSettings extends Pick<TableOptions, "writeTo" | "persist" | "maxEntries"> {
+  readonly carrier?: Carrier;
+}
+
 /** Reads `gpc0`, `gpc1`, `gpt0`, `gpc[N]` or `gpt[N]`. */
 export function parseCarrier(text: string): Carrier | undefined {
   const match = /^(?:(gpc0|gpc1|gpt0)|(gpc|gpt)\[(\d+)\])$/.exec(text);
@@ -134,7 +138,7 @@ export class Roles {
   }
 
   /** The settings given for a table, or for the tables of a stem under any of their names. */
-  settingsOf(name: string): Omit<TableOptions, "name"> {
+  settingsOf(name: string): TableSettings {
     const { role, stem } = this.roleOf(name);
     const isSummed = role !== "shared" && role !== "ignored";
     const ofStem = isSummed ? this.tablesOfStem(stem, name) : [];
@@ -147,9 +151,10 @@ export class Roles {
         !isSummed ||
         !["cluster", "others"].includes(this.declaredRole(this.resolve(table.name, name)) ?? ""),
     );
+    const connCurAs = matches.find((table) => table.connCurAs !== undefined)?.connCurAs;
     return {
       writeTo: matches.find((table) => table.writeTo !== undefined)?.writeTo,
-      connCurAs: matches.find((table) => table.connCurAs !== undefined)?.connCurAs,
+      carrier: connCurAs === undefined ? undefined : parseCarrier(connCurAs),
       persist: matches.find((table) => table.persist !== undefined)?.persist,
       maxEntries: capped.find((table) => table.maxEntries !== undefined)?.maxEntries,
     };
