@@ -1,11 +1,16 @@
 // What takes a node's part out of the sums before its time, and what does not.
 import { expect } from "vitest";
-import { createFleet, startFleet, test } from "../support/index.js";
+import { createFleet, startFleet, test, type Haproxy, type Scope } from "../support/index.js";
 
 const STORE = "type string size 1k expire 10m store gpt0,http_req_cnt";
 const PAIR = `
   table users.local ${STORE}
   table users.clust ${STORE}`;
+
+/** Ends are known to a few ms at best, so entries have an order only if they are further apart. */
+function aged(scope: Scope, node: Haproxy, table: string, key: string) {
+  return scope.waitFor(async () => Number((await node.entry(table, key))?.expireMs) < 599_900);
+}
 
 test.concurrent("clear table is undone by a reload; a 0 is a reset", async ({ scope }) => {
   const fleet = await startFleet(scope, { nodes: 2, tables: `${PAIR}\n table bans ${STORE}` });
@@ -72,6 +77,7 @@ test.concurrent("--max-entries drops a node's part nearest its end", async ({ sc
   for (const [index, key] of ["a", "b", "c", "a", "d"].entries()) {
     await full.set("fleet/users.local", key, { http_req_cnt: index + 1 });
     await scope.waitFor(sums, (all) => all.includes(`${key}=${key === "b" ? 12 : index + 1}`));
+    await aged(scope, other, "fleet/users.clust", key);
   }
 
   await scope.waitFor(sums, ["a=4", "b=10", "c=3", "d=5"]);
@@ -94,9 +100,7 @@ test.concurrent("--max-entries drops the shared entry nearest its end", async ({
   await scope.waitFor(() => first.inSync());
   for (const key of ["a", "b", "c", "a", "d"]) {
     await first.set("fleet/bans", key, { gpt0: 1 });
-    await scope.waitFor(
-      async () => Number((await first.entry("fleet/bans", key))?.expireMs) < 599_900,
-    );
+    await aged(scope, first, "fleet/bans", key);
   }
   await scope.waitFor(() => fleet.stickd.logs.some(({ code }) => code === "TABLE_FULL"));
   await first.kill();
