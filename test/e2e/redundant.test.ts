@@ -23,6 +23,8 @@ async function startPair(scope: Scope) {
       http-request deny deny_status 429 if { src,table_http_req_cnt(fleet/hits.clust) ge ${LIMIT} }`,
   });
   await fleet.inSync();
+  // A sidecar that still has a lesson to come would read in it what the other has just written.
+  for (const sidecar of fleet.sidecars) await scope.waitFor(() => nodesInSync(sidecar), 3);
   return fleet;
 }
 
@@ -76,8 +78,12 @@ test.concurrent("a clear holds only if it is run on both", async ({ scope }) => 
   await Promise.all([clear(left, CLIENT), clear(left, OTHER), clear(right, OTHER)]);
   for (const key of [CLIENT, OTHER]) await scope.waitFor(() => sums(fleet, key), all(undefined));
 
-  await fleet.nodes[0].restart();
+  // Once left reads the restored count, it writes its own sum, of that node alone, over right's.
+  const [first] = fleet.nodes;
+  first.link.cut();
+  await first.restart();
   await scope.waitFor(async () => (await sums(fleet, CLIENT))[0], 6);
+  first.link.heal();
   for (const sidecar of fleet.sidecars) await scope.waitFor(() => nodesInSync(sidecar), 3);
   expect(await sums(fleet, OTHER)).toEqual(all(undefined));
 });
