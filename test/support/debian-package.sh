@@ -27,13 +27,17 @@ download() {
 
   mkdir -p "$dir"/apt/{lists/partial,cache/archives/partial}
   : >"$dir/apt/status"
-  echo "deb [signed-by=$keyring] $mirror $suite main" >"$dir/apt/sources.list"
+  # Experimental is not a whole release: its libraries come from sid.
+  local each
+  for each in "$suite" $([ "$suite" != experimental ] || echo sid); do
+    echo "deb [signed-by=$keyring] $mirror $each main"
+  done >"$dir/apt/sources.list"
   local apt=(apt-get -qq -y --no-install-recommends -o APT::Sandbox::User="$(id -un)"
     -o Dir::Etc::SourceList="$dir/apt/sources.list" -o Dir::Etc::SourceParts=/dev/null
     -o Dir::State::Lists="$dir/apt/lists" -o Dir::State::Status="$dir/apt/status"
     -o Dir::Cache="$dir/apt/cache" -o Acquire::Languages=none -o Acquire::Retries=3)
   "${apt[@]}" update
-  "${apt[@]}" install --download-only "$package" patchelf
+  "${apt[@]}" install --download-only -t "$suite" "$package" patchelf
 }
 
 unpack() {
