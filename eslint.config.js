@@ -10,7 +10,7 @@ const LAYERS = {
   sync: ["protocol", "table"],
   records: ["protocol", "table", "sync"],
   storage: ["protocol", "table", "sync", "records"],
-  peers: ["protocol", "sync/notice"],
+  peers: ["protocol"],
   config: ["protocol", "sync", "peers"],
   cluster: ["protocol", "table", "sync", "records", "storage", "peers", "config"],
   admin: ["protocol", "table", "sync", "storage", "peers", "config", "cluster"],
@@ -31,7 +31,7 @@ const layers = {
       if (typeof source?.value !== "string" || !(from in LAYERS)) return;
       const to = source.value.startsWith(".") && inSource(join(filename, "..", source.value));
       const isAllowed = to
-        ? [from, "beat", "startup", "manifest", ...LAYERS[from]].some((name) =>
+        ? [from, "beat", "notice", "startup", "manifest", ...LAYERS[from]].some((name) =>
             `${to}/`.startsWith(`${name}/`),
           )
         : !PURE.includes(from);

@@ -24,7 +24,7 @@ import { NewerFormatError } from "./storage/load.js";
 import { lockFolder } from "./storage/lock.js";
 import { Storage } from "./storage/storage.js";
 import { Engine } from "./sync/engine.js";
-import type { Notice, Notify } from "./sync/notice.js";
+import type { Notice, Notify } from "./notice.js";
 
 export interface Sidecar {
   readonly settings: Settings;

@@ -4,7 +4,7 @@ import { access, constants, mkdir } from "node:fs/promises";
 import type { AddressInfo, Server } from "node:net";
 import { getSystemErrorMap } from "node:util";
 import { formatAddress, type Address } from "./peers/address.js";
-import type { Notify } from "./sync/notice.js";
+import type { Notify } from "./notice.js";
 
 export class StartupError extends Error {
   override name = "StartupError";

@@ -12,7 +12,7 @@ import type { KeyType } from "../protocol/definition.js";
 import { escapeText, escapeWord, toWireText } from "../protocol/text.js";
 import type { Storage, StorageStats } from "../storage/storage.js";
 import type { Engine } from "../sync/engine.js";
-import type { Role } from "../sync/options.js";
+import type { Role } from "../sync/fleet/options.js";
 import { NONE } from "../table/rows.js";
 import { describePeers, type PeerView } from "./peers.js";
 import { describeSites, type SitesView } from "./sites.js";
@@ -21,7 +21,7 @@ import { findTable, listTables, type NamedTable } from "./tables/directory.js";
 import { CommandError } from "./tables/errors.js";
 import type { Filter } from "./tables/query.js";
 import { pages, rankingColumn, top, watch, type Page } from "./tables/reading.js";
-import { Steering, type Outcome, type Running } from "./tables/steering.js";
+import { TableCommands, type Outcome, type Running } from "./tables/table-commands.js";
 import { TableView, type EntryView, type KeyDetail } from "./tables/view.js";
 
 const WATCH_INTERVAL_MS = 50;
@@ -85,7 +85,7 @@ function summarise({ name, role, expireMs, stores }: NamedTable): TableSummary {
 export class Commands {
   /** For commands that live in modules of their own. */
   readonly running: Running;
-  private readonly steering: Steering;
+  private readonly tableCommands: TableCommands;
   private readonly startedMs: number;
 
   constructor(private readonly parts: Parts) {
@@ -97,7 +97,7 @@ export class Commands {
       commit: () => storage.commit(),
       site,
     };
-    this.steering = new Steering(this.running);
+    this.tableCommands = new TableCommands(this.running);
     this.startedMs = storage.now();
   }
 
@@ -176,16 +176,16 @@ export class Commands {
     ttlMs?: number,
   ): Promise<Outcome & { expireMs: number }> {
     if (Object.keys(data).length === 0) throw new CommandError("BAD_REQUEST", "no field to set");
-    return this.steering.set(findTable(this.parts.engine, table), key, data, ttlMs);
+    return this.tableCommands.set(findTable(this.parts.engine, table), key, data, ttlMs);
   }
 
   /** Without a key, the whole table. */
   async clear(table: string, key?: string): Promise<Outcome> {
-    return this.steering.clear(findTable(this.parts.engine, table), key);
+    return this.tableCommands.clear(findTable(this.parts.engine, table), key);
   }
 
   forget(peer: string): Promise<Pick<Outcome, "stored">> {
-    return this.steering.forget(peer);
+    return this.tableCommands.forget(peer);
   }
 
   /** The heaviest keys first. */

@@ -1,5 +1,5 @@
 /** What the admin socket and the HTTP server report when they refuse a caller for its size or number. */
-import type { Notice } from "../sync/notice.js";
+import type { Notice } from "../notice.js";
 
 type Limit = "apiBody" | "httpConnections" | "socketLine" | "socketConnections";
 

@@ -2,9 +2,9 @@
 import type { NetworkStatus, PeerStatus } from "../peers/status.js";
 import { escapeText, escapeWord } from "../protocol/text.js";
 import type { Engine } from "../sync/engine.js";
-import type { Link } from "../sync/link.js";
-import { MISMATCH_MESSAGES, type Mismatch, type MismatchCode } from "../sync/mismatches.js";
-import type { Role } from "../sync/options.js";
+import type { Link } from "../sync/link/link.js";
+import { MISMATCH_MESSAGES, type Mismatch, type MismatchCode } from "../sync/store/mismatches.js";
+import type { Role } from "../sync/fleet/options.js";
 import { backlogLimit } from "./backlog.js";
 
 /** The counts are those of the present connection, and 0 without one. */
@@ -64,18 +64,18 @@ function tablesOf(
     code,
     message: `${MISMATCH_MESSAGES[code]}; ${escapeText(detail)}`,
   });
-  const attachments = new Map(link?.attachments.all.map((one) => [one.inbox.definition.name, one]));
+  const peerTables = new Map(link?.peerTables.all.map((one) => [one.inbox.definition.name, one]));
   const names = link?.isListed
-    ? [...attachments.keys()]
+    ? [...peerTables.keys()]
     : (engine.context.fleet.named(peer)?.tables ?? []).map(({ name }) => name);
   return names.sort().map((name) => {
-    const attachment = attachments.get(name);
+    const peerTable = peerTables.get(name);
     const counts = link?.outbox.countsFor(name);
-    const unsent = attachment?.binding.backlog(limit + 1) ?? 0;
+    const unsent = peerTable?.binding.backlog(limit + 1) ?? 0;
     return {
       name: escapeWord(name),
-      role: attachment?.role ?? engine.catalog.assignmentOf(name).role,
-      updatesIn: attachment?.inbox.received ?? 0,
+      role: peerTable?.role ?? engine.catalog.assignmentOf(name).role,
+      updatesIn: peerTable?.inbox.received ?? 0,
       updatesOut: counts?.sent ?? 0,
       unsent: Math.min(unsent, limit),
       hasMoreUnsent: unsent > limit,
@@ -91,7 +91,7 @@ export function describePeers(engine: Engine, { peers }: NetworkStatus, nowMs: n
   const statuses = new Map(peers.map((peer) => [peer.name, peer]));
   const links = new Map(engine.links.map((link) => [link.node.name, link]));
   const names = new Set([...statuses.keys(), ...[...fleet.nodes].map(({ name }) => name)]);
-  const feeds = engine.links.reduce((sum, link) => sum + link.attachments.all.length, 0);
+  const feeds = engine.links.reduce((sum, link) => sum + link.peerTables.all.length, 0);
   const limit = backlogLimit(feeds);
   return [...names].sort().map((name) => {
     const status = statuses.get(name);

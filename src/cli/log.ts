@@ -1,6 +1,6 @@
 /** The daemon's log on stderr: JSON lines when piped, readable on a terminal. */
 import { destination, pino, stdTimeFunctions, type DestinationStream } from "pino";
-import { escapeFields, type Notice, type Notify } from "../sync/notice.js";
+import { escapeFields, type Notice, type Notify } from "../notice.js";
 
 const STDERR = 2;
 

@@ -6,7 +6,7 @@ import { kebabCase } from "../config/values.js";
 import { toWireText } from "../protocol/text.js";
 import { admission, startSidecar, type Sidecar } from "../sidecar.js";
 import { StartupError } from "../startup.js";
-import type { Notice } from "../sync/notice.js";
+import type { Notice } from "../notice.js";
 import { collectBuffersEarly } from "./collector.js";
 import { createLog, type Log } from "./log.js";
 import { favourEventLoop } from "./priority.js";

@@ -6,9 +6,9 @@
  * whoever sees a gap, or a new sidecar, asks in its status for everything to be published again.
  */
 import { RecordError } from "../records/bytes.js";
-import type { Table } from "../sync/catalog.js";
+import type { Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
-import type { Notify } from "../sync/notice.js";
+import type { Notify } from "../notice.js";
 import { Merger, type MergerHost } from "./merger.js";
 import {
   decodeMessage,
@@ -21,7 +21,7 @@ import {
 } from "./message.js";
 import { Publisher } from "./publisher.js";
 import { Remote } from "./remote.js";
-import { Whereabouts } from "./whereabouts.js";
+import { RemoteNodes } from "./remote-nodes.js";
 
 /** Every sidecar speaks at least this often. */
 export const STATUS_INTERVAL_MS = 500;
@@ -72,7 +72,7 @@ export class Exchange implements MergerHost {
   onTwin: (() => void) | undefined;
   private readonly publisher: Publisher;
   private readonly merger: Merger;
-  private readonly whereabouts: Whereabouts;
+  private readonly remoteNodes: RemoteNodes;
   private readonly waiting: { from: Remote; message: Message; sizeBytes: number }[] = [];
   private waitingBytes = 0;
   private readonly resends = new Map<Remote, [Table, Uint8Array | undefined][]>();
@@ -97,7 +97,7 @@ export class Exchange implements MergerHost {
     engine.context.fleet.hasOtherSites = true;
     this.publisher = new Publisher(engine);
     this.merger = new Merger(engine, this);
-    this.whereabouts = new Whereabouts(engine);
+    this.remoteNodes = new RemoteNodes(engine);
     this.downAtMs = now();
     this.isNewcomer = now() + identity.offsetMs - identity.joinedAt < NEWCOMER_MS;
   }
@@ -134,12 +134,12 @@ export class Exchange implements MergerHost {
 
   /** Has the other sidecars forget a node that an operator had this one forget. */
   forgot(name: string, nowMs: number): void {
-    this.whereabouts.forgot(name, nowMs + this.identity.offsetMs);
+    this.remoteNodes.forgot(name, nowMs + this.identity.offsetMs);
     this.statusDueMs = nowMs;
   }
 
   forgottenAt(name: string): number {
-    return this.whereabouts.forgottenAt(name);
+    return this.remoteNodes.forgottenAt(name);
   }
 
   isAtSeveral(name: string, nowMs: number): boolean {
@@ -163,7 +163,7 @@ export class Exchange implements MergerHost {
     const hasInput = this.applyWaiting(nowMs);
     if (!this.channel.isUp) {
       this.downAtMs = nowMs;
-      this.whereabouts.noteComplete([]);
+      this.remoteNodes.noteComplete([]);
       return hasInput ? nowMs : nowMs + STATUS_INTERVAL_MS;
     }
     // The others must know whose a node is before they get its parts.
@@ -198,7 +198,7 @@ export class Exchange implements MergerHost {
       this.applyStatus(message.status, from, nowMs);
     } else if (from.status) {
       this.attempt(() => this.merger.apply(message.batch, message.sentMs, from, nowMs));
-      this.whereabouts.noteNewNodes(nowMs);
+      this.remoteNodes.noteNewNodes(nowMs);
       if (++from.unreported >= REPORT_EVERY) this.statusDueMs = nowMs;
     }
   }
@@ -208,8 +208,8 @@ export class Exchange implements MergerHost {
     if (!from.status) this.tell("SIDECAR_JOINED", "another sidecar is heard", from, status.name);
     from.status = status;
     from.nodeNames = new Set(status.nodes.map(({ name }) => name));
-    this.whereabouts.update(this.remotes.values(), nowMs);
-    this.whereabouts.takeStatus(from, status, offsetMs, nowMs);
+    this.remoteNodes.update(this.remotes.values(), nowMs);
+    this.remoteNodes.takeStatus(from, status, offsetMs, nowMs);
 
     const progress = status.progress.find((its) => its.id === id && its.run === run);
     if (progress && progress.requests !== from.progress?.requests) {
@@ -279,8 +279,8 @@ export class Exchange implements MergerHost {
         remote.status?.name ?? "",
       );
     }
-    this.whereabouts.update(remotes.values(), nowMs);
-    this.whereabouts.noteComplete(
+    this.remoteNodes.update(remotes.values(), nowMs);
+    this.remoteNodes.noteComplete(
       [...remotes.values()].filter((its) => its.isComplete && nowMs - its.heardMs < STALLED_MS),
     );
     if (remotes.size === 0) publisher.skipChanges();
@@ -299,7 +299,7 @@ export class Exchange implements MergerHost {
           answered,
         }),
       ),
-      forgotten: this.whereabouts.recentlyForgotten(nowMs + this.identity.offsetMs),
+      forgotten: this.remoteNodes.recentlyForgotten(nowMs + this.identity.offsetMs),
     };
     this.send({ kind: "status", status }, nowMs);
     this.announced = this.summary();

@@ -6,10 +6,10 @@ import { MAX_TABLES_PER_PEER } from "../protocol/limits.js";
 import { RecordError } from "../records/bytes.js";
 import * as Type from "../records/format.js";
 import { RecordReader } from "../records/reader.js";
-import type { Table } from "../sync/catalog.js";
+import type { Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
-import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet.js";
-import { isSameList } from "../sync/table-lists.js";
+import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet/fleet.js";
+import { isSameList } from "../sync/fleet/table-lists.js";
 import { NONE } from "../table/rows.js";
 import type { Remote } from "./remote.js";
 

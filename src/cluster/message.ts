@@ -2,7 +2,7 @@
 import { crc32 } from "node:zlib";
 import { MAX_PEER_NAME_BYTES } from "../protocol/limits.js";
 import { ByteReader, ByteWriter, RecordError } from "../records/bytes.js";
-import { MAX_NODES } from "../sync/fleet.js";
+import { MAX_NODES } from "../sync/fleet/fleet.js";
 
 const FORMAT_VERSION = 1;
 const ID_BYTES = 32;

@@ -3,12 +3,12 @@
  * that is known here. Never sums, so that nothing can count twice.
  */
 import { RecordWriter } from "../records/writer.js";
-import type { Table } from "../sync/catalog.js";
+import type { Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
-import type { FleetNode } from "../sync/fleet.js";
-import type { SharedTable } from "../sync/shared-table.js";
-import type { SummedTable } from "../sync/summed-table.js";
-import { isSameList, type TableList } from "../sync/table-lists.js";
+import type { FleetNode } from "../sync/fleet/fleet.js";
+import type { SharedTable } from "../sync/store/shared-table.js";
+import type { SummedTable } from "../sync/store/summed-table.js";
+import { isSameList, type TableList } from "../sync/fleet/table-lists.js";
 import type { ChangeLog, Cursor } from "../table/change-log.js";
 import { NONE, Scan, type Rows } from "../table/rows.js";
 

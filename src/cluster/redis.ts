@@ -8,7 +8,7 @@ import { isIP } from "node:net";
 import { Redis, type RedisOptions } from "ioredis";
 import { formatRedisUrl, type RedisUrl } from "../config/redis-url.js";
 import { toWireText } from "../protocol/text.js";
-import type { Notify } from "../sync/notice.js";
+import type { Notify } from "../notice.js";
 import type { Channel } from "./exchange.js";
 
 const RETRY_MS = 250;

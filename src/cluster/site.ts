@@ -2,7 +2,7 @@
 import type { PeerHost } from "../peers/roster.js";
 import { toWireText } from "../protocol/text.js";
 import type { Engine } from "../sync/engine.js";
-import type { Notify } from "../sync/notice.js";
+import type { Notify } from "../notice.js";
 import { Exchange } from "./exchange.js";
 import type { IdentityFile } from "./identity.js";
 import { RedisChannel, type RedisSettings } from "./redis.js";

@@ -4,8 +4,8 @@
  */
 import { isLoopback } from "../peers/ranges.js";
 import { escapeText, escapeWord, toWireText } from "../protocol/text.js";
-import type { Notify } from "../sync/notice.js";
-import { isNameFor, Roles } from "../sync/roles.js";
+import type { Notify } from "../notice.js";
+import { isNameFor, Roles } from "../sync/fleet/roles.js";
 import { formatAddress } from "../peers/address.js";
 import { engineOptions } from "./engine-options.js";
 import {

@@ -4,8 +4,8 @@
  */
 import type { z } from "zod";
 import { parseRange } from "../peers/ranges.js";
-import { DEFAULT_ENGINE_OPTIONS } from "../sync/options.js";
-import { parseCarrier } from "../sync/roles.js";
+import { DEFAULT_ENGINE_OPTIONS } from "../sync/fleet/options.js";
+import { parseCarrier } from "../sync/fleet/roles.js";
 import { parseSize } from "./units.js";
 import * as is from "./values.js";
 

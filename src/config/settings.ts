@@ -5,7 +5,7 @@
  */
 import { resolve } from "node:path";
 import { isDeepStrictEqual } from "node:util";
-import type { Notify } from "../sync/notice.js";
+import type { Notify } from "../notice.js";
 import { defaultDataDir } from "./data-dir.js";
 import { haproxySource } from "./from-haproxy.js";
 import { findConflict, findExposure } from "./rules.js";

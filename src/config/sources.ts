@@ -1,6 +1,6 @@
 /** What all sources of settings have in common, and the three that need no file. */
 import { toWireText } from "../protocol/text.js";
-import type { Notify } from "../sync/notice.js";
+import type { Notify } from "../notice.js";
 import { ALL_SETTINGS, schema, type Values } from "./schema.js";
 import { suggest } from "./suggest.js";
 import { kebabCase } from "./values.js";

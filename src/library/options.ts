@@ -1,6 +1,6 @@
 /** Passes a program's options through the same schema and rules as flags. */
 import { loadSettings, type Settings } from "../config/settings.js";
-import { escapeFields, type Notify } from "../sync/notice.js";
+import { escapeFields, type Notify } from "../notice.js";
 import type { LogEntry } from "./types.js";
 
 export async function readOptions(

@@ -2,8 +2,8 @@
 import { formatField, type TableDefinition } from "../protocol/definition.js";
 import type { PeerListener, PeerOutput, UpdateSink } from "../protocol/peer.js";
 import { escapeWord } from "../protocol/text.js";
-import { Outbox, outgoing, type Sender } from "../sync/outbox.js";
-import { isNameFor } from "../sync/roles.js";
+import { Outbox, outgoing, type Sender } from "../sync/link/outbox.js";
+import { isNameFor } from "../sync/fleet/roles.js";
 import { decodeEntry, type Encoded } from "./entries.js";
 import type { PeerOptions } from "./types.js";
 

@@ -11,7 +11,7 @@ import type { Hello } from "../protocol/handshake.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import { TICK_INTERVAL_MS } from "../protocol/session.js";
 import { listen } from "../startup.js";
-import { Throttle, type Notify } from "../sync/notice.js";
+import { Throttle, type Notify } from "../notice.js";
 import { checkAddress, checkCaller, checkIdentity } from "./admission.js";
 import { Connection, type ConnectionOwner } from "./connection.js";
 import { DialSchedule } from "./dial-schedule.js";

@@ -1,5 +1,5 @@
 /** Keeps refused callers from flooding the log: HAProxy calls again every few seconds, for ever. */
-import type { Notice, Notify } from "../sync/notice.js";
+import type { Notice, Notify } from "../notice.js";
 
 const WINDOW_MS = 60_000;
 const MAX_LINES = 200;

@@ -2,7 +2,7 @@
 import { CLOSE_MESSAGES, PeerError, type CloseReason } from "../protocol/errors.js";
 import type { Hello } from "../protocol/handshake.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
-import type { Notice, Notify } from "../sync/notice.js";
+import type { Notice, Notify } from "../notice.js";
 import type { Connection } from "./connection.js";
 import { Rivalry } from "./rivalry.js";
 import { isRoutine } from "./status.js";

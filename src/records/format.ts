@@ -3,7 +3,7 @@
  * layout. These numbers are stored: never change one, and add only under a new format version.
  */
 import type { KeyType } from "../protocol/definition.js";
-import { FOREVER_MS } from "../sync/lifetime.js";
+import { FOREVER_MS } from "../sync/values/lifetime.js";
 
 export const NAME = 1;
 export const TABLE = 2;

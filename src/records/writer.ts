@@ -1,14 +1,14 @@
 /** Writes the engine's state as records, and cuts them into batches. */
 import type { Field } from "../protocol/definition.js";
 import { Entry } from "../protocol/entry.js";
-import type { Table } from "../sync/catalog.js";
-import type { Clears } from "../sync/clears.js";
-import type { Context, TableIdentity } from "../sync/context.js";
-import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet.js";
-import { fieldsOf, type Cell, type Layout } from "../sync/layout.js";
-import type { SharedTable } from "../sync/shared-table.js";
-import type { SummedTable } from "../sync/summed-table.js";
-import type { Tag } from "../sync/tags.js";
+import type { Table } from "../sync/store/catalog.js";
+import type { Clears } from "../sync/store/clears.js";
+import type { Context, TableIdentity } from "../sync/store/context.js";
+import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet/fleet.js";
+import { fieldsOf, type Cell, type Layout } from "../sync/values/layout.js";
+import type { SharedTable } from "../sync/store/shared-table.js";
+import type { SummedTable } from "../sync/store/summed-table.js";
+import type { Tag } from "../sync/store/tags.js";
 import type { Rows } from "../table/rows.js";
 import { ByteWriter } from "./bytes.js";
 import * as Type from "./format.js";

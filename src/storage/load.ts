@@ -1,7 +1,7 @@
 /** Reads a data folder into an engine, and says what in it could not be read. */
 import { toWireText } from "../protocol/text.js";
 import { RecordError } from "../records/bytes.js";
-import type { Notify } from "../sync/notice.js";
+import type { Notify } from "../notice.js";
 import type { Disk, ReadableFile } from "./disk.js";
 import { FORMAT_VERSION, readFrames, readVersion } from "./frames.js";
 import { storedFiles, type StoredFile } from "./names.js";

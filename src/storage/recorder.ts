@@ -3,13 +3,13 @@
  * cursors, so waiting costs nothing; only removals, which leave no row, are written as they happen.
  */
 import { RecordWriter } from "../records/writer.js";
-import type { Table } from "../sync/catalog.js";
-import type { Clears } from "../sync/clears.js";
-import type { Witness } from "../sync/context.js";
+import type { Table } from "../sync/store/catalog.js";
+import type { Clears } from "../sync/store/clears.js";
+import type { StoreListener } from "../sync/store/context.js";
 import type { Engine } from "../sync/engine.js";
-import type { FleetNode } from "../sync/fleet.js";
-import type { SummedTable } from "../sync/summed-table.js";
-import { isSameList, type TableList } from "../sync/table-lists.js";
+import type { FleetNode } from "../sync/fleet/fleet.js";
+import type { SummedTable } from "../sync/store/summed-table.js";
+import { isSameList, type TableList } from "../sync/fleet/table-lists.js";
 import type { ChangeLog, Cursor } from "../table/change-log.js";
 import { NONE } from "../table/rows.js";
 import { BATCH_BYTES, FRAME_HEADER_BYTES } from "./frames.js";
@@ -28,7 +28,7 @@ interface Stream {
   state: string;
 }
 
-export class Recorder implements Witness {
+export class Recorder implements StoreListener {
   readonly writer: RecordWriter;
   /** Records were dropped, so the journal alone no longer gives the state. */
   hasGap = false;

@@ -6,9 +6,9 @@ import { RecordError } from "../records/bytes.js";
 import * as Type from "../records/format.js";
 import { RecordReader } from "../records/reader.js";
 import { MAX_TABLES_PER_PEER } from "../protocol/limits.js";
-import { MAX_TABLES, type Table } from "../sync/catalog.js";
+import { MAX_TABLES, type Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
-import { FORGOTTEN } from "../sync/fleet.js";
+import { FORGOTTEN } from "../sync/fleet/fleet.js";
 import { NONE, Scan } from "../table/rows.js";
 
 const STEPS = 65_536;

@@ -3,7 +3,7 @@
  * different moments; the journal that began before the first slice brings them all up to date.
  */
 import { RecordWriter } from "../records/writer.js";
-import type { Table } from "../sync/catalog.js";
+import type { Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
 import { NONE, Scan, type Rows } from "../table/rows.js";
 import type { ClockReading } from "../records/format.js";

@@ -6,7 +6,7 @@
  */
 import type { ClockReading } from "../records/format.js";
 import type { Engine } from "../sync/engine.js";
-import type { Notify } from "../sync/notice.js";
+import type { Notify } from "../notice.js";
 import { downtimeMs, hasStepped, type SystemClock } from "./clock.js";
 import type { Disk } from "./disk.js";
 import { Folder } from "./folder.js";
@@ -76,7 +76,7 @@ export class Storage {
   ) {
     this.recorder = new Recorder(engine);
     this.damagedFiles = folder.damagedCount;
-    engine.context.witness = this.recorder;
+    engine.context.listener = this.recorder;
   }
 
   /** Loads the folder into a new engine. Throws if it cannot be read or has a newer format. */

@@ -4,19 +4,19 @@
  */
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import { randomSeed } from "../table/hash.js";
-import { hasTooLongLists, leastMissed, trimLists } from "./absentees.js";
-import { Catalog, type Table } from "./catalog.js";
-import type { Context } from "./context.js";
-import { Eraser } from "./eraser.js";
-import { Fleet, type FleetNode } from "./fleet.js";
-import { Link, type LinkHost } from "./link.js";
-import { releaseMemory, shareMemory } from "./memory.js";
-import { findMismatches, MISMATCH_MESSAGES, type Mismatch } from "./mismatches.js";
-import { Throttle, type Notice, type Notify } from "./notice.js";
-import type { EngineOptions } from "./options.js";
-import { ServerNames } from "./server-names.js";
-import { StatusTable } from "./status-table.js";
-import { isSameList } from "./table-lists.js";
+import { hasTooLongLists, leastMissed, trimLists } from "./store/absentees.js";
+import { Catalog, type Table } from "./store/catalog.js";
+import type { Context } from "./store/context.js";
+import { Eraser } from "./merge/eraser.js";
+import { Fleet, type FleetNode } from "./fleet/fleet.js";
+import { Link, type LinkHost } from "./link/link.js";
+import { releaseMemory, shareMemory } from "./store/memory.js";
+import { findMismatches, MISMATCH_MESSAGES, type Mismatch } from "./store/mismatches.js";
+import { Throttle, type Notice, type Notify } from "../notice.js";
+import type { EngineOptions } from "./fleet/options.js";
+import { ServerNames } from "./values/server-names.js";
+import { StatusTable } from "./link/status-table.js";
+import { isSameList } from "./fleet/table-lists.js";
 
 // Together these keep one call of `work` to about a millisecond.
 const MAINTENANCE_STEPS = 512;
@@ -69,7 +69,7 @@ export class Engine implements LinkHost {
       fleet: new Fleet(),
       names,
       seed: randomSeed(random),
-      witness: undefined,
+      listener: undefined,
       sharedClock: undefined,
     };
     this.catalog = new Catalog(options, this.context, this.notify);
@@ -129,8 +129,8 @@ export class Engine implements LinkHost {
     // So that a turn costs no more for the tables of every node in which nothing happens.
     const busy = tables.filter((table) => table.isBusy(nowMs));
     for (const link of links) {
-      // A witness keeps the state somewhere, and acknowledges once that is done.
-      if (!this.context.witness) link.receipt()();
+      // A listener keeps the state somewhere, and acknowledges once that is done.
+      if (!this.context.listener) link.receipt()();
       nextMs = Math.min(nextMs, link.work(busy, ROWS_PER_SLICE / links.length, nowMs));
     }
     this.arrivedMs = Infinity;
@@ -146,7 +146,7 @@ export class Engine implements LinkHost {
 
   listed(link: Link, nowMs: number): void {
     const { node } = link;
-    const { definitions } = link.attachments;
+    const { definitions } = link.peerTables;
     node.isListing = link.hasLateTables = false;
     if (!isSameList(node.tables, definitions)) {
       node.tables = definitions;
@@ -177,8 +177,8 @@ export class Engine implements LinkHost {
   /** Follows a change in the nodes' table lists. */
   survey(nowMs: number): void {
     const unlisted = new Set<string>();
-    for (const { isListed, hasLateTables, attachments } of this.links) {
-      if (!isListed || hasLateTables) for (const name of attachments.names) unlisted.add(name);
+    for (const { isListed, hasLateTables, peerTables } of this.links) {
+      if (!isListed || hasLateTables) for (const name of peerTables.names) unlisted.add(name);
     }
     this.hasNewLists = true;
     if (this.catalog.survey(unlisted, nowMs)) for (const link of this.links) link.rebind(nowMs);
@@ -232,11 +232,11 @@ export class Engine implements LinkHost {
       if (trimLists(fleet, catalog)) this.survey(nowMs);
       while (hasTooLongLists(fleet)) this.displaceNode(nowMs);
     }
-    const waiting = this.links.filter((link) => link.isListed && link.attachments.refused > 0);
+    const waiting = this.links.filter((link) => link.isListed && link.peerTables.refused > 0);
     if (waiting.length === 0 || nowMs < this.retryMs) return;
     // Nodes mostly wait for the same tables, so each makes room only for what it still lacks.
     for (const link of waiting) {
-      const lacking = link.attachments.lacking();
+      const lacking = link.peerTables.lacking();
       if (lacking === 0 || catalog.makeRoom(lacking)) link.rebind(nowMs);
     }
     this.retryMs = nowMs + RETRY_MS;

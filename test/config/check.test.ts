@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { checkFiles, type CheckOptions } from "../../src/config/check/check.js";
 import { SEVERITIES } from "../../src/config/check/finding.js";
-import { DEFAULT_ENGINE_OPTIONS } from "../../src/sync/options.js";
+import { DEFAULT_ENGINE_OPTIONS } from "../../src/sync/fleet/options.js";
 import { test, type Scope } from "../support/index.js";
 
 const BASE = `global

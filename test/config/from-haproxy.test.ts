@@ -1,7 +1,7 @@
 // Only settings are loaded here: nothing listens on these addresses or dials them.
 import { expect } from "vitest";
 import { engineOptions } from "../../src/config/engine-options.js";
-import { Roles } from "../../src/sync/roles.js";
+import { Roles } from "../../src/sync/fleet/roles.js";
 import { test } from "../support/index.js";
 import { loadFrom } from "./load.js";
 

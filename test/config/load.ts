@@ -2,7 +2,7 @@
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { loadSettings } from "../../src/config/settings.js";
-import type { Notice } from "../../src/sync/notice.js";
+import type { Notice } from "../../src/notice.js";
 import type { Scope } from "../support/index.js";
 
 interface Input {

@@ -5,7 +5,7 @@ import { isInRanges, isLoopback, parseRange } from "../../src/peers/ranges.js";
 import { RefusalLog } from "../../src/peers/refusal-log.js";
 import { Ledger } from "../../src/peers/status.js";
 import type { Connection } from "../../src/peers/connection.js";
-import type { Notice } from "../../src/sync/notice.js";
+import type { Notice } from "../../src/notice.js";
 import { hex } from "../protocol/wire.js";
 import { HOST, test } from "../support/index.js";
 import { FakePeer, Rig } from "./rig.js";

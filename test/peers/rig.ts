@@ -4,7 +4,7 @@ import { connect, createServer, type Socket } from "node:net";
 import type { PeerSetting } from "../../src/peers/options.js";
 import { Network, type NetworkOptions } from "../../src/peers/network.js";
 import type { PeerOutput } from "../../src/protocol/peer.js";
-import type { Notice } from "../../src/sync/notice.js";
+import type { Notice } from "../../src/notice.js";
 import { latin1, Recorder } from "../protocol/wire.js";
 import { freePort, Haproxy, HOST, type Scope, type Version } from "../support/index.js";
 

@@ -1,5 +1,5 @@
 /** The fleet of one simulated run: its tables, settings and links, drawn from the seed. */
-import type { WriteTo } from "../../src/sync/options.js";
+import type { WriteTo } from "../../src/sync/fleet/options.js";
 import { Dice } from "./clock.js";
 import { table, type TableConfig } from "./stick-table.js";
 import { World } from "./world.js";

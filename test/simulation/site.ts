@@ -1,11 +1,11 @@
 /** Sidecars that exchange over a model of Redis, each with its own clock and a journal to restart from. */
-import { Steering } from "../../src/admin/tables/steering.js";
+import { TableCommands } from "../../src/admin/tables/table-commands.js";
 import { Exchange, type Channel, type Identity } from "../../src/cluster/exchange.js";
 import { decodeMessage } from "../../src/cluster/message.js";
 import { FRAME_HEADER_BYTES } from "../../src/storage/frames.js";
 import { Recorder } from "../../src/storage/recorder.js";
 import { Replay } from "../../src/storage/replay.js";
-import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "../../src/sync/options.js";
+import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "../../src/sync/fleet/options.js";
 import { Sidecar, type World } from "./world.js";
 
 const COMMIT_MS = 100;
@@ -90,7 +90,7 @@ export class Site extends Sidecar implements Channel {
     const engine = (this.engine = this.newEngine());
     const replay = new Replay(engine);
     for (const batch of this.journal) replay.apply(batch);
-    engine.context.witness = this.recorder = new Recorder(engine);
+    engine.context.listener = this.recorder = new Recorder(engine);
     this.recorder.writer.setTime(this.now());
     replay.finish(this.now());
     this.identity = { ...this.identity, run: this.identity.run + 1 };
@@ -103,15 +103,15 @@ export class Site extends Sidecar implements Channel {
   }
 
   async set(name: string, key: string, data: Record<string, number>) {
-    await this.steer((steering) => steering.set(this.named(name), key, data));
+    await this.steer((tableCommands) => tableCommands.set(this.named(name), key, data));
   }
 
   async clear(name: string, key?: string) {
-    await this.steer((steering) => steering.clear(this.named(name), key));
+    await this.steer((tableCommands) => tableCommands.clear(this.named(name), key));
   }
 
   async forget(name: string) {
-    await this.steer((steering) => steering.forget(name));
+    await this.steer((tableCommands) => tableCommands.forget(name));
     this.exchange.forgot(name, this.now());
   }
 
@@ -131,7 +131,7 @@ export class Site extends Sidecar implements Channel {
   }
 
   /** Runs a command until its change is stored. It is not left to wait for the nodes, in real time. */
-  private steer(command: (steering: Steering) => Promise<unknown>) {
+  private steer(command: (tableCommands: TableCommands) => Promise<unknown>) {
     return new Promise<void>((resolve, reject) => {
       const wake = () => {
         while (this.engine.eraser.isBusy) this.engine.eraser.work(1000);
@@ -142,7 +142,9 @@ export class Site extends Sidecar implements Channel {
         resolve();
         return new Promise<boolean>(() => undefined);
       };
-      command(new Steering({ engine: this.engine, now: this.now, wake, commit })).catch(reject);
+      command(new TableCommands({ engine: this.engine, now: this.now, wake, commit })).catch(
+        reject,
+      );
     });
   }
 

@@ -1,7 +1,7 @@
 /** Model nodes and real engines on one virtual clock, with what a test can do to them. */
 import { Engine } from "../../src/sync/engine.js";
-import type { Notice } from "../../src/sync/notice.js";
-import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "../../src/sync/options.js";
+import type { Notice } from "../../src/notice.js";
+import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "../../src/sync/fleet/options.js";
 import { Clock, Dice } from "./clock.js";
 import { Process } from "./process.js";
 import type { TableConfig, Value } from "./stick-table.js";

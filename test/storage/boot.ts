@@ -4,7 +4,7 @@ import type { ClockReading } from "../../src/records/format.js";
 import type { Disk } from "../../src/storage/disk.js";
 import { Storage } from "../../src/storage/storage.js";
 import type { Engine } from "../../src/sync/engine.js";
-import type { EngineOptions } from "../../src/sync/options.js";
+import type { EngineOptions } from "../../src/sync/fleet/options.js";
 import type { TableConfig } from "../simulation/stick-table.js";
 import { World } from "../simulation/world.js";
 

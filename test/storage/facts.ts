@@ -1,10 +1,10 @@
 /** All of an engine's state that must survive, as named facts. It uses none of the record code. */
 import { Entry } from "../../src/protocol/entry.js";
-import type { Table } from "../../src/sync/catalog.js";
+import type { Table } from "../../src/sync/store/catalog.js";
 import type { Engine } from "../../src/sync/engine.js";
-import { SELF } from "../../src/sync/fleet.js";
-import type { Layout } from "../../src/sync/layout.js";
-import type { SummedTable } from "../../src/sync/summed-table.js";
+import { SELF } from "../../src/sync/fleet/fleet.js";
+import type { Layout } from "../../src/sync/values/layout.js";
+import type { SummedTable } from "../../src/sync/store/summed-table.js";
 import { NONE, Scan, type Rows } from "../../src/table/rows.js";
 
 export type Facts = Record<string, string>;

@@ -1,7 +1,7 @@
 // What the engine does at its limits must replay from the disk.
 import { expect, test } from "vitest";
 import { Encoder } from "../../src/protocol/encoder.js";
-import { MAX_TABLES } from "../../src/sync/catalog.js";
+import { MAX_TABLES } from "../../src/sync/store/catalog.js";
 import { entryOf, u32 } from "../protocol/wire.js";
 import { plain, times } from "../support/odd-peers.js";
 import { boot, tableOf, type Booted } from "./boot.js";

@@ -1,5 +1,5 @@
 /** Small fleets of model nodes around one real engine. */
-import type { EngineOptions } from "../../src/sync/options.js";
+import type { EngineOptions } from "../../src/sync/fleet/options.js";
 import { table, type TableConfig } from "../simulation/stick-table.js";
 import type { Update } from "../simulation/wire.js";
 import { World, type FakeNode, type NodeOptions } from "../simulation/world.js";

@@ -3,13 +3,13 @@ import { expect, test, vi } from "vitest";
 import { peerFamilies } from "../../src/admin/metrics/peers.js";
 import type { TableDefinition } from "../../src/protocol/definition.js";
 import { Encoder } from "../../src/protocol/encoder.js";
-import { MAX_TABLES } from "../../src/sync/catalog.js";
+import { MAX_TABLES } from "../../src/sync/store/catalog.js";
 import { Engine } from "../../src/sync/engine.js";
-import { MAX_NODES } from "../../src/sync/fleet.js";
-import { Link } from "../../src/sync/link.js";
-import { memoryOfAll } from "../../src/sync/memory.js";
-import type { Notice } from "../../src/sync/notice.js";
-import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "../../src/sync/options.js";
+import { MAX_NODES } from "../../src/sync/fleet/fleet.js";
+import { Link } from "../../src/sync/link/link.js";
+import { memoryOfAll } from "../../src/sync/store/memory.js";
+import type { Notice } from "../../src/notice.js";
+import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "../../src/sync/fleet/options.js";
 import { entryOf, latin1, table, u32 } from "../protocol/wire.js";
 import { plain, times } from "../support/odd-peers.js";
 
@@ -116,7 +116,7 @@ test("a node's list rebinds the others only if it changes a role, and late table
   expect([survey.mock.calls.length, rebind.mock.calls.length]).toEqual([1, 0]);
   second.link.define(3, plain("/hits.clust"), 0);
   work();
-  expect(first.link.attachments.named("/hits")?.role).toBe("local");
+  expect(first.link.peerTables.named("/hits")?.role).toBe("local");
 });
 
 test("a thousand small tables are restored in two slices, and share their metric series", () => {
@@ -209,7 +209,7 @@ test("a tag that carries conn_cur is no new field, so its cluster table is never
   join("lb1", tables, 1000).leave();
   const { link } = join("lb1", tables);
   expect(logged("TABLE_TOO_WIDE")).toEqual([]);
-  expect(link.attachments.named("/t.clust")?.role).toBe("cluster");
+  expect(link.peerTables.named("/t.clust")?.role).toBe("cluster");
 });
 
 test("a list that a fleet shares is kept whole, so a clear waits for its absent nodes", () => {

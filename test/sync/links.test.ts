@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { Engine } from "../../src/sync/engine.js";
-import { DEFAULT_ENGINE_OPTIONS } from "../../src/sync/options.js";
-import { Outbox } from "../../src/sync/outbox.js";
+import { DEFAULT_ENGINE_OPTIONS } from "../../src/sync/fleet/options.js";
+import { Outbox } from "../../src/sync/link/outbox.js";
 import { Clock } from "../simulation/clock.js";
 import { EngineEnd, Pipe } from "../simulation/wire.js";
 import { CLUSTER, fleet, LOCAL, pair, table, updatesTo } from "./fleet.js";

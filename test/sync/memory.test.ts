@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { memoryOf } from "../../src/sync/memory.js";
+import { memoryOf } from "../../src/sync/store/memory.js";
 import { fleet, LOCAL, pair, table } from "./fleet.js";
 
 const LIMIT_BYTES = 100_000;

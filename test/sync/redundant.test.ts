@@ -1,9 +1,9 @@
 // Two sidecars that know nothing of each other, of which one is away for a while.
 import { expect, test } from "vitest";
 import { Entry, UNTIMED } from "../../src/protocol/entry.js";
-import { IGNORED } from "../../src/sync/binding.js";
-import { Inbox } from "../../src/sync/inbox.js";
-import type { SummedTable } from "../../src/sync/summed-table.js";
+import { IGNORED } from "../../src/sync/link/binding.js";
+import { Inbox } from "../../src/sync/link/inbox.js";
+import type { SummedTable } from "../../src/sync/store/summed-table.js";
 import type { TableConfig } from "../simulation/stick-table.js";
 import { World, type FakeNode, type Sidecar } from "../simulation/world.js";
 import { CLUSTER, LOCAL, pair, table, updatesTo } from "./fleet.js";
@@ -197,9 +197,9 @@ test("a ban that was lifted in the outage's first moment stays lifted", () => {
 test("a repeat that arrives after we ask for a second lesson is no live update", () => {
   const { away } = redundant();
   const [link] = away.engine.links;
-  const { node, reunion, attachments } = link;
-  const state = { node, reunion, isLearning: true, isListed: true, hasTimedUpdates: true };
-  const inbox = new Inbox(1, attachments.definitions[0], { ...state, updated() {} });
+  const { node, resync, peerTables } = link;
+  const state = { node, resync, isLearning: true, isListed: true, hasTimedUpdates: true };
+  const inbox = new Inbox(1, peerTables.definitions[0], { ...state, updated() {} });
   const kinds: string[] = [];
   inbox.binding = { ...IGNORED, report: (_entry, kind) => void kinds.push(kind) };
   const update = (id: number, ttlMs: number) =>

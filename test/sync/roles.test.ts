@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import type { EngineOptions } from "../../src/sync/options.js";
+import type { EngineOptions } from "../../src/sync/fleet/options.js";
 import { CLUSTER, fleet, LOCAL, pair, table } from "./fleet.js";
 
 const counting = (...names: string[]) => names.map((name) => table(name, "gpc0"));

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import type { WriteTo } from "../../src/sync/options.js";
+import type { WriteTo } from "../../src/sync/fleet/options.js";
 import { CLUSTER, fleet, LOCAL, pair, table, updatesTo } from "./fleet.js";
 
 const STORE = "server_id server_key gpt0 gpc0";

@@ -5,7 +5,7 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from "node:http";
 import { z } from "zod";
 import { toWireText } from "../../protocol/text.js";
-import type { Notify } from "../../sync/notice.js";
+import type { Notify } from "../../notice.js";
 import type { Commands } from "../commands.js";
 import { limitNotice } from "../limits.js";
 import { CommandError } from "../tables/errors.js";

@@ -4,7 +4,7 @@ import { version } from "../../manifest.js";
 import type { Network } from "../../peers/network.js";
 import type { Storage, StorageStats } from "../../storage/storage.js";
 import type { Engine } from "../../sync/engine.js";
-import type { Notify } from "../../sync/notice.js";
+import type { Notify } from "../../notice.js";
 import type { Commands } from "../commands.js";
 import { EventLoopDelay } from "./event-loop.js";
 import { expose } from "./exposition.js";

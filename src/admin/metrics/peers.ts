@@ -2,7 +2,7 @@
 import type { NetworkStatus, PeerStatus } from "../../peers/status.js";
 import { escapeWord } from "../../protocol/text.js";
 import type { Engine } from "../../sync/engine.js";
-import type { Link } from "../../sync/link.js";
+import type { Link } from "../../sync/link/link.js";
 import { backlogLimit } from "../backlog.js";
 import { family, type Family, type Labels, type Reading } from "./family.js";
 
@@ -18,10 +18,10 @@ interface Feed {
 }
 
 function feedsOf(links: readonly Link[]): Feed[] {
-  const pairs = links.reduce((sum, { attachments }) => sum + attachments.all.length, 0);
+  const pairs = links.reduce((sum, { peerTables }) => sum + peerTables.all.length, 0);
   const isSummed = pairs > MAX_FEEDS;
   const limit = backlogLimit(isSummed ? links.length : pairs);
-  return links.flatMap(({ node, attachments: { all }, outbox }): Feed[] => {
+  return links.flatMap(({ node, peerTables: { all }, outbox }): Feed[] => {
     const peer = escapeWord(node.name);
     if (isSummed) {
       const { sent, acknowledged } = outbox;

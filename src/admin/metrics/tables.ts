@@ -1,8 +1,8 @@
 /** The metrics of the tables, under the names of `show table`. */
 import { escapeWord } from "../../protocol/text.js";
-import { MAX_TABLES, type Table } from "../../sync/catalog.js";
+import { MAX_TABLES, type Table } from "../../sync/store/catalog.js";
 import type { Engine } from "../../sync/engine.js";
-import { memoryOfAll } from "../../sync/memory.js";
+import { memoryOfAll } from "../../sync/store/memory.js";
 import { listTables, type NamedTable } from "../tables/directory.js";
 import { family, type Family, type Reading } from "./family.js";
 

@@ -1,7 +1,7 @@
 /** The heaviest keys of the tables in `--metrics-top`: the only series that name a key. */
 import type { Settings } from "../../config/settings.js";
 import { escapeWord } from "../../protocol/text.js";
-import type { Notify } from "../../sync/notice.js";
+import type { Notify } from "../../notice.js";
 import type { Commands } from "../commands.js";
 import { CommandError } from "../tables/errors.js";
 import { family, type Family, type Reading } from "./family.js";

@@ -2,7 +2,7 @@
 import type { Commands, Info, Ranking, TableSummary } from "../commands.js";
 import type { PeerView } from "../peers.js";
 import type { SitesView } from "../sites.js";
-import type { Outcome } from "../tables/steering.js";
+import type { Outcome } from "../tables/table-commands.js";
 import type { EntryView, KeyDetail } from "../tables/view.js";
 import type { Request } from "./grammar.js";
 

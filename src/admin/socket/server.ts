@@ -5,7 +5,7 @@ import { createServer, type Socket } from "node:net";
 import { toWireText } from "../../protocol/text.js";
 import { startupError } from "../../startup.js";
 import { openSocketFolder } from "../../storage/socket-folder.js";
-import type { Notify } from "../../sync/notice.js";
+import type { Notify } from "../../notice.js";
 import type { Commands } from "../commands.js";
 import { limitNotice } from "../limits.js";
 import { CommandError } from "../tables/errors.js";

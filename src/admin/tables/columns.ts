@@ -1,8 +1,8 @@
 /** A table's values by the names that operators read and type. */
 import { escapeWord, unescapeText } from "../../protocol/text.js";
-import { fieldsOf, type Cell, type Layout } from "../../sync/layout.js";
-import { rateOf } from "../../sync/projection.js";
-import type { ServerNames } from "../../sync/server-names.js";
+import { fieldsOf, type Cell, type Layout } from "../../sync/values/layout.js";
+import { rateOf } from "../../sync/values/projection.js";
+import type { ServerNames } from "../../sync/values/server-names.js";
 import type { Rows } from "../../table/rows.js";
 import { CommandError } from "./errors.js";
 

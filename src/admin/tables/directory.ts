@@ -1,9 +1,9 @@
 /** The tables as operators know them: by the names that the nodes use. */
 import { escapeWord, unescapeText } from "../../protocol/text.js";
-import type { Table } from "../../sync/catalog.js";
+import type { Table } from "../../sync/store/catalog.js";
 import type { Engine } from "../../sync/engine.js";
-import type { Role } from "../../sync/options.js";
-import { isNameFor } from "../../sync/roles.js";
+import type { Role } from "../../sync/fleet/options.js";
+import { isNameFor } from "../../sync/fleet/roles.js";
 import { CommandError } from "./errors.js";
 
 export interface NamedTable {

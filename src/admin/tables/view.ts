@@ -2,11 +2,11 @@
 import { Entry } from "../../protocol/entry.js";
 import { formatKey, KeyTextError, parseKey } from "../../protocol/key-text.js";
 import { escapeWord } from "../../protocol/text.js";
-import type { Table } from "../../sync/catalog.js";
-import type { Context } from "../../sync/context.js";
-import { SELF } from "../../sync/fleet.js";
-import { isForever } from "../../sync/lifetime.js";
-import type { SummedTable } from "../../sync/summed-table.js";
+import type { Table } from "../../sync/store/catalog.js";
+import type { Context } from "../../sync/store/context.js";
+import { SELF } from "../../sync/fleet/fleet.js";
+import { isForever } from "../../sync/values/lifetime.js";
+import type { SummedTable } from "../../sync/store/summed-table.js";
 import type { KeySlice } from "../../table/key-index.js";
 import { NONE, type Rows } from "../../table/rows.js";
 import {

@@ -5,11 +5,11 @@
 import { KeyTextError, parseKey } from "../../protocol/key-text.js";
 import { MAX_SERVER_KEY_BYTES } from "../../protocol/limits.js";
 import { unescapeText } from "../../protocol/text.js";
-import { MAX_TABLES } from "../../sync/catalog.js";
-import { MAX_NODES } from "../../sync/fleet.js";
-import { isTagKind, Layout, type Cell } from "../../sync/layout.js";
-import { ServerNames } from "../../sync/server-names.js";
-import { SERVER_FIELDS } from "../../sync/tags.js";
+import { MAX_TABLES } from "../../sync/store/catalog.js";
+import { MAX_NODES } from "../../sync/fleet/fleet.js";
+import { isTagKind, Layout, type Cell } from "../../sync/values/layout.js";
+import { ServerNames } from "../../sync/values/server-names.js";
+import { SERVER_FIELDS } from "../../sync/store/tags.js";
 import { Rows } from "../../table/rows.js";
 import { columnsOf, toWords, type Column } from "../tables/columns.js";
 import { OPERATOR_NAME } from "../tables/view.js";

@@ -1,9 +1,9 @@
 /** Finds, before anything is changed, why an export cannot go into this sidecar. */
 import { escapeWord } from "../../protocol/text.js";
-import { MAX_TABLES } from "../../sync/catalog.js";
+import { MAX_TABLES } from "../../sync/store/catalog.js";
 import type { Engine } from "../../sync/engine.js";
-import { MAX_NODES } from "../../sync/fleet.js";
-import { Roles } from "../../sync/roles.js";
+import { MAX_NODES } from "../../sync/fleet/fleet.js";
+import { Roles } from "../../sync/fleet/roles.js";
 import { CommandError } from "../tables/errors.js";
 import { plainName, wireName, type NodeLine, type TableLine } from "./format.js";
 

@@ -10,8 +10,8 @@ import { MAX_FRAME_BYTES } from "../../protocol/limits.js";
 import * as Wire from "../../protocol/messages.js";
 import { Reader } from "../../protocol/reader.js";
 import { escapeText, escapeWord } from "../../protocol/text.js";
-import { slotsOf, type Slot } from "../../sync/projection.js";
-import { ageFromWire } from "../../sync/rate.js";
+import { slotsOf, type Slot } from "../../sync/values/projection.js";
+import { ageFromWire } from "../../sync/values/rate.js";
 import { HANDSHAKE } from "./capture.js";
 
 export type WireValue = number | string | null | { curr: number; prev: number; ageMs: number };

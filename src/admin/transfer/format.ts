@@ -7,7 +7,7 @@ import { dataTypeNamed, MAX_ARRAY_LENGTH } from "../../protocol/data-types.js";
 import type { Field, TableDefinition } from "../../protocol/definition.js";
 import * as Limit from "../../protocol/limits.js";
 import { escapeWord, unescapeText } from "../../protocol/text.js";
-import { MAX_CELLS } from "../../sync/layout.js";
+import { MAX_CELLS } from "../../sync/values/layout.js";
 import { CommandError } from "../tables/errors.js";
 
 export const VERSION = 1;

@@ -1,7 +1,7 @@
 /** The admin socket's side of `export` and `import`. */
 import { asText } from "../socket/channel.js";
 import type { Handler } from "../socket/server.js";
-import type { Running } from "../tables/steering.js";
+import type { Running } from "../tables/table-commands.js";
 import { exportLines, nodeLines } from "./exporter.js";
 import { importLines } from "./importer.js";
 import { readLines } from "./text-input.js";

@@ -6,10 +6,10 @@
  * imported, and at the end it is read again and sent what it lacks.
  */
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
-import type { Table } from "../../sync/catalog.js";
-import type { Link } from "../../sync/link.js";
+import type { Table } from "../../sync/store/catalog.js";
+import type { Link } from "../../sync/link/link.js";
 import { CommandError } from "../tables/errors.js";
-import type { Running } from "../tables/steering.js";
+import type { Running } from "../tables/table-commands.js";
 import { Checker, type Item } from "./checker.js";
 import { checkFit, plainLocalsWith } from "./conflicts.js";
 import { badLine, fieldsIn, parseLine, toDefinition, wireName } from "./format.js";

@@ -1,5 +1,5 @@
 /** Relates the engine's monotonic clock to the time of day. */
-import type { Running } from "../tables/steering.js";
+import type { Running } from "../tables/table-commands.js";
 
 /** Two readings differ by rounding and scheduling. More than this means that the clock was set. */
 const STEP_MS = 250;

@@ -1,11 +1,11 @@
 /** Stores checked entries in one table, as changes that go to the disk and the nodes. */
-import type { Table } from "../../sync/catalog.js";
-import type { Context } from "../../sync/context.js";
-import { FORGOTTEN, SELF } from "../../sync/fleet.js";
-import type { Layout } from "../../sync/layout.js";
-import { FOREVER_MS } from "../../sync/lifetime.js";
-import type { SharedTable } from "../../sync/shared-table.js";
-import type { SummedTable } from "../../sync/summed-table.js";
+import type { Table } from "../../sync/store/catalog.js";
+import type { Context } from "../../sync/store/context.js";
+import { FORGOTTEN, SELF } from "../../sync/fleet/fleet.js";
+import type { Layout } from "../../sync/values/layout.js";
+import { FOREVER_MS } from "../../sync/values/lifetime.js";
+import type { SharedTable } from "../../sync/store/shared-table.js";
+import type { SummedTable } from "../../sync/store/summed-table.js";
 import { NONE } from "../../table/rows.js";
 import { writeWords } from "../tables/columns.js";
 import { OPERATOR_NAME } from "../tables/view.js";

@@ -9,7 +9,7 @@ import { loadToken } from "../../../src/admin/api/token.js";
 import type { Commands } from "../../../src/admin/commands.js";
 import { createHttpServer } from "../../../src/admin/http.js";
 import { listen } from "../../../src/startup.js";
-import type { Notice } from "../../../src/sync/notice.js";
+import type { Notice } from "../../../src/notice.js";
 import { HOST, Stickd, test, type Scope } from "../../support/index.js";
 import { client, TOKEN, tokenFile } from "./client.js";
 

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { checkFiles } from "../../../src/config/check/check.js";
 import { engineOptions } from "../../../src/config/engine-options.js";
 import { loadSettings, SettingsError } from "../../../src/config/settings.js";
-import { DEFAULT_ENGINE_OPTIONS } from "../../../src/sync/options.js";
+import { DEFAULT_ENGINE_OPTIONS } from "../../../src/sync/fleet/options.js";
 import { ACCEPTED, CONDITIONS, withFrontend } from "../../config/haproxy/cases.js";
 import { fixture } from "../corpus.js";
 import { mutateLines, textual } from "../mutator.js";

@@ -1,0 +1,61 @@
+/** One table of one connection, joined to what the engine stores for it. There is a kind per role. */
+import type { TableDefinition } from "../../protocol/definition.js";
+import type { Entry } from "../../protocol/entry.js";
+import { MAX_PREVIEW } from "../../protocol/peer.js";
+import type { Context } from "../store/context.js";
+import type { FleetNode } from "../fleet/fleet.js";
+import type { Outbox, Sender } from "./outbox.js";
+import type { Resync } from "../resync/resync.js";
+
+/**
+ * - `live`: the node has just touched the entry.
+ * - `lesson`: its state and remaining life, in answer to our request.
+ * - `undated`: its state, last touched at some unknown time.
+ * - `repeat`: as `undated`, for an entry of the last lesson that may have ended since.
+ */
+export type ReportKind = "live" | "lesson" | "undated" | "repeat";
+
+export interface Binding {
+  /** Only fetches memory, for reports that are about to come. */
+  preview?(entries: readonly Entry[], count: number): void;
+  report(entry: Entry, kind: ReportKind, nowMs: number): void;
+  /** Comes before the report of a lesson's entry that a peer wrote, while the resync lasts. */
+  inspect?(entry: Entry, nowMs: number): void;
+  /** Sends up to `budget` changes, and returns how many it looked at. */
+  sendChanges(budget: number, nowMs: number): number;
+  /** Counts the changes that wait to be sent, up to `limit`. */
+  backlog(limit: number): number;
+  /** Sends up to `budget` entries that the node may lack. Returns false once all are sent. */
+  restore(budget: number, nowMs: number): boolean;
+  /** Sends one row of the table in full, after a clear of its key. */
+  resend(row: number, nowMs: number): void;
+  /** The node has acknowledged the restore. From here on a lower value is a real reset. */
+  settle(): void;
+  /** Whether every tag change has been sent. */
+  readonly hasSentTags: boolean;
+  close(): void;
+}
+
+/** What a binding needs of its connection. */
+export interface Wire {
+  readonly context: Context;
+  readonly node: FleetNode;
+  readonly outbox: Outbox;
+  readonly resync: Resync;
+  /** `definition` has the name and key of one of the node's tables, and some of its fields. */
+  senderFor(definition: TableDefinition): Sender;
+}
+
+/** Scratch space for `preview`. */
+export const likelyRows = new Int32Array(MAX_PREVIEW);
+
+export const IGNORED: Binding = {
+  report: () => undefined,
+  sendChanges: () => 0,
+  backlog: () => 0,
+  restore: () => false,
+  resend: () => undefined,
+  settle: () => undefined,
+  hasSentTags: true,
+  close: () => undefined,
+};

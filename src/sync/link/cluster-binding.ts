@@ -1,0 +1,220 @@
+/** A node's cluster or others table: written with the merge of all parts, and no input for it. */
+import type { TableDefinition } from "../../protocol/definition.js";
+import type { Entry } from "../../protocol/entry.js";
+import type { Cursor } from "../../table/change-log.js";
+import { NONE, Scan } from "../../table/rows.js";
+import type { Binding, Wire } from "./binding.js";
+import type { CopyReader } from "./copy-reader.js";
+import { isTagKind } from "../values/layout.js";
+import { ttlUntil } from "../values/lifetime.js";
+import { outgoing, type Sender } from "./outbox.js";
+import type { Holding } from "../store/parts.js";
+import { Projection, slotsOf, type CellFinder } from "../values/projection.js";
+import type { Carrier } from "../fleet/roles.js";
+import type { SummedTable } from "../store/summed-table.js";
+import { TagSender } from "./tag-sender.js";
+import type { Channel } from "../store/tags.js";
+
+export interface ClusterRules {
+  readonly leavesOutOwnPart: boolean;
+  /** HAProxy copies the tags and the lifetime of each update into the node's local table. */
+  readonly hasNativeWriteTo: boolean;
+  /** The node's local table, if we are to do that ourselves. */
+  readonly emulatesWriteTo: TableDefinition | undefined;
+  readonly carrier: Carrier | undefined;
+  readonly reader: CopyReader;
+}
+
+interface TagFeed {
+  readonly channel: Channel;
+  readonly cursor: Cursor;
+  readonly senders: TagSender[];
+}
+
+/** What is sent, which follows the fields that the nodes' local tables have. */
+interface Shape {
+  readonly cellCount: number;
+  readonly sums: Projection;
+  readonly sender: Sender;
+  /** Words that have no cell behind them lie before a carrier in its array. */
+  readonly paddingWords: number;
+}
+
+export class ClusterBinding implements Binding {
+  private readonly cursor: Cursor;
+  private readonly tagFeeds: TagFeed[] = [];
+  private readonly renewer: Sender | undefined;
+  private readonly holding: Holding;
+  private shape: Shape;
+  private scan: Scan | undefined;
+  private caughtUpMs: number;
+
+  constructor(
+    private readonly table: SummedTable,
+    private readonly definition: TableDefinition,
+    private readonly wire: Wire,
+    private readonly rules: ClusterRules,
+    nowMs: number,
+  ) {
+    const local = rules.emulatesWriteTo;
+    const targets = (local ? [definition, local] : [definition]).map((target) => ({
+      ...target,
+      fields: target.fields.filter(
+        ({ type }) => isTagKind(type.kind) && type !== rules.carrier?.type,
+      ),
+    }));
+    for (const target of targets) table.extend(target.fields);
+    const senders = targets.flatMap((target) => TagSender.allFor(table.tags, target, wire));
+    for (const channel of new Set(senders.map((sender) => sender.channel))) {
+      const own = senders.filter((sender) => sender.channel === channel);
+      this.tagFeeds.push({ channel, cursor: channel.changes.open(), senders: own });
+    }
+    table.copies.noteClusterTable(definition.expireMs, wire.outbox.output.hasTimedUpdates);
+    if (rules.leavesOutOwnPart) table.sums.hasOthers = true;
+    this.renewer = local && wire.senderFor({ ...local, fields: [] });
+    this.holding = table.parts.holdingOf(wire.node.id);
+    this.cursor = table.changes.open();
+    this.shape = this.makeShape();
+    this.caughtUpMs = nowMs;
+  }
+
+  get hasSentTags(): boolean {
+    return this.tagFeeds.every(({ channel, cursor }) => channel.changes.isCaughtUp(cursor));
+  }
+
+  report(): void {
+    // A node's lesson includes what it learned from us.
+  }
+
+  inspect(entry: Entry, nowMs: number): void {
+    this.rules.reader.read(entry, nowMs);
+  }
+
+  sendChanges(budget: number, nowMs: number): number {
+    const { table } = this;
+    let count = 0;
+    for (const feed of this.tagFeeds) {
+      for (; count < budget; count++) {
+        const key = feed.channel.changes.read(feed.cursor);
+        if (key === NONE) break;
+        this.address(key, nowMs);
+        this.sendTags(key, feed);
+        this.renewPart(key);
+      }
+    }
+    // Tags go first, but a flood of them must not hold the sums up.
+    const limit = count + budget;
+    for (; count < limit; count++) {
+      const key = table.changes.read(this.cursor);
+      if (key === NONE) {
+        this.caughtUpMs = nowMs;
+        break;
+      }
+      this.sendKey(key, table.copies.mayHaveExpired(key, this.caughtUpMs, nowMs), nowMs);
+    }
+    return count;
+  }
+
+  backlog(limit: number): number {
+    let count = this.table.changes.backlog(this.cursor, limit);
+    for (const { channel, cursor } of this.tagFeeds) {
+      count += channel.changes.backlog(cursor, limit - count);
+    }
+    return count;
+  }
+
+  restore(budget: number, nowMs: number): boolean {
+    this.scan ??= new Scan(this.table.rows);
+    for (let count = 0; count < budget; count++) {
+      const key = this.scan.next();
+      if (key === NONE) return false;
+      this.sendKey(key, true, nowMs);
+    }
+    return true;
+  }
+
+  resend(key: number, nowMs: number): void {
+    this.sendKey(key, true, nowMs);
+  }
+
+  settle(): void {
+    // Nothing is guarded, since no count is taken.
+  }
+
+  close(): void {
+    this.table.changes.close(this.cursor);
+    for (const { channel, cursor } of this.tagFeeds) channel.changes.close(cursor);
+  }
+
+  private sendKey(key: number, withTags: boolean, nowMs: number): void {
+    const { table } = this;
+    if (this.shape.cellCount !== table.layout.cells.length) this.shape = this.makeShape();
+    const { sums, sender, paddingWords } = this.shape;
+    this.address(key, nowMs);
+    if (withTags) for (const feed of this.tagFeeds) this.sendTags(key, feed);
+    if (paddingWords > 0) outgoing.values.fill(0, 0, paddingWords);
+    const { nodeId } = this.holding;
+    const row = this.rules.leavesOutOwnPart ? table.mergeWithout(key, nodeId, nowMs) : key;
+    sums.load(row, outgoing, nowMs);
+    sender.send();
+    if (this.renewer && this.hasTags(key)) this.renewer.send();
+    this.renewPart(key);
+  }
+
+  /** Puts the key and its remaining life into `outgoing`. */
+  private address(key: number, nowMs: number): void {
+    const { table } = this;
+    table.merge(key, nowMs);
+    table.index.readKey(key, outgoing);
+    outgoing.ttlMs = ttlUntil(table.endOf(key), nowMs);
+  }
+
+  private sendTags(key: number, { channel, senders }: TagFeed): void {
+    const { tags } = this.table;
+    const length = tags.setLength(key, channel);
+    if (length === 0) return;
+    for (let at = 0; at < length; at++) outgoing.values[at] = tags.valueOf(key, channel.tags[at]);
+    for (const sender of senders) sender.send(length, tags.nameOf(key, channel.tags[0]));
+  }
+
+  private hasTags(key: number): boolean {
+    for (const { channel } of this.tagFeeds) {
+      if (this.table.tags.setLength(key, channel) > 0) return true;
+    }
+    return false;
+  }
+
+  /** The node's local entry now ends with the key. The key's own end stays, so nothing is sent. */
+  private renewPart(key: number): void {
+    if (!this.rules.hasNativeWriteTo && !(this.renewer && this.hasTags(key))) return;
+    const { parts } = this.table;
+    const part = parts.find(key, this.holding.nodeId);
+    if (part === NONE) return;
+    // A part in use must still come up for renewal before the copies end.
+    const endMs = this.table.endOf(key) - this.table.connections.graceMs(part);
+    if (parts.endOf(part) < endMs) parts.commit(part, this.holding, endMs);
+  }
+
+  private makeShape(): Shape {
+    const { layout, rows } = this.table;
+    const gauge = layout.cells.find(({ kind }) => kind === "gauge");
+    const carrier = gauge && this.rules.carrier;
+    const fields = this.definition.fields.flatMap((field) => {
+      const known = isTagKind(field.type.kind) ? 0 : (layout.common([field]).at(0)?.length ?? 0);
+      const carries = field.type === carrier?.type && carrier.element < field.length;
+      const length = Math.max(known, carries ? carrier.element + 1 : 0);
+      return length > 0 ? [{ ...field, length }] : [];
+    });
+    const cellOf: CellFinder = (type, element, periodMs) => {
+      if (type === carrier?.type && element === carrier.element) return gauge;
+      return isTagKind(type.kind) ? undefined : layout.find(type, element, periodMs);
+    };
+    const slots = slotsOf(fields, cellOf);
+    return {
+      cellCount: layout.cells.length,
+      sums: new Projection(rows, slots, this.wire.context.names),
+      sender: this.wire.senderFor({ ...this.definition, fields }),
+      paddingWords: carrier?.type.isArray ? (slots.at(-1)?.word ?? 0) : 0,
+    };
+  }
+}

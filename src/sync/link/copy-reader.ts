@@ -1,0 +1,169 @@
+/**
+ * Reads a node's cluster table as a connection begins, for what another sidecar has written there.
+ * Its counts are only evidence, and never enter a sum. Its tags only choose among the values that
+ * the local tables hold, or lift one.
+ */
+import type { TableDefinition } from "../../protocol/definition.js";
+import type { Entry } from "../../protocol/entry.js";
+import { NONE } from "../../table/rows.js";
+import type { Wire } from "./binding.js";
+import type { Catalog } from "../store/catalog.js";
+import { GRACE_MS } from "../store/connections.js";
+import { SELF } from "../fleet/fleet.js";
+import { isTagKind } from "../values/layout.js";
+import { isForever, isSameEnd, lifeOf } from "../values/lifetime.js";
+import { slotsOf, type Slot } from "../values/projection.js";
+import type { Carrier } from "../fleet/roles.js";
+import { NO_NAME } from "../values/server-names.js";
+import type { SummedTable } from "../store/summed-table.js";
+import { NO_COLUMN, type Tag } from "../store/tags.js";
+
+/** Bounds on what a copy had to live when a node's report had it written. */
+interface Lives {
+  readonly shortestMs: number;
+  readonly longestMs: number;
+}
+
+export class CopyReader {
+  private slots: readonly Slot[] = [];
+  private cellCount = 0;
+  private stage = "";
+  private lives: Lives | undefined;
+
+  constructor(
+    private readonly table: SummedTable,
+    private readonly definition: TableDefinition,
+    private readonly wire: Wire,
+    private readonly catalog: Catalog,
+    private readonly carrier: Carrier | undefined,
+  ) {
+    wire.resync.copied.add(table);
+  }
+
+  /** Takes an entry of a lesson that the node did not write itself. */
+  read(entry: Entry, nowMs: number): void {
+    const { table } = this;
+    const { resync, context } = this.wire;
+    if (this.cellCount !== table.layout.cells.length) this.findSlots();
+    table.index.select(entry);
+    const key = table.index.find();
+    // A first lesson may be the first to list the local table.
+    if (this.stage !== resync.stage) this.lives = undefined;
+    this.stage = resync.stage;
+    const { shortestMs, longestMs } = (this.lives ??= this.findLives());
+    if (this.definition.expireMs === 0 || isForever(longestMs)) {
+      this.noteCounts(entry);
+      resync.isServedElsewhere ||= resync.lostMs === -Infinity || this.isAhead(entry, key, nowMs);
+      return;
+    }
+    const endMs = nowMs + entry.ttlMs;
+    if (resync.stage !== "firstLesson") resync.noteWrite(endMs - shortestMs);
+    const isNew = resync.isSinceParting(endMs - longestMs) && !this.isKeptByUs(key, endMs);
+    resync.isServedElsewhere ||= isNew;
+    // Sidecars that share a clock tell each other of tag changes, and in their true order.
+    if (key === NONE || context.sharedClock || resync.stage !== "secondLesson") return;
+    if (resync.isServedElsewhere && resync.isComplete) {
+      this.adoptTags(entry, key, endMs, isNew, nowMs);
+    }
+  }
+
+  private findSlots(): void {
+    const { layout } = this.table;
+    this.cellCount = layout.cells.length;
+    this.slots = slotsOf(this.definition.fields, layout.find.bind(layout)).filter(
+      ({ type }) => type !== this.carrier?.type,
+    );
+  }
+
+  /** Later versions of HAProxy cut a life down to the cluster table's `expire`; 2.6 does not. */
+  private findLives(): Lives {
+    const { catalog, table } = this;
+    const copyLifeMs = lifeOf(this.definition.expireMs);
+    let shortestMs = copyLifeMs;
+    let longestMs = 0;
+    for (const node of this.wire.context.fleet.nodes) {
+      for (const definition of node.tables ?? []) {
+        if (catalog.assignmentOf(definition.name).role !== "local") continue;
+        if (catalog.find(definition) !== table) continue;
+        shortestMs = Math.min(shortestMs, lifeOf(definition.expireMs));
+        longestMs = Math.max(longestMs, lifeOf(definition.expireMs));
+      }
+    }
+    const graceMs = table.layout.cells.some(({ kind }) => kind === "gauge") ? GRACE_MS : 0;
+    return { shortestMs, longestMs: (longestMs || copyLifeMs) + graceMs };
+  }
+
+  /** `set` can give a key a longer life than any node does. */
+  private isKeptByUs(key: number, copyEndMs: number): boolean {
+    const { parts } = this.table;
+    const part = key === NONE ? NONE : parts.find(key, SELF);
+    return part !== NONE && isSameEnd(copyEndMs, parts.endOf(part), this.definition.expireMs);
+  }
+
+  private noteCounts({ values }: Entry): void {
+    const { resync } = this.wire;
+    for (const { kind, word } of this.slots) {
+      if (!isTagKind(kind)) resync.noteCount(values[kind === "rate" ? word + 1 : word]);
+    }
+  }
+
+  /** Without lifetimes, only a count above ours shows another writer. */
+  private isAhead({ values }: Entry, key: number, nowMs: number): boolean {
+    const { table } = this;
+    if (key !== NONE) table.merge(key, nowMs);
+    const ours = (column: number): number => (key === NONE ? 0 : table.rows.get(key, column));
+    return this.slots.some(({ kind, column, word }) => {
+      if (kind === "counter64" && values[word + 1] !== ours(column + 1)) {
+        return values[word + 1] > ours(column + 1);
+      }
+      return (kind === "counter" || kind === "counter64") && values[word] > ours(column);
+    });
+  }
+
+  private adoptTags(entry: Entry, key: number, endMs: number, isNew: boolean, nowMs: number): void {
+    const { tags } = this.table;
+    const { node, context } = this.wire;
+    for (const slot of this.slots) {
+      const tag = isTagKind(slot.kind) && slot.kind !== "serverKey" && tags.tagOf(slot);
+      if (!tag) continue;
+      const value = entry.values[slot.word];
+      if (value === tags.valueOf(key, tag)) continue;
+      if (value !== 0 && !this.isHeld(key, tag, value)) continue;
+      if (!this.isOlder(key, tag, endMs, isNew, nowMs)) continue;
+      const serverKey = tag.keyName === NO_COLUMN ? undefined : entry.serverKey;
+      const name = serverKey === undefined ? NO_NAME : context.names.numberOf(serverKey);
+      tags.change(key, tag, value, name, node.id, nowMs);
+    }
+  }
+
+  private isHeld(key: number, tag: Tag, value: number): boolean {
+    const { parts } = this.table;
+    for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part)) {
+      if (parts.rows.get(part, tag.partValue) === value) return true;
+    }
+    return false;
+  }
+
+  /** Whether our tag is older than a copy's. `isNew` says that it was written since the parting. */
+  private isOlder(
+    key: number,
+    tag: Tag,
+    copyEndMs: number,
+    isNew: boolean,
+    nowMs: number,
+  ): boolean {
+    const { table } = this;
+    const { resync, context } = this.wire;
+    const authorId = table.tags.authorOf(key, tag);
+    if (authorId !== 0) {
+      const changedAtMs = table.tags.changedAtMs(key, tag);
+      const readMs = context.fleet.withId(authorId)?.readMs ?? -Infinity;
+      if (changedAtMs <= resync.lostMs && isNew) return true;
+      if (changedAtMs > resync.lostMs && changedAtMs > readMs) return false;
+    }
+    // The two are of unknown order. A copy that ends with the key has seen its every change.
+    table.merge(key, nowMs);
+    const endMs = table.endOf(key);
+    return copyEndMs >= endMs || isSameEnd(copyEndMs, endMs, this.definition.expireMs);
+  }
+}

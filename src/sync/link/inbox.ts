@@ -1,0 +1,122 @@
+/**
+ * Receives the updates of one table of one connection: tells how fresh each is, hands it to the
+ * table's binding, and remembers what to acknowledge.
+ *
+ * HAProxy numbers entries from one counter, and adds 2^31 for those that it only learned. So the top
+ * bit of an ID splits them into two kinds, and the other 31 give their order.
+ */
+import type { TableDefinition } from "../../protocol/definition.js";
+import { UNTIMED, type Entry } from "../../protocol/entry.js";
+import type { UpdateSink } from "../../protocol/peer.js";
+import { IGNORED, type Binding, type ReportKind } from "./binding.js";
+import type { FleetNode } from "../fleet/fleet.js";
+import type { Resync } from "../resync/resync.js";
+
+export interface LessonState {
+  readonly node: FleetNode;
+  readonly resync: Resync;
+  /** Our resync request is not answered in full. */
+  readonly isLearning: boolean;
+  /** One lesson has ended on this connection. */
+  readonly isListed: boolean;
+  readonly hasTimedUpdates: boolean;
+  updated(nowMs: number): void;
+}
+
+export const NO_ID = -1;
+
+/** Halfway to the top bit, so that it is seen in good time. */
+const HIGH_ID = 2 ** 30;
+
+function isAfter(id: number, other: number): boolean {
+  return (id - other) << 1 > 0;
+}
+
+export class Inbox implements UpdateSink {
+  binding: Binding = IGNORED;
+  received = 0;
+  acknowledgedId = NO_ID;
+  private liveId = NO_ID;
+  /** The last lesson's ID to acknowledge, until a live update follows it. */
+  private taughtId = NO_ID;
+  /** The newest ID of the last lesson, by top bit, until the node's updates have moved past it. */
+  private readonly lessonIds = [NO_ID, NO_ID];
+  private firstLessonEndMs = Infinity;
+  private hasLessonBegun = false;
+
+  constructor(
+    readonly tableId: number,
+    readonly definition: TableDefinition,
+    private readonly state: LessonState,
+  ) {}
+
+  /**
+   * The ID to acknowledge. It must not be that of a learned entry: HAProxy would resume from there,
+   * and send our own writes back as if they were its changes. A lesson does not say which are, so its
+   * IDs count only if none has the top bit and the node's own have not been seen to reach it. Any
+   * other lesson is followed by the node's unacknowledged changes, and those are acknowledged.
+   */
+  get lastId(): number {
+    const isSafe =
+      this.taughtId !== NO_ID && this.lessonIds[1] === NO_ID && !this.state.node.hasHighIds;
+    return isSafe ? this.taughtId : this.liveId;
+  }
+
+  lessonRequested(): void {
+    this.hasLessonBegun = false;
+    this.taughtId = NO_ID;
+  }
+
+  preview(entries: readonly Entry[], count: number): void {
+    this.binding.preview?.(entries, count);
+  }
+
+  update(updateId: number, entry: Entry, nowMs: number): void {
+    this.received++;
+    const { state } = this;
+    state.updated(nowMs);
+    let kind: ReportKind;
+    if (state.isLearning && (entry.ttlMs !== UNTIMED || !state.hasTimedUpdates)) {
+      kind = this.inLesson(updateId, entry, nowMs);
+    } else {
+      this.liveId = updateId;
+      this.taughtId = NO_ID;
+      if (updateId >= HIGH_ID) state.node.hasHighIds = true;
+      // What precedes the first lesson is whatever the node changed while it was away.
+      kind = state.isListed ? this.afterLesson(updateId, entry, nowMs) : "undated";
+    }
+    this.binding.report(entry, kind, nowMs);
+  }
+
+  private inLesson(updateId: number, entry: Entry, nowMs: number): ReportKind {
+    const { ttlMs } = entry;
+    const { resync, node } = this.state;
+    // Not at our request: the repeats that follow the last lesson may still be on their way then.
+    if (!this.hasLessonBegun) {
+      this.hasLessonBegun = true;
+      this.lessonIds.fill(NO_ID);
+      this.firstLessonEndMs = Infinity;
+    }
+    const half = updateId >>> 31;
+    if (this.lessonIds[half] === NO_ID || isAfter(updateId, this.lessonIds[half])) {
+      this.taughtId = this.lessonIds[half] = updateId;
+    }
+    if (ttlMs === UNTIMED) return "undated";
+    if (this.definition.expireMs > 0) {
+      this.firstLessonEndMs = Math.min(this.firstLessonEndMs, nowMs + ttlMs);
+      resync.noteEntry(nowMs + ttlMs - this.definition.expireMs);
+    }
+    const mayBeLearned = half === 1 || node.hasHighIds;
+    if (mayBeLearned && resync.stage !== "over") this.binding.inspect?.(entry, nowMs);
+    return "lesson";
+  }
+
+  /** After a lesson the node sends its unacknowledged changes again, untimed, under the same IDs. */
+  private afterLesson(updateId: number, { ttlMs }: Entry, nowMs: number): ReportKind {
+    const lessonId = this.lessonIds[updateId >>> 31];
+    if (lessonId === NO_ID || ttlMs !== UNTIMED) return "live";
+    if (!isAfter(updateId, lessonId)) return nowMs < this.firstLessonEndMs ? "undated" : "repeat";
+    this.lessonIds.fill(NO_ID);
+    return "live";
+  }
+}

@@ -1,0 +1,311 @@
+/**
+ * One connection to one node: the order of lessons, restore and live changes.
+ *
+ * We ask for the node's tables first, and send nothing until they are listed. The restore begins
+ * when the node asks for a lesson or first answers "finished", since only then is no older process
+ * about to overwrite it.
+ */
+import type { TableDefinition } from "../../protocol/definition.js";
+import type { LessonEnd, PeerListener, PeerOutput, UpdateSink } from "../../protocol/peer.js";
+import { PeerLimits } from "./peer-limits.js";
+import { PeerTables, type PeerTable } from "./peer-tables.js";
+import type { Wire } from "./binding.js";
+import type { Catalog, Table } from "../store/catalog.js";
+import { ClearFeeds } from "./clear-feeds.js";
+import type { Context } from "../store/context.js";
+import type { Eraser } from "../merge/eraser.js";
+import type { FleetNode } from "../fleet/fleet.js";
+import { Inbox, NO_ID, type LessonState } from "./inbox.js";
+import type { Notify } from "../../notice.js";
+import type { EngineOptions } from "../fleet/options.js";
+import { Outbox, type Sender } from "./outbox.js";
+import { Resync } from "../resync/resync.js";
+
+const FIRST_RETRY_MS = 100;
+const MAX_RETRY_MS = 2000;
+
+/**
+ * HAProxy 3.4 cuts off a lesson after 5 s, and what the sockets still hold takes time to read.
+ * The rest follows as ordinary updates.
+ */
+const MAX_LESSON_MS = 2000;
+
+/** Rows per table and turn. Each turn costs a table definition on the wire. */
+const TURN_ROWS = 256;
+
+export interface LinkHost {
+  readonly context: Context;
+  readonly catalog: Catalog;
+  readonly options: EngineOptions;
+  readonly notify: Notify;
+  readonly eraser: Eraser;
+  /** When the first update since the last slice of work was read, or `Infinity`. */
+  arrivedMs: number;
+  /** Is told, per link and slice, when the oldest of the changes just sent can have arrived. */
+  readonly onPropagated: ((arrivedMs: number) => void) | undefined;
+  listed(link: Link, nowMs: number): void;
+  closed(link: Link, nowMs: number): void;
+}
+
+export class Link implements PeerListener, LessonState, Wire {
+  readonly context: Context;
+  readonly outbox: Outbox;
+  readonly resync: Resync;
+  readonly peerTables: PeerTables;
+  readonly hasTimedUpdates: boolean;
+  isLearning = false;
+  isListed = false;
+  /** The node has said that its own tables are complete. */
+  hasFinished = false;
+  /** It has defined a table since its list was last taken. One slice of work takes all such. */
+  hasLateTables = false;
+  private readonly limits = new PeerLimits();
+  private readonly wasKnown: boolean;
+  private mayRestore = false;
+  private restoreHolds = 0;
+  private askAtMs = Infinity;
+  private retryMs = FIRST_RETRY_MS;
+  /** When the node asked for the lesson that we are giving. */
+  private teachingSinceMs: number | undefined;
+  private readonly tableIds = new Map<string, number>();
+  private readonly clearFeeds: ClearFeeds;
+  private markedStamp = -1;
+  private turn = 0;
+  /** The first arrival since the node was last sent all that it was owed. */
+  private owedSinceMs = Infinity;
+
+  constructor(
+    readonly node: FleetNode,
+    readonly address: string,
+    private readonly output: PeerOutput,
+    private readonly host: LinkHost,
+    readonly sinceMs: number,
+  ) {
+    this.context = host.context;
+    this.hasTimedUpdates = output.hasTimedUpdates;
+    this.wasKnown = node.tables !== undefined;
+    this.resync = new Resync(node, host.context.fleet, sinceMs);
+    this.outbox = new Outbox(output, (table) => {
+      host.notify({
+        level: "warn",
+        code: "UPDATE_TOO_LARGE",
+        message: "update not sent: it is larger than the node's buffer",
+        fields: { peer: node.name, table },
+      });
+    });
+    this.peerTables = new PeerTables(this, host.catalog, host.options, host.notify);
+    this.clearFeeds = new ClearFeeds(this, this.peerTables, host.eraser);
+    this.ask();
+  }
+
+  /** The node's tables are read, and it has acknowledged all that it was owed on connecting. */
+  get isInSync(): boolean {
+    return this.mayRestore && this.peerTables.areSettled;
+  }
+
+  define(tableId: number, definition: TableDefinition, nowMs: number): UpdateSink {
+    this.limits.define(definition);
+    const inbox = new Inbox(tableId, definition, this);
+    this.peerTables.add(inbox, nowMs);
+    if (this.isListed) this.hasLateTables = this.node.isListing = true;
+    return inbox;
+  }
+
+  updated(nowMs: number): void {
+    this.node.lastUpdateMs = nowMs;
+    if (nowMs < this.host.arrivedMs) this.host.arrivedMs = nowMs;
+  }
+
+  acknowledged(_tableId: number, updateId: number): void {
+    this.outbox.acknowledge(updateId);
+  }
+
+  resyncRequested(nowMs: number): void {
+    this.limits.resync(nowMs);
+    // The lesson that has begun answers this request too.
+    if (this.teachingSinceMs !== undefined) return;
+    this.teachingSinceMs = nowMs;
+    this.resync.resyncRequested();
+    // It has lost its tables, or never had them. Whatever it was sent before may be gone.
+    if (this.mayRestore) this.peerTables.bind(nowMs, true);
+    this.mayRestore = true;
+    if (!this.isLearning) this.ask();
+  }
+
+  lessonEnded(end: LessonEnd, nowMs: number): void {
+    if (!this.isLearning) return;
+    this.isLearning = false;
+    this.isListed = true;
+    if (end === "finished") {
+      if (!this.hasFinished) this.clearFeeds.restart();
+      this.hasFinished = this.mayRestore = true;
+    } else {
+      this.askAtMs = Math.min(this.askAtMs, nowMs + this.retryMs);
+      this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
+    }
+    if (this.resync.lessonEnded(end, nowMs)) this.askAtMs = -Infinity;
+    // HAProxy ignored every acknowledgement that it got while it taught.
+    for (const { inbox } of this.peerTables.all) inbox.acknowledgedId = NO_ID;
+    this.host.listed(this, nowMs);
+  }
+
+  closed(nowMs: number): void {
+    this.resync.closed(this.isInSync, nowMs);
+    this.peerTables.close();
+    this.clearFeeds.restart();
+    this.host.closed(this, nowMs);
+  }
+
+  senderFor(definition: TableDefinition): Sender {
+    const tableId = this.tableIds.get(definition.name) ?? this.tableIds.size + 1;
+    this.tableIds.set(definition.name, tableId);
+    return this.outbox.open(tableId, definition);
+  }
+
+  /** Follows a change of roles. */
+  rebind(nowMs: number): void {
+    if (!this.peerTables.bind(nowMs)) return;
+    if (this.isLearning) this.askAtMs = -Infinity;
+    else this.ask();
+  }
+
+  /**
+   * For rows that come from elsewhere: guards them against the node's lower reports until the
+   * returned function is called, which has the node read again and sent what it lacks.
+   */
+  holdRestore(nowMs: number): (nowMs: number) => void {
+    this.restoreHolds++;
+    this.peerTables.bind(nowMs, true);
+    return (releasedMs) => {
+      this.restoreHolds--;
+      this.peerTables.bind(releasedMs, true);
+      this.askAtMs = -Infinity;
+    };
+  }
+
+  /** Returns a function that acknowledges every update received up to now. */
+  receipt(): () => void {
+    const lastIds = new Map<Inbox, number>();
+    for (const { inbox } of this.peerTables.all) {
+      const { lastId } = inbox;
+      if (lastId !== NO_ID && lastId !== inbox.acknowledgedId) lastIds.set(inbox, lastId);
+    }
+    return () => {
+      for (const [inbox, lastId] of lastIds) {
+        if (inbox.acknowledgedId === lastId) continue;
+        inbox.acknowledgedId = lastId;
+        this.output.acknowledge(inbox.tableId, lastId);
+      }
+    };
+  }
+
+  /**
+   * Sends about `budget` rows at most, of the restore and the `busy` tables. Returns when to be called
+   * again at the latest.
+   */
+  work(busy: readonly Table[], budget: number, nowMs: number): number {
+    if (!this.isLearning && (this.askAtMs === -Infinity || this.resync.beginsProbe(nowMs))) {
+      this.ask();
+    }
+    const { sent } = this.outbox;
+    const hasMore = this.isListed && this.send(busy, budget, nowMs);
+    this.samplePropagation(this.outbox.sent > sent, hasMore);
+    const isRestoring = this.mayRestore && this.peerTables.nextToRestore !== undefined;
+    if (this.teachingSinceMs !== undefined) {
+      const isTaught = !this.isLearning && !isRestoring;
+      if (isTaught || nowMs >= this.teachingSinceMs + MAX_LESSON_MS) this.endLesson(nowMs);
+    }
+    const mayAsk = !this.isLearning && !isRestoring && this.teachingSinceMs === undefined;
+    if (mayAsk && nowMs >= this.askAtMs) this.ask();
+    if (hasMore && !this.output.isFull) return nowMs;
+    if (this.teachingSinceMs !== undefined) return this.teachingSinceMs + MAX_LESSON_MS;
+    return mayAsk ? this.askAtMs : Infinity;
+  }
+
+  /** A restore is not propagation, so only a node that is in sync counts. */
+  private samplePropagation(hasSent: boolean, hasMore: boolean): void {
+    const sinceMs = Math.min(this.owedSinceMs, this.host.arrivedMs);
+    const isTimed = sinceMs < Infinity && this.isInSync;
+    if (isTimed && hasSent) this.host.onPropagated?.(sinceMs);
+    this.owedSinceMs = isTimed && hasMore ? sinceMs : Infinity;
+  }
+
+  private ask(): void {
+    this.isLearning = true;
+    this.askAtMs = Infinity;
+    for (const { inbox } of this.peerTables.all) inbox.lessonRequested();
+    this.output.requestResync();
+  }
+
+  /** After "finished" the node asks no one else, so that takes knowing all that it should have. */
+  private endLesson(nowMs: number): void {
+    this.teachingSinceMs = undefined;
+    this.output.endLesson(this.wasKnown && this.host.options.relay ? "finished" : "partial");
+    if (this.askAtMs > nowMs && this.askAtMs < Infinity) this.askAtMs = nowMs + this.retryMs;
+  }
+
+  /** Gives the tables, and the restore, turns. Returns whether any may have more to send. */
+  private send(busy: readonly Table[], budget: number, nowMs: number): boolean {
+    if (this.sendClears(busy, budget, nowMs)) return true;
+    if (this.resync.holdsOutput(nowMs)) return false;
+    const owed: PeerTable[] = [];
+    for (const table of busy) owed.push(...this.peerTables.of(table));
+    const turns = owed.length + 1;
+    let idleTurns = 0;
+    for (let left = budget; idleTurns < turns && left > 0 && !this.output.isFull;) {
+      this.turn = (this.turn + 1) % turns;
+      const peerTable = owed.at(this.turn);
+      const count = peerTable
+        ? peerTable.binding.sendChanges(TURN_ROWS, nowMs)
+        : this.sendRestore(nowMs);
+      idleTurns = count < TURN_ROWS ? idleTurns + 1 : 0;
+      left -= count;
+    }
+    this.markTags(owed);
+    return idleTurns < turns;
+  }
+
+  /** Clears go first, since what follows for the same key is newer. Returns whether more may wait. */
+  private sendClears(busy: readonly Table[], budget: number, nowMs: number): boolean {
+    for (let left = budget; left > 0 && !this.output.isFull; left -= TURN_ROWS) {
+      if (this.clearFeeds.send(busy, this.hasFinished, TURN_ROWS, nowMs) < TURN_ROWS) return false;
+    }
+    return true;
+  }
+
+  /** Small tables share a turn, since the next one comes only after every table's own. */
+  private sendRestore(nowMs: number): number {
+    const { peerTables } = this;
+    let peerTable = this.restoreHolds > 0 ? undefined : peerTables.nextToRestore;
+    if (!peerTable || !this.mayRestore || this.isLearning || this.askAtMs === -Infinity) return 0;
+    for (let left = TURN_ROWS; peerTable && left > 0; peerTable = peerTables.nextToRestore) {
+      const { sent } = this.outbox;
+      if (peerTable.binding.restore(left, nowMs)) break;
+      peerTable.restore = "sent";
+      left -= 1 + this.outbox.sent - sent;
+    }
+    if (!peerTables.nextToRestore) this.awaitRestore();
+    return TURN_ROWS;
+  }
+
+  private awaitRestore(): void {
+    const sent = this.peerTables.all.filter(({ restore }) => restore === "sent");
+    const stamp = ++this.context.fleet.stamp;
+    this.outbox.whenAcknowledged(() => {
+      this.node.restoredStamp = stamp;
+      for (const peerTable of sent) {
+        peerTable.restore = "settled";
+        peerTable.binding.settle();
+      }
+    });
+  }
+
+  /** Arranges to note how far the node has got with the tag changes. */
+  private markTags(owed: readonly PeerTable[]): void {
+    const { stamp } = this.context.fleet;
+    if (stamp === this.markedStamp || !this.mayRestore || this.peerTables.nextToRestore) return;
+    if (!owed.every(({ binding }) => binding.hasSentTags)) return;
+    this.markedStamp = stamp;
+    this.outbox.whenAcknowledged(() => (this.node.ackedStamp = stamp), "tags");
+  }
+}

@@ -1,0 +1,254 @@
+/** The tables of one connection, each with the binding that its role calls for. */
+import type { TableDefinition } from "../../protocol/definition.js";
+import { IGNORED, type Binding, type Wire } from "./binding.js";
+import type { Catalog, Table } from "../store/catalog.js";
+import { ClusterBinding } from "./cluster-binding.js";
+import { CopyReader } from "./copy-reader.js";
+import type { Inbox } from "./inbox.js";
+import { MAX_CELLS } from "../values/layout.js";
+import { LocalBinding } from "./local-binding.js";
+import type { Notify } from "../../notice.js";
+import type { EngineOptions, Role } from "../fleet/options.js";
+import { SharedBinding } from "./shared-binding.js";
+
+export interface PeerTable {
+  readonly inbox: Inbox;
+  readonly role: Role;
+  readonly table: Table | undefined;
+  readonly binding: Binding;
+  /** The local table that the binding writes tags into, if it emulates write-to. */
+  readonly local: TableDefinition | undefined;
+  restore: "due" | "sent" | "settled";
+}
+
+interface Plan {
+  readonly inbox: Inbox;
+  readonly role: Role;
+  readonly table: Table | undefined;
+}
+
+/** What is worked out from the peerTables, and holds until they change. */
+interface View {
+  readonly all: readonly PeerTable[];
+  /** No peerTable before these is due, or unsettled. */
+  firstDue: number;
+  firstUnsettled: number;
+  byTable?: Map<Table, readonly PeerTable[]>;
+}
+
+function nameOf({ inbox }: Plan): string {
+  return inbox.definition.name;
+}
+
+function ignored({ inbox }: Plan): Plan {
+  return { inbox, role: "ignored", table: undefined };
+}
+
+export class PeerTables {
+  /** How many of its tables the limit on tables keeps out. */
+  refused = 0;
+  private byName = new Map<string, PeerTable>();
+  /** The local table that feeds each sum. */
+  private readonly sources = new Map<Table | undefined, Plan>();
+  private current: View | undefined;
+
+  constructor(
+    private readonly wire: Wire,
+    private readonly catalog: Catalog,
+    private readonly options: EngineOptions,
+    private readonly notify: Notify,
+  ) {}
+
+  /** Local tables first: with write-to, the cluster table's restore must have the last word. */
+  get all(): readonly PeerTable[] {
+    return this.view.all;
+  }
+
+  get names(): Iterable<string> {
+    return this.byName.keys();
+  }
+
+  get definitions(): TableDefinition[] {
+    return this.all.map(({ inbox }) => inbox.definition);
+  }
+
+  get nextToRestore(): PeerTable | undefined {
+    const { view } = this;
+    while (view.firstDue < view.all.length && view.all[view.firstDue].restore !== "due")
+      view.firstDue++;
+    return view.all.at(view.firstDue);
+  }
+
+  get areSettled(): boolean {
+    const { view } = this;
+    while (view.all.at(view.firstUnsettled)?.restore === "settled") view.firstUnsettled++;
+    return view.firstUnsettled === view.all.length;
+  }
+
+  private get view(): View {
+    return (this.current ??= { all: [...this.byName.values()], firstDue: 0, firstUnsettled: 0 });
+  }
+
+  /** How many more tables the catalog would need for those that are kept out. */
+  lacking(): number {
+    const unbound = this.all.filter(({ table }) => !table);
+    return this.catalog.countLacking(unbound.map(({ inbox }) => inbox.definition));
+  }
+
+  /** Those that belong to a stored table. */
+  of(table: Table): readonly PeerTable[] {
+    const { view } = this;
+    if (!view.byTable) {
+      view.byTable = new Map();
+      for (const own of view.all) {
+        if (own.table) view.byTable.set(own.table, [...this.of(own.table), own]);
+      }
+    }
+    return view.byTable.get(table) ?? [];
+  }
+
+  named(name: string): PeerTable | undefined {
+    return this.byName.get(name);
+  }
+
+  /**
+   * Replaces any earlier table of that name, in a time that does not grow with the list. The order,
+   * and what else depends on the other tables, is left to `bind`.
+   */
+  add(inbox: Inbox, nowMs: number): void {
+    const earlier = this.byName.get(inbox.definition.name);
+    if (earlier?.role === "local") this.sources.delete(earlier.table);
+    let plan = this.planOf(inbox);
+    if (plan.role === "local") {
+      const rival = this.sources.get(plan.table);
+      if (rival && nameOf(rival).length >= nameOf(plan).length) plan = ignored(plan);
+      else {
+        if (rival) this.put(ignored(rival), nowMs);
+        this.sources.set(plan.table, plan);
+      }
+    }
+    this.put(plan, nowMs);
+  }
+
+  /**
+   * Brings the bindings in line with the roles; `afresh` replaces them all. Returns whether a table
+   * that the node reports into lost its binding, and with it the knowledge of what the node holds.
+   */
+  bind(nowMs: number, afresh = false): boolean {
+    const plans = this.plan();
+    const old = new Map(this.all.map((peerTable) => [peerTable.inbox, peerTable]));
+    let needsLesson = false;
+    const all = plans.map((plan): PeerTable => {
+      const { inbox, role, table } = plan;
+      const local = this.emulatedTarget(plan);
+      const before = old.get(inbox);
+      if (!afresh && before?.role === role && before.table === table && before.local === local) {
+        old.delete(inbox);
+        return before;
+      }
+      if (before && inbox.received > 0 && (role === "local" || role === "shared"))
+        needsLesson = true;
+      return this.attach(plan, local, nowMs);
+    });
+    for (const peerTable of old.values()) this.detach(peerTable);
+    this.byName = new Map(all.map((peerTable) => [nameOf(peerTable), peerTable]));
+    this.current = undefined;
+    return needsLesson;
+  }
+
+  close(): void {
+    for (const peerTable of this.all) {
+      this.detach(peerTable);
+      if (peerTable.table?.kind === "summed") peerTable.table.parts.release(this.wire.node.id);
+    }
+    this.byName.clear();
+    this.current = undefined;
+  }
+
+  private put(plan: Plan, nowMs: number): void {
+    const before = this.byName.get(nameOf(plan));
+    if (before) this.detach(before);
+    this.byName.set(nameOf(plan), this.attach(plan, undefined, nowMs));
+    this.current = undefined;
+  }
+
+  private planOf(inbox: Inbox): Plan {
+    const table = this.catalog.tableFor(inbox.definition);
+    const { role } = this.catalog.assignmentOf(inbox.definition.name);
+    if (!table && role !== "ignored" && !this.catalog.find(inbox.definition)) this.refused++;
+    return { inbox, role: table ? role : "ignored", table };
+  }
+
+  private plan(): Plan[] {
+    const { sources } = this;
+    this.refused = 0;
+    const plans = this.all.map(({ inbox }) => this.planOf(inbox));
+    const locals = plans.filter(({ role }) => role === "local");
+    // A node has one part per key. Where it has two sources, X.local is meant rather than X.
+    locals.sort((a, b) => nameOf(b).length - nameOf(a).length);
+    sources.clear();
+    for (const plan of locals) if (!sources.has(plan.table)) sources.set(plan.table, plan);
+    return [
+      ...locals.map((plan) => (sources.get(plan.table) === plan ? plan : ignored(plan))),
+      ...plans.filter(({ role }) => role !== "local"),
+    ];
+  }
+
+  /** The node's local table, for a cluster table whose write-to is emulated. */
+  private emulatedTarget(plan: Plan): TableDefinition | undefined {
+    if (plan.role !== "cluster" && plan.role !== "others") return undefined;
+    if ((this.settingsOf(plan).writeTo ?? this.options.writeTo) !== "emulate") return undefined;
+    return this.sources.get(plan.table)?.inbox.definition;
+  }
+
+  private attach(plan: Plan, local: TableDefinition | undefined, nowMs: number): PeerTable {
+    const { inbox, role, table } = plan;
+    const binding = (inbox.binding = this.makeBinding(plan, local, nowMs));
+    if (table) this.catalog.use(table, 1);
+    const isInput = role === "local" || role === "shared";
+    if (isInput && table?.layout.countMissing(inbox.definition.fields)) {
+      this.notify({
+        level: "warn",
+        code: "RATES_LEFT_OUT",
+        message: "rates left out: the table is at its limit on values per entry",
+        fields: { peer: this.wire.node.name, table: nameOf(plan), limit: MAX_CELLS },
+      });
+    }
+    return { inbox, role, table, binding, local, restore: "due" };
+  }
+
+  private detach({ inbox, table, binding }: PeerTable): void {
+    binding.close();
+    if (table) this.catalog.use(table, -1);
+    if (inbox.binding === binding) inbox.binding = IGNORED;
+  }
+
+  private hasClusterTable(table: Table): boolean {
+    return this.of(table).some(({ role }) => role !== "local");
+  }
+
+  private makeBinding(plan: Plan, local: TableDefinition | undefined, nowMs: number): Binding {
+    const { wire, options } = this;
+    const { table, role } = plan;
+    const { definition } = plan.inbox;
+    if (!table) return IGNORED;
+    if (table.kind === "shared") return new SharedBinding(table, definition, wire, options.relay);
+    const { writeTo = options.writeTo, carrier } = this.settingsOf(plan);
+    if (role === "local") {
+      const isWrittenTo = (): boolean => writeTo !== "undeclared" && this.hasClusterTable(table);
+      return new LocalBinding(table, definition, wire, { isWrittenTo, carrier });
+    }
+    const rules = {
+      leavesOutOwnPart: role === "others",
+      hasNativeWriteTo: writeTo === "native",
+      emulatesWriteTo: local,
+      carrier,
+      reader: new CopyReader(table, definition, wire, this.catalog, carrier),
+    };
+    return new ClusterBinding(table, definition, wire, rules, nowMs);
+  }
+
+  private settingsOf({ inbox }: Plan): ReturnType<Catalog["roles"]["settingsOf"]> {
+    return this.catalog.roles.settingsOf(inbox.definition.name);
+  }
+}

@@ -1,0 +1,53 @@
+/** Bounds what is kept of nodes that have gone, so that they keep no live node out. */
+import type { Catalog } from "./catalog.js";
+import type { Fleet, FleetNode } from "../fleet/fleet.js";
+import { listsOf, summaryOf } from "../fleet/table-lists.js";
+
+/** Past this, absent nodes' lists lose the tables that are empty and unused, which costs no entry. */
+const TRIM_LIST_BYTES = 1 << 20;
+
+/** Over all absent nodes. It is 400 nodes with 1,000 ordinary tables each. */
+const MAX_LIST_BYTES = 128 << 20;
+
+function absentOf({ nodes }: Fleet): FleetNode[] {
+  return [...nodes].filter((node) => !node.isConnected && !node.isElsewhere);
+}
+
+function listBytesOf(nodes: readonly FleetNode[]): number {
+  return nodes.reduce((sum, { tables }) => sum + (tables ? summaryOf(tables).sizeBytes : 0), 0);
+}
+
+/** The absent node that the sums would miss least; of equals, the one that came last. */
+export function leastMissed(fleet: Fleet, catalog: Catalog): FleetNode | undefined {
+  const parts = new Map<number, number>();
+  for (const table of catalog.tables) {
+    if (table.kind === "shared") continue;
+    for (const { nodeId, ends } of table.parts.holdings.values()) {
+      parts.set(nodeId, (parts.get(nodeId) ?? 0) + ends.size);
+    }
+  }
+  const partsOf = ({ id }: FleetNode): number => parts.get(id) ?? 0;
+  let least: FleetNode | undefined;
+  for (const node of absentOf(fleet)) if (!least || partsOf(node) <= partsOf(least)) least = node;
+  return least;
+}
+
+/** Returns whether any list changed. */
+export function trimLists(fleet: Fleet, catalog: Catalog): boolean {
+  const lists = listsOf(absentOf(fleet));
+  // A list that many share is held once. A clear waits only for the nodes that list its table.
+  const heldBytes = listBytesOf([...lists.values()].map(([first]) => first));
+  if (heldBytes <= TRIM_LIST_BYTES && !hasTooLongLists(fleet)) return false;
+  let hasChanged = false;
+  for (const [list, nodes] of lists) {
+    const kept = list.filter((definition) => catalog.find(definition));
+    if (kept.length === list.length) continue;
+    for (const node of nodes) node.tables = kept;
+    hasChanged = true;
+  }
+  return hasChanged;
+}
+
+export function hasTooLongLists(fleet: Fleet): boolean {
+  return listBytesOf(absentOf(fleet)) > MAX_LIST_BYTES;
+}

@@ -1,0 +1,141 @@
+/**
+ * What each node's local table holds for each key. A part is found by key and node, is chained to
+ * the key's other parts, and waits for its end in its node's heap.
+ */
+import { ChangeLog } from "../../table/change-log.js";
+import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
+import { KeyIndex } from "../../table/key-index.js";
+import { NONE, Rows } from "../../table/rows.js";
+import type { Context } from "./context.js";
+import { Layout } from "../values/layout.js";
+import { Versions } from "./versions.js";
+
+/** All of one node's parts of a table. */
+export interface Holding {
+  readonly nodeId: number;
+  readonly ends: Deadlines;
+  /** They come from other sidecars, so what happens to them here makes no new version. */
+  isRelayed: boolean;
+}
+
+export class Parts {
+  readonly rows = new Rows();
+  readonly layout = new Layout(this.rows);
+  readonly changes = new ChangeLog(this.rows, (parts, count) => this.warmKeys(parts, count));
+  readonly versions: Versions;
+  readonly holdings = new Map<number, Holding>();
+  /** No part ends before this. */
+  nextEndMs = Infinity;
+  private readonly index: KeyIndex;
+  private readonly deadlines = addDeadlineColumns(this.rows);
+  private readonly sibling = this.rows.addWords();
+  private readonly firstPart: number;
+
+  constructor(
+    private readonly keyRows: Rows,
+    context: Context,
+  ) {
+    this.versions = new Versions(this.rows, context);
+    this.index = new KeyIndex(this.rows, { maxBytes: 8, isText: false }, context.seed);
+    this.firstPart = keyRows.addWords();
+    this.rows.applyColumns();
+  }
+
+  holdingOf(nodeId: number): Holding {
+    let holding = this.holdings.get(nodeId);
+    if (!holding) {
+      holding = { nodeId, ends: new Deadlines(this.rows, this.deadlines), isRelayed: false };
+      this.holdings.set(nodeId, holding);
+    }
+    return holding;
+  }
+
+  /** For a node that has gone: it costs nothing here unless it has parts. */
+  release(nodeId: number): void {
+    if (this.holdings.get(nodeId)?.ends.size === 0) this.holdings.delete(nodeId);
+  }
+
+  find(key: number, nodeId: number): number {
+    this.index.selectPair(key, nodeId);
+    return this.index.find();
+  }
+
+  /** Fetches the memory of a node's parts of these keys, which it overwrites. */
+  warm(keys: Int32Array, count: number, nodeId: number): void {
+    this.index.locatePairs(nodeId, count, keys);
+  }
+
+  /** Fetches the memory of all parts of these keys, which it overwrites. */
+  warmAll(keys: Int32Array, count: number): void {
+    for (let i = 0; i < count; i++) keys[i] = this.firstOf(keys[i]);
+    for (let left = count; left > 0;) {
+      for (let i = 0; i < left; i++) this.rows.warm(keys[i]);
+      const warmed = left;
+      left = 0;
+      for (let i = 0; i < warmed; i++) {
+        keys[left] = this.after(keys[i]);
+        if (keys[left] !== NONE) left++;
+      }
+    }
+  }
+
+  private warmKeys(parts: Int32Array, count: number): void {
+    for (let i = 0; i < count; i++) this.keyRows.warm(this.keyOf(parts[i]));
+  }
+
+  /** The caller must give the new part an end. */
+  insert(key: number, nodeId: number): number {
+    this.index.selectPair(key, nodeId);
+    const part = this.index.insert();
+    this.rows.set(part, this.sibling, this.firstOf(key));
+    this.keyRows.set(key, this.firstPart, part);
+    return part;
+  }
+
+  remove(part: number, holding: Holding): void {
+    const key = this.keyOf(part);
+    let before = this.firstOf(key);
+    if (before === part) {
+      this.keyRows.set(key, this.firstPart, this.after(part));
+    } else {
+      while (this.after(before) !== part) before = this.after(before);
+      this.rows.set(before, this.sibling, this.after(part));
+    }
+    holding.ends.remove(part);
+    this.changes.remove(part);
+    this.index.remove(part);
+  }
+
+  endOf(part: number): number {
+    return this.rows.getTime(part, this.deadlines.deadline);
+  }
+
+  /** Gives the part an end and passes it on to the disk. */
+  commit(part: number, holding: Holding, endMs: number): void {
+    holding.ends.set(part, endMs);
+    if (endMs < this.nextEndMs) this.nextEndMs = endMs;
+    if (!holding.isRelayed) this.versions.advance(part);
+    this.changes.touch(part);
+  }
+
+  firstOf(key: number): number {
+    return this.keyRows.get(key, this.firstPart);
+  }
+
+  /** The key's next part, or `NONE`. */
+  after(part: number): number {
+    return this.rows.get(part, this.sibling);
+  }
+
+  isOnlyPart(part: number): boolean {
+    return this.after(part) === NONE && this.firstOf(this.keyOf(part)) === part;
+  }
+
+  keyOf(part: number): number {
+    return this.index.pairMember(part, 0);
+  }
+
+  nodeOf(part: number): number {
+    return this.index.pairMember(part, 1);
+  }
+}

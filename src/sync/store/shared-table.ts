@@ -1,0 +1,137 @@
+/** The entries of a shared table: one row per key, as last written by any node. */
+import { ChangeLog } from "../../table/change-log.js";
+import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
+import { KeyIndex } from "../../table/key-index.js";
+import { NONE, Rows, Scan } from "../../table/rows.js";
+import type { Clears } from "./clears.js";
+import { keyShapeOf, type Context, type TableIdentity } from "./context.js";
+import { Layout } from "../values/layout.js";
+import { Versions } from "./versions.js";
+
+// The origin column carries two flags in its low bits.
+/** A node passed over this row because its origin had not listed its tables. */
+const WITHHELD = 1;
+/** The row holds values from more than one node. */
+const MIXED = 2;
+const FLAG_BITS = 2;
+
+export class SharedTable {
+  readonly kind = "shared";
+  readonly rows = new Rows();
+  readonly index: KeyIndex;
+  readonly versions: Versions;
+  readonly layout = new Layout(this.rows);
+  readonly changes = new ChangeLog(this.rows);
+  readonly ends = new Deadlines(this.rows, addDeadlineColumns(this.rows));
+  /** Some node holds another node's entries, so summing the table would count them twice. */
+  hasRelayed = false;
+  clears: Clears | undefined;
+  isPersistent = true;
+  /** False while memory is short. */
+  mayGrow = true;
+  evictions = 0;
+  expiries = 0;
+  private readonly origin = this.rows.addWords();
+  private hasWithheld = false;
+  private release: Scan | undefined;
+
+  constructor(
+    readonly identity: TableIdentity,
+    public maxEntries: number,
+    private readonly context: Context,
+  ) {
+    this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
+    this.versions = new Versions(this.rows, context);
+    this.rows.applyColumns();
+  }
+
+  get size(): number {
+    return this.rows.count;
+  }
+
+  /** The logs that, between them, have every change of what is stored. */
+  get logs(): ChangeLog[] {
+    return [this.changes];
+  }
+
+  get nextDueMs(): number {
+    return this.release ? -Infinity : this.ends.nextMs;
+  }
+
+  /** Whether any node may be owed a change or a clear. */
+  isBusy(): boolean {
+    return this.clears !== undefined || !this.changes.isRead;
+  }
+
+  private get isFull(): boolean {
+    const { count, hasFreeRow } = this.rows;
+    return count >= this.maxEntries || (!this.mayGrow && !hasFreeRow && count > 0);
+  }
+
+  /** Makes a row for the index's current key. The caller must `commit` it. */
+  insert(): number {
+    // Two at most, so that a table far above a lowered cap comes down to it without a stall.
+    for (let left = 2; left > 0 && this.isFull; left--) this.evictOne();
+    return this.index.insert();
+  }
+
+  /** The table must not be empty. */
+  evictOne(): void {
+    this.remove(this.ends.nearest());
+    this.evictions++;
+  }
+
+  /** Passes a written row on to the nodes and the disk. */
+  commit(row: number, nodeId: number, endMs: number, isMixed = false): void {
+    this.rows.set(row, this.origin, (nodeId << FLAG_BITS) | (isMixed ? MIXED : 0));
+    this.ends.set(row, endMs);
+    this.changes.touch(row, nodeId);
+  }
+
+  remove(row: number): void {
+    this.context.listener?.keyRemoved(this, row);
+    this.ends.remove(row);
+    this.changes.remove(row);
+    this.index.remove(row);
+    if (this.rows.count === 0) this.hasRelayed = false;
+  }
+
+  /** The node that wrote the row last. */
+  originOf(row: number): number {
+    return this.rows.get(row, this.origin) >>> FLAG_BITS;
+  }
+
+  isMixed(row: number): boolean {
+    return (this.rows.get(row, this.origin) & MIXED) !== 0;
+  }
+
+  withhold(row: number): void {
+    this.rows.set(row, this.origin, this.rows.get(row, this.origin) | WITHHELD);
+    this.hasWithheld = true;
+  }
+
+  /** Offers the withheld rows to the nodes again. */
+  releaseWithheld(): void {
+    if (this.hasWithheld) this.release = new Scan(this.rows);
+    this.hasWithheld = false;
+  }
+
+  /** Does at most `budget` steps of what is due, and returns how many are left. */
+  maintain(nowMs: number, budget: number): number {
+    let left = budget;
+    for (; left > 0 && this.ends.nextMs <= nowMs; left--) {
+      const row = this.ends.due(nowMs);
+      if (row === NONE) continue;
+      this.remove(row);
+      this.expiries++;
+    }
+    for (; left > 0 && this.release; left--) {
+      const row = this.release.next();
+      if (row === NONE) this.release = undefined;
+      else if ((this.rows.get(row, this.origin) & WITHHELD) !== 0) {
+        this.commit(row, this.originOf(row), this.ends.get(row), this.isMixed(row));
+      }
+    }
+    return left;
+  }
+}

@@ -1,0 +1,304 @@
+/**
+ * A local table and its cluster tables: one row per key with its sums and tags, and one part per
+ * node that holds the key. A key lives exactly as long as it has a part; stickd holds an empty part
+ * of its own for a key that must outlive the nodes'.
+ *
+ * Sums are worked out when they are read, so a key that changes often is added up once per send.
+ */
+import type { Field } from "../../protocol/definition.js";
+import { ChangeLog } from "../../table/change-log.js";
+import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
+import { KeyIndex } from "../../table/key-index.js";
+import { NONE, Rows } from "../../table/rows.js";
+import { Connections } from "./connections.js";
+import type { Clears } from "./clears.js";
+import { keyShapeOf, type Context, type TableIdentity } from "./context.js";
+import { Copies } from "./copies.js";
+import { SELF } from "../fleet/fleet.js";
+import { Layout } from "../values/layout.js";
+import { Parts, type Holding } from "./parts.js";
+import { Sums } from "../values/sums.js";
+import { SERVER_FIELDS, Tags } from "./tags.js";
+
+/** How long a key stays, zeroed, for the sake of copies that would never expire. */
+const LINGER_MS = 2000;
+
+const NEW = 0;
+const STALE = 1;
+const MERGED = 2;
+
+export class SummedTable {
+  readonly kind = "summed";
+  readonly rows = new Rows();
+  readonly index: KeyIndex;
+  readonly layout = new Layout(this.rows);
+  /** Keys whose sums or lifetime are to be sent. */
+  readonly changes = new ChangeLog(this.rows, (keys, count) => this.warmParts(keys, count));
+  readonly parts: Parts;
+  readonly sums: Sums;
+  readonly tags: Tags;
+  readonly copies = new Copies(this.rows);
+  readonly connections: Connections;
+  clears: Clears | undefined;
+  isPersistent = true;
+  /** False while memory is short. */
+  mayGrow = true;
+  evictions = 0;
+  expiries = 0;
+  private readonly state = this.rows.addWords();
+  private readonly end = this.rows.addTime();
+  /** When each key is to be sent again: its rates have drifted, or its copies are about to end. */
+  private readonly drifts = new Deadlines(this.rows, addDeadlineColumns(this.rows));
+  private readonly own: Holding;
+  private readonly leaving: Holding[] = [];
+
+  constructor(
+    readonly identity: TableIdentity,
+    /** Per node. */
+    public maxEntries: number,
+    private readonly context: Context,
+  ) {
+    this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
+    this.parts = new Parts(this.rows, context);
+    this.own = this.parts.holdingOf(SELF);
+    this.sums = new Sums(this.parts.layout, this.layout);
+    this.tags = new Tags(this.layout, this.parts.layout, context);
+    this.connections = new Connections(this.parts, context.fleet);
+    this.rows.applyColumns();
+  }
+
+  get size(): number {
+    return this.rows.count;
+  }
+
+  /** The logs that, between them, have every change of what is stored. */
+  get logs(): ChangeLog[] {
+    return [this.parts.changes, ...this.tags.channels.map(({ changes }) => changes)];
+  }
+
+  get nextDueMs(): number {
+    if (this.leaving.length > 0 || this.connections.isSweeping) return -Infinity;
+    if (this.own.ends.size > this.maxEntries) return -Infinity;
+    return Math.min(this.parts.nextEndMs, this.drifts.nextMs);
+  }
+
+  /** Whether any node may be owed a change or a clear. */
+  isBusy(nowMs: number): boolean {
+    if (this.clears || !this.changes.isRead) return true;
+    if (this.tags.channels.some(({ changes }) => !changes.isRead)) return true;
+    this.copies.allSentMs = nowMs;
+    return false;
+  }
+
+  /** Makes room in keys and parts for the fields. */
+  extend(fields: readonly Field[]): void {
+    const hasServer = fields.some(({ type }) => SERVER_FIELDS.some((own) => own.type === type));
+    const all = hasServer ? [...SERVER_FIELDS, ...fields] : fields;
+    if (this.layout.extend(all).length === 0) return;
+    this.parts.layout.extend(all);
+    this.connections.extend();
+    this.tags.extend();
+    if (this.tags.all.length > 0) this.copies.addColumns();
+  }
+
+  /**
+   * Adds a node's part of the index's current key, whose row is `key` or, if `NONE`, is made here.
+   * The caller must commit the part and publish the key.
+   */
+  addPart(key: number, holding: Holding, nowMs: number): number {
+    // Our own parts are trimmed later: an eviction can add one, and must not cause another.
+    // Two at most, so that a table far above a lowered cap comes down to it without a stall.
+    const most = holding.nodeId === SELF ? 0 : 2;
+    for (let i = 0; i < most && this.isFullFor(holding); i++) this.evict(holding, nowMs);
+    return this.parts.insert(key === NONE ? this.index.insert() : key, holding.nodeId);
+  }
+
+  /** Evicts a part of the node that has the most. The table must not be empty. */
+  evictOne(nowMs: number): void {
+    let fullest = this.own;
+    for (const holding of this.parts.holdings.values()) {
+      if (holding.ends.size > fullest.ends.size) fullest = holding;
+    }
+    this.evict(fullest, nowMs);
+  }
+
+  /** Queues the key for every node. `endMs` is the end of the part that changed. */
+  publish(key: number, endMs: number, nowMs: number): void {
+    const { rows } = this;
+    const isNew = rows.get(key, this.state) === NEW;
+    const oldEndMs = this.endOf(key);
+    this.copies.published(key, isNew ? undefined : oldEndMs, nowMs);
+    if (isNew || endMs > oldEndMs) rows.setTime(key, this.end, endMs);
+    rows.set(key, this.state, STALE);
+    this.changes.touch(key);
+  }
+
+  /** Exact after `merge`; before it, no earlier than the end of any part. */
+  endOf(key: number): number {
+    return this.rows.getTime(key, this.end);
+  }
+
+  /** Brings the key's sums and lifetime up to date with its parts. */
+  merge(key: number, nowMs: number): void {
+    const { rows, parts } = this;
+    if (rows.get(key, this.state) === MERGED) return;
+    let endMs = -Infinity;
+    let graceMs = 0;
+    for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part)) {
+      this.sums.include(part);
+      const ownGraceMs = this.connections.graceMs(part);
+      graceMs = Math.max(graceMs, ownGraceMs);
+      endMs = Math.max(endMs, parts.endOf(part) + ownGraceMs);
+    }
+    let driftMs = nowMs + this.sums.writeInto(key, nowMs);
+    // The grace of a key in use is lost on a copy whose lifetime is cut, so it is sent again in time.
+    const { copyLifeMs } = this.copies;
+    if (graceMs > 0 && endMs > nowMs + copyLifeMs) {
+      driftMs = Math.min(
+        driftMs,
+        nowMs + Math.max(copyLifeMs - graceMs, Math.ceil(copyLifeMs / 2)),
+      );
+    }
+    if (driftMs < endMs) this.drifts.set(key, driftMs);
+    else this.drifts.remove(key);
+    rows.setTime(key, this.end, endMs);
+    rows.set(key, this.state, MERGED);
+  }
+
+  /** Adds up the key without one node's part. The row returned lasts until the next call. */
+  mergeWithout(key: number, nodeId: number, nowMs: number): number {
+    const { parts } = this;
+    for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part)) {
+      if (parts.nodeOf(part) !== nodeId) this.sums.include(part);
+    }
+    this.sums.writeInto(NONE, nowMs);
+    return NONE;
+  }
+
+  /** Keeps the key, or makes the index's current one, until `endMs` whatever the nodes hold. */
+  keepUntil(key: number, endMs: number, nowMs: number): number {
+    const { parts, own } = this;
+    let part = key === NONE ? NONE : parts.find(key, SELF);
+    if (part === NONE) part = this.addPart(key, own, nowMs);
+    else if (parts.endOf(part) >= endMs) return key;
+    parts.commit(part, own, endMs);
+    this.publish(parts.keyOf(part), endMs, nowMs);
+    return parts.keyOf(part);
+  }
+
+  /** Removes the key with its parts and tags. The nodes are not told. */
+  remove(key: number): void {
+    const { parts } = this;
+    this.context.listener?.keyRemoved(this, key);
+    for (let part = parts.firstOf(key); part !== NONE; part = parts.firstOf(key)) {
+      parts.remove(part, parts.holdingOf(parts.nodeOf(part)));
+    }
+    this.tags.remove(key);
+    this.changes.remove(key);
+    this.drifts.remove(key);
+    this.index.remove(key);
+  }
+
+  /** Begins to take a node's parts out of the sums. Tags stay until each key would have ended. */
+  forget(nodeId: number): void {
+    const holding = this.parts.holdings.get(nodeId);
+    if (holding) this.leaving.push(holding);
+  }
+
+  /** Does at most `budget` steps of what is due, and returns how many are left. */
+  maintain(nowMs: number, budget: number): number {
+    let left = budget;
+    for (; left > 0 && this.drifts.nextMs <= nowMs; left--) {
+      const key = this.drifts.due(nowMs);
+      if (key === NONE) continue;
+      this.drifts.remove(key);
+      this.publish(key, -Infinity, nowMs);
+    }
+    if (this.parts.nextEndMs <= nowMs) left = this.expireParts(nowMs, left);
+    for (; left > 0 && this.connections.isSweeping; left--) {
+      const part = this.connections.sweep();
+      if (part === NONE) continue;
+      // The key outlasts the copies that were sent with a grace, so that a restore can zero them.
+      const key = this.parts.keyOf(part);
+      const { parts } = this;
+      this.keepUntil(key, this.endOf(key), nowMs);
+      parts.commit(part, parts.holdingOf(parts.nodeOf(part)), parts.endOf(part));
+      this.publish(key, -Infinity, nowMs);
+    }
+    for (; left > 0 && this.leaving.length > 0; left--) this.forgetOnePart(nowMs);
+    for (; left > 0 && this.own.ends.size > this.maxEntries; left--) this.evict(this.own, nowMs);
+    return left;
+  }
+
+  private warmParts(keys: Int32Array, count: number): void {
+    let stale = 0;
+    for (let i = 0; i < count; i++) {
+      if (this.rows.get(keys[i], this.state) !== MERGED) keys[stale++] = keys[i];
+    }
+    this.parts.warmAll(keys, stale);
+  }
+
+  private isFullFor({ ends: { size } }: Holding): boolean {
+    return size >= this.maxEntries || (!this.mayGrow && !this.parts.rows.hasFreeRow && size > 0);
+  }
+
+  private evict(holding: Holding, nowMs: number): void {
+    this.endPart(holding.ends.nearest(), holding, nowMs);
+    this.evictions++;
+  }
+
+  private expireParts(nowMs: number, budget: number): number {
+    const { parts } = this;
+    let left = budget;
+    let nextEndMs = Infinity;
+    parts.nextEndMs = Infinity;
+    for (const holding of parts.holdings.values()) {
+      for (; left > 0 && holding.ends.nextMs <= nowMs; left--) {
+        const part = holding.ends.due(nowMs);
+        if (part === NONE) continue;
+        const renewalMs = this.connections.renewalMs(part);
+        if (renewalMs > 0) {
+          parts.commit(part, holding, nowMs + renewalMs);
+          this.publish(parts.keyOf(part), nowMs + renewalMs, nowMs);
+        } else {
+          if (parts.isOnlyPart(part)) this.expiries++;
+          this.endPart(part, holding, nowMs);
+        }
+      }
+      nextEndMs = Math.min(nextEndMs, holding.ends.nextMs);
+    }
+    parts.nextEndMs = Math.min(parts.nextEndMs, nextEndMs);
+    return left;
+  }
+
+  private forgetOnePart(nowMs: number): void {
+    const { parts } = this;
+    const [holding] = this.leaving;
+    if (holding.ends.size === 0) {
+      parts.holdings.delete(holding.nodeId);
+      this.leaving.shift();
+      return;
+    }
+    const part = holding.ends.any();
+    const key = parts.keyOf(part);
+    this.merge(key, nowMs);
+    if (parts.endOf(part) >= this.endOf(key)) this.keepUntil(key, parts.endOf(part), nowMs);
+    this.endPart(part, holding, nowMs);
+  }
+
+  private endPart(part: number, holding: Holding, nowMs: number): void {
+    const { parts } = this;
+    const key = parts.keyOf(part);
+    if (this.copies.outliveKeys && holding.nodeId !== SELF && parts.isOnlyPart(part)) {
+      this.keepUntil(key, nowMs + LINGER_MS, nowMs);
+      this.tags.lift(key, SELF, nowMs);
+    }
+    if (parts.isOnlyPart(part)) {
+      this.remove(key);
+      return;
+    }
+    this.context.listener?.partRemoved(this, part);
+    parts.remove(part, holding);
+    this.publish(key, -Infinity, nowMs);
+  }
+}

@@ -1,0 +1,181 @@
+/** Moves values between an update, laid out by one definition, and a row, laid out by its table. */
+import type { DataType } from "../../protocol/data-types.js";
+import type { Field } from "../../protocol/definition.js";
+import { WORDS_PER_VALUE, type Entry } from "../../protocol/entry.js";
+import type { Rows } from "../../table/rows.js";
+import { isTagKind, type Cell } from "./layout.js";
+import { ageFromWire, Rate } from "./rate.js";
+import { NO_NAME, type ServerNames } from "./server-names.js";
+
+/** A cell and its place in `Entry.values`. */
+export interface Slot extends Cell {
+  readonly word: number;
+}
+
+/** Returns the cell for an element of a field, or `undefined` to pass over it. */
+export type CellFinder = (type: DataType, element: number, periodMs: number) => Cell | undefined;
+
+export function slotsOf(fields: readonly Field[], cellOf: CellFinder): Slot[] {
+  const slots: Slot[] = [];
+  let word = 0;
+  for (const field of fields) {
+    for (let index = 0; index < field.length; index++) {
+      const cell = cellOf(field.type, index, field.periodMs);
+      if (cell) {
+        const { type, kind, element, periodMs, column, startColumn } = cell;
+        slots.push({ type, kind, element, periodMs, column, startColumn, word });
+      }
+      word += WORDS_PER_VALUE[field.type.kind];
+    }
+  }
+  return slots;
+}
+
+const stored = new Rate();
+const reported = new Rate();
+
+/** The row's rate as of now, in a holder that the next call reuses. */
+export function rateOf(rows: Rows, row: number, cell: Cell, nowMs: number): Rate {
+  const ageMs = nowMs - rows.getTime(row, cell.startColumn);
+  const { column, periodMs } = cell;
+  return stored.set(ageMs, rows.get(row, column), rows.get(row, column + 1), periodMs);
+}
+
+function rateIn({ values }: Entry, { word, periodMs }: Slot): Rate {
+  return reported.set(ageFromWire(values[word]), values[word + 1], values[word + 2], periodMs);
+}
+
+export class Projection {
+  constructor(
+    private readonly rows: Rows,
+    readonly slots: readonly Slot[],
+    private readonly names: ServerNames,
+  ) {}
+
+  store(entry: Entry, row: number, nowMs: number): void {
+    const { rows, slots } = this;
+    const { values } = entry;
+    for (let i = 0; i < slots.length; i++) {
+      const { kind, column, word } = slots[i];
+      if (kind === "rate") {
+        rows.setTime(row, slots[i].startColumn, nowMs - ageFromWire(values[word]));
+        rows.set(row, column, values[word + 1]);
+        rows.set(row, column + 1, values[word + 2]);
+      } else if (kind === "serverKey") {
+        if (entry.serverKey !== undefined)
+          rows.set(row, column, this.names.numberOf(entry.serverKey));
+      } else {
+        rows.set(row, column, values[word]);
+        if (kind === "counter64") rows.set(row, column + 1, values[word + 1]);
+      }
+    }
+  }
+
+  load(row: number, entry: Entry, nowMs: number): void {
+    const { slots } = this;
+    for (let i = 0; i < slots.length; i++) this.loadSlot(row, slots[i], entry, nowMs);
+  }
+
+  /** Whether storing the entry would change nothing. */
+  equals(entry: Entry, row: number, nowMs: number): boolean {
+    const { rows } = this;
+    for (const slot of this.slots) {
+      const value = rows.get(row, slot.column);
+      if (slot.kind === "rate") {
+        const { curr, prev } = rateOf(rows, row, slot, nowMs);
+        const rate = rateIn(entry, slot);
+        if (curr !== rate.curr || prev !== rate.prev) return false;
+      } else if (slot.kind === "serverKey") {
+        if (entry.serverKey !== undefined && this.names.numberOf(entry.serverKey) !== value)
+          return false;
+      } else if (value !== entry.values[slot.word]) {
+        return false;
+      } else if (slot.kind === "counter64") {
+        if (rows.get(row, slot.column + 1) !== entry.values[slot.word + 1]) return false;
+      }
+    }
+    return true;
+  }
+
+  /** Whether a rate with the same counts began at another time, by more than a link's delay explains. */
+  hasShiftedRate(entry: Entry, row: number, nowMs: number): boolean {
+    for (const slot of this.slots) {
+      if (slot.kind !== "rate") continue;
+      const { ageMs, curr, prev } = rateOf(this.rows, row, slot, nowMs);
+      const shift = Math.abs(ageMs - rateIn(entry, slot).ageMs) / slot.periodMs;
+      if (shift > 0.02 && shift * (curr + prev) > 1) return true;
+    }
+    return false;
+  }
+
+  hasConnections(entry: Entry): boolean {
+    return this.slots.some(({ kind, word }) => kind === "gauge" && entry.values[word] > 0);
+  }
+
+  /** Whether any counter or rate of the entry is below the row's. */
+  hasLowerCount(entry: Entry, row: number, nowMs: number): boolean {
+    for (const slot of this.slots) {
+      if (!isTagKind(slot.kind) && this.isLess(entry, row, slot, nowMs)) return true;
+    }
+    return false;
+  }
+
+  /**
+   * Raises the entry to the row wherever it has a lower count or an empty tag, and returns whether
+   * there was any.
+   */
+  keepLarger(entry: Entry, row: number, nowMs: number): boolean {
+    let hasKept = false;
+    for (const slot of this.slots) {
+      if (!this.isLess(entry, row, slot, nowMs)) continue;
+      this.loadSlot(row, slot, entry, nowMs);
+      hasKept = true;
+    }
+    return hasKept;
+  }
+
+  private isLess(entry: Entry, row: number, slot: Slot, nowMs: number): boolean {
+    const value = this.rows.get(row, slot.column);
+    const { values } = entry;
+    switch (slot.kind) {
+      case "counter":
+        return values[slot.word] < value;
+      case "counter64": {
+        const high = this.rows.get(row, slot.column + 1);
+        const { word } = slot;
+        return values[word + 1] === high ? values[word] < value : values[word + 1] < high;
+      }
+      case "rate": {
+        // The same rate reads a little differently for each delay on the link.
+        const level = rateOf(this.rows, row, slot, nowMs).level(slot.periodMs);
+        const slack = Math.max(0.5, 0.02 * (stored.curr + stored.prev));
+        return rateIn(entry, slot).level(slot.periodMs) < level - slack;
+      }
+      case "tag":
+      case "serverId":
+        return values[slot.word] === 0 && value !== 0;
+      case "serverKey":
+        return entry.serverKey === "" && value !== NO_NAME;
+      case "gauge":
+        return false;
+    }
+  }
+
+  private loadSlot(row: number, slot: Slot, entry: Entry, nowMs: number): void {
+    const { rows } = this;
+    const { kind, column, word } = slot;
+    const { values } = entry;
+    if (kind === "rate") {
+      const rate = rateOf(rows, row, slot, nowMs);
+      values[word] = rate.ageMs;
+      values[word + 1] = rate.curr;
+      values[word + 2] = rate.prev;
+    } else if (kind === "serverKey") {
+      const name = rows.get(row, column);
+      entry.serverKey = name === NO_NAME ? undefined : this.names.nameOf(name);
+    } else {
+      values[word] = rows.get(row, column);
+      if (kind === "counter64") values[word + 1] = rows.get(row, column + 1);
+    }
+  }
+}
