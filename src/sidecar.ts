@@ -23,7 +23,7 @@ import { realDisk } from "./storage/disk.js";
 import { NewerFormatError } from "./storage/load.js";
 import { lockFolder } from "./storage/lock.js";
 import { Storage } from "./storage/storage.js";
-import { Engine } from "./sync/engine.js";
+import { Engine } from "./sync/index.js";
 import type { Notice, Notify } from "./notice.js";
 
 export interface Sidecar {

@@ -11,9 +11,7 @@ import type { Network } from "../peers/network.js";
 import type { KeyType } from "../protocol/definition.js";
 import { escapeText, escapeWord, toWireText } from "../protocol/text.js";
 import type { Storage, StorageStats } from "../storage/storage.js";
-import type { Engine } from "../sync/engine.js";
-import type { Role } from "../sync/fleet/options.js";
-import { NONE } from "../table/rows.js";
+import { Door, type Engine, type Role } from "../sync/index.js";
 import { describePeers, type PeerView } from "./peers.js";
 import { describeSites, type SitesView } from "./sites.js";
 import { columnsOf, type Value } from "./tables/columns.js";
@@ -22,7 +20,7 @@ import { CommandError } from "./tables/errors.js";
 import type { Filter } from "./tables/query.js";
 import { pages, rankingColumn, top, watch, type Page } from "./tables/reading.js";
 import { TableCommands, type Outcome, type Running } from "./tables/table-commands.js";
-import { TableView, type EntryView, type KeyDetail } from "./tables/view.js";
+import { keyFor, TableView, type EntryView, type KeyDetail } from "./tables/view.js";
 
 const WATCH_INTERVAL_MS = 50;
 
@@ -68,7 +66,7 @@ export interface Ranking {
   readonly entries: EntryView[];
 }
 
-function summarise({ name, role, expireMs, stores }: NamedTable): TableSummary {
+function summarise(door: Door, { name, role, expireMs, stores }: NamedTable): TableSummary {
   const table = stores.at(0);
   return {
     name: escapeWord(name),
@@ -78,13 +76,14 @@ function summarise({ name, role, expireMs, stores }: NamedTable): TableSummary {
     expireMs,
     entries: table?.size ?? 0,
     maxEntries: table?.maxEntries,
-    fields: table ? columnsOf(table.layout).map((column) => column.name) : [],
+    fields: table ? columnsOf(door.read(table).cells()).map((column) => column.name) : [],
   };
 }
 
 export class Commands {
   /** For commands that live in modules of their own. */
   readonly running: Running;
+  private readonly door: Door;
   private readonly tableCommands: TableCommands;
   private readonly startedMs: number;
 
@@ -97,12 +96,14 @@ export class Commands {
       commit: () => storage.commit(),
       site,
     };
+    this.door = new Door(engine);
     this.tableCommands = new TableCommands(this.running);
     this.startedMs = storage.now();
   }
 
   info(): Info {
-    const { engine, storage, settings } = this.parts;
+    const { door } = this;
+    const { storage, settings } = this.parts;
     const peers = this.peers();
     return {
       name: escapeWord(settings.name),
@@ -116,16 +117,16 @@ export class Commands {
         connected: peers.filter(({ status }) => status === "ESTA").length,
         inSync: peers.filter(({ inSync }) => inSync).length,
       },
-      tables: listTables(engine).length,
-      entries: engine.catalog.tables.reduce((sum, { size }) => sum + size, 0),
-      mismatches: engine.mismatches.length,
+      tables: listTables(door).length,
+      entries: door.tables.reduce((sum, { size }) => sum + size, 0),
+      mismatches: door.mismatches.length,
       storage: storage.stats,
     };
   }
 
   peers(): PeerView[] {
-    const { engine, network, storage } = this.parts;
-    return describePeers(engine, network.status(), storage.now());
+    const { network, storage } = this.parts;
+    return describePeers(this.door, network.status(), storage.now());
   }
 
   sites(): SitesView {
@@ -133,11 +134,11 @@ export class Commands {
   }
 
   tables(): TableSummary[] {
-    return listTables(this.parts.engine).map(summarise);
+    return listTables(this.door).map((named) => summarise(this.door, named));
   }
 
   table(name: string): TableSummary {
-    return summarise(findTable(this.parts.engine, name));
+    return summarise(this.door, findTable(this.door, name));
   }
 
   /** All matching entries, a slice per turn of the event loop. Slices may be empty. */
@@ -164,9 +165,9 @@ export class Commands {
   /** `undefined` if the table does not hold the key. */
   key(table: string, key: string): KeyDetail | undefined {
     const view = this.view(table);
-    const row = view.find(view.parseKey(key));
+    const isStored = view.reader.find(keyFor(view.table, key));
     const nowMs = this.running.now();
-    return row !== NONE && view.endOf(row, nowMs) > nowMs ? view.detail(row, nowMs) : undefined;
+    return isStored && view.reader.endMs(nowMs) > nowMs ? view.detail(nowMs) : undefined;
   }
 
   async set(
@@ -176,12 +177,12 @@ export class Commands {
     ttlMs?: number,
   ): Promise<Outcome & { expireMs: number }> {
     if (Object.keys(data).length === 0) throw new CommandError("BAD_REQUEST", "no field to set");
-    return this.tableCommands.set(findTable(this.parts.engine, table), key, data, ttlMs);
+    return this.tableCommands.set(findTable(this.door, table), key, data, ttlMs);
   }
 
   /** Without a key, the whole table. */
   async clear(table: string, key?: string): Promise<Outcome> {
-    return this.tableCommands.clear(findTable(this.parts.engine, table), key);
+    return this.tableCommands.clear(findTable(this.door, table), key);
   }
 
   forget(peer: string): Promise<Pick<Outcome, "stored">> {
@@ -202,7 +203,7 @@ export class Commands {
       const changes = watch(view, filters);
       try {
         // A table whose role changes is stored anew.
-        while (this.parts.engine.catalog.tables.includes(view.table)) {
+        while (this.door.tables.includes(view.table)) {
           const entries = changes.read(this.running.now());
           yield entries;
           await (changes.isCaughtUp() ? sleep(WATCH_INTERVAL_MS) : nextTurn());
@@ -214,7 +215,6 @@ export class Commands {
   }
 
   private view(name: string): TableView {
-    const { engine } = this.parts;
-    return new TableView(findTable(engine, name).stores[0], engine.context);
+    return new TableView(this.door, findTable(this.door, name).stores[0]);
   }
 }

@@ -1,11 +1,16 @@
 /** What the network and the engine each know of the peers, put together for an operator. */
 import type { NetworkStatus, PeerStatus } from "../peers/status.js";
 import { escapeText, escapeWord } from "../protocol/text.js";
-import type { Engine } from "../sync/engine.js";
-import type { Link } from "../sync/link/link.js";
-import { MISMATCH_MESSAGES, type Mismatch, type MismatchCode } from "../sync/store/mismatches.js";
-import type { Role } from "../sync/fleet/options.js";
-import { backlogLimit } from "./backlog.js";
+import {
+  MISMATCH_MESSAGES,
+  type ConnectionStatus,
+  type Door,
+  type Mismatch,
+  type MismatchCode,
+  type Role,
+  type TableTraffic,
+} from "../sync/index.js";
+import { backlogLimit, countFeeds } from "./backlog.js";
 
 /** The counts are those of the present connection, and 0 without one. */
 export interface PeerTableView {
@@ -30,18 +35,11 @@ export interface PeerView {
   readonly uptimeMs?: number;
   readonly absentMs?: number;
   readonly lastHeartbeatAgeMs?: number;
-  /** We read its tables, then it takes what it is owed; `waiting` is for its own resync to end. */
-  readonly resync?: "learning" | "waiting" | "teaching" | "finished";
+  readonly resync?: ConnectionStatus["resync"];
   readonly inSync: boolean;
   readonly reconnects: number;
   readonly lastError?: { readonly code: string; readonly message: string; readonly ageMs: number };
   readonly tables: PeerTableView[];
-}
-
-function resyncOf(link: Link): PeerView["resync"] {
-  if (link.isInSync) return "finished";
-  if (!link.isListed) return "learning";
-  return link.hasFinished ? "teaching" : "waiting";
 }
 
 function errorOf(error: PeerStatus["lastError"]): PeerView["lastError"] {
@@ -54,28 +52,24 @@ function errorOf(error: PeerStatus["lastError"]): PeerView["lastError"] {
 }
 
 function tablesOf(
-  engine: Engine,
+  door: Door,
   peer: string,
-  link: Link | undefined,
+  names: string[],
+  traffic: ReadonlyMap<string, TableTraffic>,
   limit: number,
 ): PeerTableView[] {
-  const own = engine.mismatches.filter((mismatch) => mismatch.peer === peer);
+  const own = door.mismatches.filter((mismatch) => mismatch.peer === peer);
   const explain = ({ code, detail }: Mismatch): PeerTableView["mismatches"][number] => ({
     code,
     message: `${MISMATCH_MESSAGES[code]}; ${escapeText(detail)}`,
   });
-  const peerTables = new Map(link?.peerTables.all.map((one) => [one.inbox.definition.name, one]));
-  const names = link?.isListed
-    ? [...peerTables.keys()]
-    : (engine.context.fleet.named(peer)?.tables ?? []).map(({ name }) => name);
   return names.sort().map((name) => {
-    const peerTable = peerTables.get(name);
-    const counts = link?.outbox.countsFor(name);
-    const unsent = peerTable?.binding.backlog(limit + 1) ?? 0;
+    const counts = traffic.get(name);
+    const unsent = counts?.unsent ?? 0;
     return {
       name: escapeWord(name),
-      role: peerTable?.role ?? engine.catalog.assignmentOf(name).role,
-      updatesIn: peerTable?.inbox.received ?? 0,
+      role: counts?.role ?? door.assignmentOf(name).role,
+      updatesIn: counts?.received ?? 0,
       updatesOut: counts?.sent ?? 0,
       unsent: Math.min(unsent, limit),
       hasMoreUnsent: unsent > limit,
@@ -86,32 +80,34 @@ function tablesOf(
 }
 
 /** By name. After a restart, a node that has not come back is known only to the engine. */
-export function describePeers(engine: Engine, { peers }: NetworkStatus, nowMs: number): PeerView[] {
-  const { fleet } = engine.context;
+export function describePeers(door: Door, { peers }: NetworkStatus, nowMs: number): PeerView[] {
   const statuses = new Map(peers.map((peer) => [peer.name, peer]));
-  const links = new Map(engine.links.map((link) => [link.node.name, link]));
-  const names = new Set([...statuses.keys(), ...[...fleet.nodes].map(({ name }) => name)]);
-  const feeds = engine.links.reduce((sum, link) => sum + link.peerTables.all.length, 0);
-  const limit = backlogLimit(feeds);
-  return [...names].sort().map((name) => {
+  const nodes = new Map(door.describeNodes().map((node) => [node.name, node]));
+  const connections = door.describeConnections();
+  const limit = backlogLimit(countFeeds(connections));
+  const trafficByNode = door.trafficByTable(limit + 1);
+  return [...new Set([...statuses.keys(), ...nodes.keys()])].sort().map((name) => {
     const status = statuses.get(name);
-    const link = links.get(name);
-    const node = fleet.named(name);
-    const absentSinceMs = node?.isElsewhere ? undefined : node?.absentSinceMs;
+    const connection = connections.get(name);
+    const { presence, absentSinceMs, tables = [] } = nodes.get(name) ?? {};
+    const traffic = new Map(trafficByNode.get(name)?.map((table) => [table.name, table]));
+    const isListed = connection && connection.resync !== "learning";
+    const tableNames = isListed ? [...traffic.keys()] : tables.map((table) => table.name);
+    const idle = presence === "elsewhere" ? "REMOTE" : "NONE";
     return {
       name: escapeWord(name),
-      status: link ? "ESTA" : status?.isDialled ? "CONN" : node?.isElsewhere ? "REMOTE" : "NONE",
+      status: connection ? "ESTA" : status?.isDialled ? "CONN" : idle,
       address: status?.address,
       direction: status?.direction,
       tls: status?.isTls,
-      uptimeMs: link && nowMs - link.sinceMs,
+      uptimeMs: connection && nowMs - connection.sinceMs,
       absentMs: absentSinceMs === undefined ? undefined : nowMs - absentSinceMs,
       lastHeartbeatAgeMs: status?.heartbeatAgeMs,
-      resync: link && resyncOf(link),
-      inSync: link?.isInSync ?? false,
+      resync: connection?.resync,
+      inSync: connection?.resync === "finished",
       reconnects: status?.reconnects ?? 0,
       lastError: errorOf(status?.lastError),
-      tables: tablesOf(engine, name, link, limit),
+      tables: tablesOf(door, name, tableNames, traffic, limit),
     };
   });
 }

@@ -1,6 +1,6 @@
 /** The settings, in the engine's terms. */
 import { totalmem } from "node:os";
-import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "../sync/fleet/options.js";
+import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "../sync/index.js";
 import type { Values } from "./schema.js";
 
 /** Without a limit, a control group reports 0 or a huge number. */

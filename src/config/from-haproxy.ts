@@ -5,7 +5,7 @@
 import { isLoopback } from "../peers/ranges.js";
 import { escapeText, escapeWord, toWireText } from "../protocol/text.js";
 import type { Notify } from "../notice.js";
-import { isNameFor, Roles } from "../sync/fleet/roles.js";
+import { isNameFor, Roles } from "../sync/index.js";
 import { formatAddress } from "../peers/address.js";
 import { engineOptions } from "./engine-options.js";
 import {

@@ -4,8 +4,7 @@
  */
 import type { z } from "zod";
 import { parseRange } from "../peers/ranges.js";
-import { DEFAULT_ENGINE_OPTIONS } from "../sync/fleet/options.js";
-import { parseCarrier } from "../sync/fleet/roles.js";
+import { DEFAULT_ENGINE_OPTIONS, parseCarrier } from "../sync/index.js";
 import { parseSize } from "./units.js";
 import * as is from "./values.js";
 

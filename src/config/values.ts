@@ -5,7 +5,7 @@
 import { z } from "zod";
 import { MAX_PEER_NAME_BYTES } from "../protocol/limits.js";
 import { escapeText, toWireText, unescapeText } from "../protocol/text.js";
-import type { Pair } from "../sync/fleet/options.js";
+import type { Pair } from "../sync/index.js";
 import { ANY_HOST, parseAddress, type Address } from "../peers/address.js";
 import { parseRedisUrl } from "./redis-url.js";
 import { hideUrlSecrets } from "./secrets.js";

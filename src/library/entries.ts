@@ -4,7 +4,7 @@ import { UNTIMED, WORDS_PER_VALUE, type Entry } from "../protocol/entry.js";
 import { formatKey, parseKey } from "../protocol/key-text.js";
 import { MAX_SERVER_KEY_BYTES, MAX_TIME_MS } from "../protocol/limits.js";
 import { escapeWord, unescapeText } from "../protocol/text.js";
-import { ageFromWire, Rate } from "../sync/values/rate.js";
+import { ageFromWire, Rate } from "../sync/index.js";
 import type { PeerEntry } from "./types.js";
 
 type Value = PeerEntry["data"][string];

@@ -2,8 +2,7 @@
 import { formatField, type TableDefinition } from "../protocol/definition.js";
 import type { PeerListener, PeerOutput, UpdateSink } from "../protocol/peer.js";
 import { escapeWord } from "../protocol/text.js";
-import { Outbox, outgoing, type Sender } from "../sync/link/outbox.js";
-import { isNameFor } from "../sync/fleet/roles.js";
+import { isNameFor, Outbox, outgoing, type Sender } from "../sync/index.js";
 import { decodeEntry, type Encoded } from "./entries.js";
 import type { PeerOptions } from "./types.js";
 

@@ -1,6 +1,7 @@
 // What `show peers` counts, at moments that only a simulated fleet can be held at.
 import { expect, test } from "vitest";
 import { describePeers } from "../../src/admin/peers.js";
+import { Door } from "../../src/sync/index.js";
 import { boot, tableOf } from "../storage/boot.js";
 import { MemoryDisk } from "../storage/memory-disk.js";
 import { table } from "../sync/fleet.js";
@@ -10,7 +11,7 @@ test("a change is unsent, then unacknowledged, then neither, in its own table on
   const tables = [table("/bans", "gpt0"), table("/idle", "gpt0")];
   const [a, b] = addNodes(tables, tables);
   const counts = () =>
-    describePeers(engine, { peers: [], refusals: {} }, 0)[1].tables.map(
+    describePeers(new Door(engine), { peers: [], refusals: {} }, 0)[1].tables.map(
       ({ updatesOut, unsent, unacknowledged }) => [updatesOut, unsent, unacknowledged].join(),
     );
   for (const key of ["x", "y", "z"]) a.set("/bans", key, { gpt0: 1 });

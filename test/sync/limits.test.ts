@@ -1,6 +1,7 @@
 // The engine's limits, with nodes that are only a list of tables and a few updates.
 import { expect, test, vi } from "vitest";
 import { peerFamilies } from "../../src/admin/metrics/peers.js";
+import { Door } from "../../src/sync/index.js";
 import type { TableDefinition } from "../../src/protocol/definition.js";
 import { Encoder } from "../../src/protocol/encoder.js";
 import { MAX_TABLES } from "../../src/sync/store/catalog.js";
@@ -128,7 +129,7 @@ test("a thousand small tables are restored in two slices, and share their metric
   expect(link.isInSync).toBe(true);
   for (const at of [1, 2]) put(at, u32(1));
   const received = () =>
-    peerFamilies(engine, { peers: [], refusals: {} }, 0).find(({ name }) =>
+    peerFamilies(new Door(engine), { peers: [], refusals: {} }, 0).find(({ name }) =>
       name.endsWith("updates_received_total"),
     )!.values;
   expect(received()).toHaveLength(1000);

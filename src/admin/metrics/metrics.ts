@@ -3,7 +3,7 @@ import type { Site } from "../../cluster/site.js";
 import { version } from "../../manifest.js";
 import type { Network } from "../../peers/network.js";
 import type { Storage, StorageStats } from "../../storage/storage.js";
-import type { Engine } from "../../sync/engine.js";
+import { Door, type Engine } from "../../sync/index.js";
 import type { Notify } from "../../notice.js";
 import type { Commands } from "../commands.js";
 import { EventLoopDelay } from "./event-loop.js";
@@ -81,13 +81,14 @@ export class Metrics {
   private async collect(): Promise<string> {
     const topKeys = await this.topKeys.family();
     const { engine, network, storage, site } = this.sources;
+    const door = new Door(engine);
     const status = network.status();
     const warnings = [...engine.warnings, ...network.warnings];
     return expose([
-      ...peerFamilies(engine, status, storage.now()),
+      ...peerFamilies(door, status, storage.now()),
       ...networkFamilies(status),
       ...siteFamilies(site, storage.now()),
-      ...tableFamilies(engine),
+      ...tableFamilies(door),
       family(
         "warnings_total",
         "Warnings about tables and limits, logged or not.",

@@ -1,41 +1,26 @@
-/** The metrics of the peers, from the engine's links and the network's counts. */
+/** The metrics of the peers, from the engine's connections and the network's counts. */
 import type { NetworkStatus, PeerStatus } from "../../peers/status.js";
 import { escapeWord } from "../../protocol/text.js";
-import type { Engine } from "../../sync/engine.js";
-import type { Link } from "../../sync/link/link.js";
-import { backlogLimit } from "../backlog.js";
+import type { Door, Traffic } from "../../sync/index.js";
+import { backlogLimit, countFeeds } from "../backlog.js";
 import { family, type Family, type Labels, type Reading } from "./family.js";
 
 /** Pairs of a peer and a table. Past this, each peer has one series for all of its tables. */
 const MAX_FEEDS = 5000;
 
-interface Feed {
-  readonly labels: Labels;
-  received: number;
-  sent: number;
-  unsent: number;
-  unacknowledged: number;
-}
-
-function feedsOf(links: readonly Link[]): Feed[] {
-  const pairs = links.reduce((sum, { peerTables }) => sum + peerTables.all.length, 0);
-  const isSummed = pairs > MAX_FEEDS;
-  const limit = backlogLimit(isSummed ? links.length : pairs);
-  return links.flatMap(({ node, peerTables: { all }, outbox }): Feed[] => {
-    const peer = escapeWord(node.name);
-    if (isSummed) {
-      const { sent, acknowledged } = outbox;
-      const received = all.reduce((sum, { inbox }) => sum + inbox.received, 0);
-      const unsent = all.reduce((sum, { binding }) => sum + binding.backlog(limit - sum), 0);
-      const labels = { peer, table: "" };
-      return [{ labels, received, sent, unsent, unacknowledged: sent - acknowledged }];
-    }
-    return all.map(({ inbox: { definition, received }, binding }) => ({
-      labels: { peer, table: escapeWord(definition.name) },
-      received,
-      unsent: binding.backlog(limit),
-      ...outbox.countsFor(definition.name),
-    }));
+function feedsOf(door: Door): [Labels, Traffic][] {
+  const connections = door.describeConnections();
+  const pairs = countFeeds(connections);
+  if (pairs > MAX_FEEDS) {
+    const totals = [...door.traffic(backlogLimit(connections.size))];
+    return totals.map(([name, total]) => [{ peer: escapeWord(name), table: "" }, total]);
+  }
+  return [...door.trafficByTable(backlogLimit(pairs))].flatMap(([name, tables]) => {
+    const peer = escapeWord(name);
+    return tables.map((table): [Labels, Traffic] => [
+      { peer, table: escapeWord(table.name) },
+      table,
+    ]);
   });
 }
 
@@ -43,23 +28,23 @@ function byCode(counts: PeerStatus["errors"], labels: Labels = {}): Reading[] {
   return Object.entries(counts).map(([code, count]) => [{ ...labels, code }, count]);
 }
 
-export function peerFamilies(engine: Engine, { peers }: NetworkStatus, nowMs: number): Family[] {
-  const { fleet } = engine.context;
+export function peerFamilies(door: Door, { peers }: NetworkStatus, nowMs: number): Family[] {
   const statuses = new Map(peers.map((peer) => [peer.name, peer]));
-  const links = new Map(engine.links.map((link) => [link.node.name, link]));
-  const names = [...new Set([...statuses.keys(), ...[...fleet.nodes].map(({ name }) => name)])]
+  const nodes = new Map(door.describeNodes().map((node) => [node.name, node]));
+  const connections = door.describeConnections();
+  const names = [...new Set([...statuses.keys(), ...nodes.keys()])]
     // A node at another site is reported by its own sidecar, and must raise no alert here.
-    .filter((name) => !fleet.named(name)?.isOnlyElsewhere || statuses.get(name)?.isDialled)
+    .filter((name) => nodes.get(name)?.presence !== "elsewhere" || statuses.get(name)?.isDialled)
     .sort();
   const each = (read: (name: string) => Reading[1]): Reading[] =>
     names.map((name) => [{ peer: escapeWord(name) }, read(name)]);
-  const feeds = feedsOf(engine.links);
-  const eachTable = (field: Exclude<keyof Feed, "labels">): Reading[] =>
-    feeds.map((feed) => [feed.labels, feed[field]]);
-  const isUp = each((name) => links.has(name));
-  const isInSync = each((name) => links.get(name)?.isInSync ?? false);
+  const feeds = feedsOf(door);
+  const eachTable = (field: keyof Traffic): Reading[] =>
+    feeds.map(([labels, traffic]) => [labels, traffic[field]]);
+  const isUp = each((name) => connections.has(name));
+  const isInSync = each((name) => connections.get(name)?.resync === "finished");
   const reconnects = each((name) => statuses.get(name)?.reconnects ?? 0);
-  const lastUpdates = [...fleet.nodes].map(({ name, lastUpdateMs }): Reading => [
+  const lastUpdates = [...nodes.values()].map(({ name, lastUpdateMs }): Reading => [
     { peer: escapeWord(name) },
     lastUpdateMs === undefined ? undefined : (Date.now() - (nowMs - lastUpdateMs)) / 1000,
   ]);

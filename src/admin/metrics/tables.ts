@@ -1,21 +1,13 @@
 /** The metrics of the tables, under the names of `show table`. */
 import { escapeWord } from "../../protocol/text.js";
-import { MAX_TABLES, type Table } from "../../sync/store/catalog.js";
-import type { Engine } from "../../sync/engine.js";
-import { memoryOfAll } from "../../sync/store/memory.js";
+import { MAX_TABLES, type Door, type TableHandle } from "../../sync/index.js";
 import { listTables, type NamedTable } from "../tables/directory.js";
 import { family, type Family, type Reading } from "./family.js";
-
-/** What the cap is held against: in a local table it is per node. */
-function fillOf(table: Table): number {
-  if (table.kind === "shared") return table.size;
-  return Math.max(0, ...[...table.parts.holdings.values()].map(({ ends }) => ends.size));
-}
 
 /** Nodes that disagree on a table's key give it several stores, whose readings are combined. */
 function each(
   tables: readonly NamedTable[],
-  read: (table: Table) => number,
+  read: (table: TableHandle) => number,
   combine = (a: number, b: number): number => a + b,
 ): Reading[] {
   return tables.map(({ name, role, stores }) => [
@@ -24,18 +16,18 @@ function each(
   ]);
 }
 
-export function tableFamilies(engine: Engine): Family[] {
-  const stored = listTables(engine).filter(({ stores }) => stores.length > 0);
+export function tableFamilies(door: Door): Family[] {
+  const stored = listTables(door).filter(({ stores }) => stores.length > 0);
   // A cluster table is a view of its local table's store, whose events must not count twice.
   const inputs = stored.filter(({ role }) => role === "local" || role === "shared");
   const entries = each(stored, ({ size }) => size);
   const caps = each(inputs, ({ maxEntries }) => maxEntries, Math.max);
-  const fills = each(inputs, (table) => fillOf(table) / table.maxEntries, Math.max);
+  const fills = each(inputs, (table) => door.fillOf(table) / table.maxEntries, Math.max);
   const evictions = each(inputs, (table) => table.evictions);
   const expiries = each(inputs, (table) => table.expiries);
-  const memoryBytes = memoryOfAll(engine.catalog.tables);
+  const { usedBytes, limitBytes } = door.describeMemory();
   const mismatches = new Map<string, Reading>();
-  for (const { peer, table, code } of engine.mismatches) {
+  for (const { peer, table, code } of door.mismatches) {
     const labels = { peer: escapeWord(peer), table: escapeWord(table), code };
     const id = JSON.stringify(labels);
     mismatches.set(id, [labels, Number(mismatches.get(id)?.[1] ?? 0) + 1]);
@@ -49,14 +41,12 @@ export function tableFamilies(engine: Engine): Family[] {
     family(
       "tables_fill_ratio",
       "The share of the limit on tables in use.",
-      engine.catalog.tables.length / MAX_TABLES,
+      door.tables.length / MAX_TABLES,
     ),
     family("tables_memory_bytes", "What all tables hold, as counted against the limit.", [
-      [{}, memoryBytes],
+      [{}, usedBytes],
     ]),
-    family("tables_memory_limit_bytes", "The limit on that.", [
-      [{}, engine.options.maxMemoryBytes],
-    ]),
+    family("tables_memory_limit_bytes", "The limit on that.", [[{}, limitBytes]]),
     family("table_mismatches", "Ways in which a node's table does not fit the fleet's.", [
       ...mismatches.values(),
     ]),

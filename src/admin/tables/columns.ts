@@ -1,9 +1,6 @@
 /** A table's values by the names that operators read and type. */
 import { escapeWord, unescapeText } from "../../protocol/text.js";
-import { fieldsOf, type Cell, type Layout } from "../../sync/values/layout.js";
-import { rateOf } from "../../sync/values/projection.js";
-import type { ServerNames } from "../../sync/values/server-names.js";
-import type { Rows } from "../../table/rows.js";
+import type { Cell, ValueRecord, Values } from "../../sync/index.js";
 import { CommandError } from "./errors.js";
 
 /** Integers past 2^53 are strings, and so is `server_key`. */
@@ -17,17 +14,15 @@ export interface Column {
 
 const MAX_U32 = 0xffff_ffffn;
 
-export function columnsOf(layout: Layout): Column[] {
+export function columnsOf(cells: readonly Cell[]): Column[] {
   const seen = new Set<string>();
-  return fieldsOf(layout.cells).flatMap(({ type, length, periodMs }) =>
-    Array.from({ length }, (_, element): Column[] => {
-      const cell = layout.find(type, element, periodMs);
-      const plain = type.isArray ? `${type.name}[${element}]` : type.name;
-      const name = seen.has(plain) ? `${plain}(${periodMs})` : plain;
-      seen.add(plain);
-      return cell ? [{ name, cell }] : [];
-    }).flat(),
-  );
+  return cells.map((cell) => {
+    const { type, element, periodMs } = cell;
+    const plain = type.isArray ? `${type.name}[${element}]` : type.name;
+    const name = seen.has(plain) ? `${plain}(${periodMs})` : plain;
+    seen.add(plain);
+    return { name, cell };
+  });
 }
 
 /** Also takes `data.` before the name, a period after it, and HAProxy's `gpc3` for `gpc[3]`. */
@@ -50,28 +45,10 @@ export function findColumn(columns: readonly Column[], written: string): Column 
   throw new CommandError("BAD_REQUEST", `the table does not store ${shown} (it stores ${stored})`);
 }
 
-export function readValue(
-  rows: Rows,
-  row: number,
-  cell: Cell,
-  names: ServerNames,
-  nowMs: number,
-): Value {
-  const word = rows.get(row, cell.column);
-  switch (cell.kind) {
-    case "rate":
-      return rateOf(rows, row, cell, nowMs).reading(cell.periodMs);
-    case "counter64": {
-      const high = rows.get(row, cell.column + 1);
-      return high < 2 ** 21 ? high * 2 ** 32 + word : String((BigInt(high) << 32n) + BigInt(word));
-    }
-    case "serverId":
-      return word | 0;
-    case "serverKey":
-      return escapeWord(names.nameOf(word));
-    default:
-      return word;
-  }
+export function readValue(values: Values, cell: Cell, nowMs: number): Value {
+  const value = values.get(cell, nowMs);
+  if (typeof value === "number") return value;
+  return typeof value === "string" ? escapeWord(value) : String(value);
 }
 
 export function parseInteger(value: Value, what: string): bigint {
@@ -82,11 +59,11 @@ export function parseInteger(value: Value, what: string): bigint {
   throw new CommandError("BAD_REQUEST", `${what} takes a whole number, not "${shown}"`);
 }
 
-/** Checks a value, and returns the words that it is stored as. A rate begins a period with it. */
-export function toWords({ name, cell }: Column, value: Value, names: ServerNames): number[] {
+/** Checks a value, and returns it as it is stored. A rate begins a period with it. */
+export function parseValue({ name, cell }: Column, value: Value): ValueRecord {
   if (cell.kind === "serverKey") {
-    const text = unescapeText(String(value));
-    if (text !== undefined && text.length <= 255) return [names.numberOf(text)];
+    const serverKey = unescapeText(String(value));
+    if (serverKey !== undefined && serverKey.length <= 255) return { cell, words: [], serverKey };
     throw new CommandError("BAD_REQUEST", "server_key takes a name of up to 255 bytes");
   }
   const number = parseInteger(value, name);
@@ -97,17 +74,6 @@ export function toWords({ name, cell }: Column, value: Value, names: ServerNames
     throw new CommandError("BAD_REQUEST", `${name} takes ${least} to ${most}, not ${number}`);
   }
   const low = Number(number & MAX_U32);
-  if (cell.kind === "counter64") return [low, Number(number >> 32n)];
-  return cell.kind === "rate" ? [low, 0] : [low];
-}
-
-export function writeWords(
-  rows: Rows,
-  row: number,
-  cell: Cell,
-  words: readonly number[],
-  nowMs: number,
-): void {
-  words.forEach((word, at) => rows.set(row, cell.column + at, word));
-  if (cell.kind === "rate") rows.setTime(row, cell.startColumn, nowMs);
+  if (cell.kind === "counter64") return { cell, words: [low, Number(number >> 32n)] };
+  return { cell, words: cell.kind === "rate" ? [low, 0] : [low] };
 }

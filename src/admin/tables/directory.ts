@@ -1,9 +1,6 @@
 /** The tables as operators know them: by the names that the nodes use. */
 import { escapeWord, unescapeText } from "../../protocol/text.js";
-import type { Table } from "../../sync/store/catalog.js";
-import type { Engine } from "../../sync/engine.js";
-import type { Role } from "../../sync/fleet/options.js";
-import { isNameFor } from "../../sync/fleet/roles.js";
+import { isNameFor, type Door, type Role, type TableHandle } from "../../sync/index.js";
 import { CommandError } from "./errors.js";
 
 export interface NamedTable {
@@ -13,18 +10,18 @@ export interface NamedTable {
   /** 0 for never. */
   readonly expireMs: number;
   /** One per key type and size, the most widely used first. None for an ignored table. */
-  readonly stores: readonly Table[];
+  readonly stores: readonly TableHandle[];
 }
 
-export function listTables({ catalog, context }: Engine): NamedTable[] {
-  const found = new Map<string, { expireMs: number; users: Map<Table, number> }>();
-  const named = new Set<Table>();
-  for (const node of context.fleet.nodes) {
+export function listTables(door: Door): NamedTable[] {
+  const found = new Map<string, { expireMs: number; users: Map<TableHandle, number> }>();
+  const named = new Set<TableHandle>();
+  for (const node of door.describeNodes()) {
     for (const definition of node.tables ?? []) {
       const { name, expireMs } = definition;
-      const known = found.get(name) ?? { expireMs, users: new Map<Table, number>() };
+      const known = found.get(name) ?? { expireMs, users: new Map<TableHandle, number>() };
       found.set(name, known);
-      const table = catalog.find(definition);
+      const table = door.findTable(definition);
       if (!table) continue;
       known.users.set(table, (known.users.get(table) ?? 0) + 1);
       named.add(table);
@@ -32,12 +29,12 @@ export function listTables({ catalog, context }: Engine): NamedTable[] {
   }
   const tables = [...found].map(([name, { expireMs, users }]) => ({
     name,
-    role: catalog.assignmentOf(name).role,
+    role: door.assignmentOf(name).role,
     expireMs,
     stores: [...users].sort((a, b) => b[1] - a[1]).map(([table]) => table),
   }));
   // What was imported, or outlasted the nodes that had it, goes by its default name.
-  for (const table of catalog.tables) {
+  for (const table of door.tables) {
     if (named.has(table) || table.size === 0) continue;
     const role = table.kind === "shared" ? "shared" : "cluster";
     const name = table.identity.name + (role === "shared" ? "" : ".clust");
@@ -49,10 +46,10 @@ export function listTables({ catalog, context }: Engine): NamedTable[] {
 }
 
 /** Takes `t`, `/t` or `peers/t`, with the escapes that names are printed with. */
-export function findTable(engine: Engine, written: string): NamedTable {
+export function findTable(door: Door, written: string): NamedTable {
   const name = unescapeText(written);
   if (name === undefined) throw new CommandError("BAD_REQUEST", "the table name has a bad escape");
-  const tables = listTables(engine);
+  const tables = listTables(door);
   const matches = tables.filter((table) => isNameFor(name, table.name));
   if (matches.length > 1) {
     const choices = matches.map((table) => escapeWord(unambiguous(table.name))).join(", ");

@@ -1,6 +1,5 @@
 /** Listings, in slices short enough not to hold up the peers. */
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { NONE } from "../../table/rows.js";
 import { findColumn, type Column } from "./columns.js";
 import { CommandError } from "./errors.js";
 import { MAX_TOP, type Filter } from "./query.js";
@@ -15,7 +14,7 @@ export interface Page {
   readonly next?: number;
 }
 
-function rowsPerSlice(view: TableView): number {
+function keysPerSlice(view: TableView): number {
   return Math.ceil(SLICE_VALUES / (view.columns.length + 2));
 }
 
@@ -30,19 +29,20 @@ export async function* pages(
   from = 1,
   limit = Infinity,
 ): AsyncGenerator<Page> {
-  const { rows } = view.table;
+  const { reader } = view;
   const matches = view.matcher(filters);
-  let left = limit;
-  for (let row = Math.max(1, from); ;) {
+  reader.position = Math.max(1, from);
+  for (let left = limit; ;) {
     const nowMs = now();
     const entries = [];
-    for (const end = Math.min(rows.end, row + rowsPerSlice(view)); row < end && left > 0; row++) {
-      if (!rows.isUsed(row) || !matches(row, nowMs)) continue;
-      entries.push(view.entry(row, nowMs));
+    const until = Math.min(reader.end, reader.position + keysPerSlice(view));
+    while (left > 0 && reader.next(until)) {
+      if (!matches(nowMs)) continue;
+      entries.push(view.entry(nowMs));
       left--;
     }
-    yield row < rows.end ? { entries, next: row } : { entries };
-    if (row >= rows.end || left === 0) return;
+    yield reader.position < reader.end ? { entries, next: reader.position } : { entries };
+    if (reader.position >= reader.end || left === 0) return;
     await nextTurn();
   }
 }
@@ -68,7 +68,7 @@ export async function top(
   count: number,
   now: () => number,
 ): Promise<EntryView[]> {
-  const { rows } = view.table;
+  const { reader } = view;
   const size = Math.min(count, MAX_TOP);
   const best: { score: number; entry: EntryView }[] = [];
   let floor = -Infinity;
@@ -76,15 +76,18 @@ export async function top(
     best.sort((a, b) => b.score - a.score).splice(size);
     if (best.length === size) floor = best.at(-1)?.score ?? Infinity;
   };
-  for (let row = 1; row < rows.end;) {
+  while (reader.position < reader.end) {
     await nextTurn();
     const nowMs = now();
-    for (let work = 0; row < rows.end && work < 2 * SLICE_VALUES; row++, work++) {
-      if (!rows.isUsed(row) || view.endOf(row, nowMs) <= nowMs) continue;
-      const score = Number(view.valueOf(row, column, nowMs));
+    for (
+      let until = reader.position + 2 * SLICE_VALUES;
+      reader.next(Math.min(until, reader.end));
+    ) {
+      if (reader.endMs(nowMs) <= nowMs) continue;
+      const score = Number(reader.values.get(column.cell, nowMs));
       if (score <= floor) continue;
-      work += 2 * (view.columns.length + 2);
-      if (best.push({ score, entry: view.entry(row, nowMs) }) >= 2 * size) trim();
+      until -= 2 * (view.columns.length + 2);
+      if (best.push({ score, entry: view.entry(nowMs) }) >= 2 * size) trim();
     }
   }
   trim();
@@ -101,25 +104,15 @@ export interface Watch {
 /** Like a node, a watcher that falls behind costs no queue, and sees each key's latest state. */
 export function watch(view: TableView, filters: readonly Filter[]): Watch {
   const matches = view.matcher(filters);
-  const { table } = view;
-  const logs = [
-    table.changes,
-    ...(table.kind === "summed" ? table.tags.channels.map(({ changes }) => changes) : []),
-  ];
-  const feeds = logs.map((log) => ({ log, cursor: log.open() }));
+  const changes = view.reader.follow();
   return {
+    ...changes,
     read(nowMs) {
-      const changed = new Set<number>();
-      for (const { log, cursor } of feeds) {
-        for (let left = rowsPerSlice(view); left > 0; left--) {
-          const row = log.read(cursor);
-          if (row === NONE) break;
-          changed.add(row);
-        }
-      }
-      return [...changed].filter((row) => matches(row, nowMs)).map((row) => view.entry(row, nowMs));
+      const entries: EntryView[] = [];
+      changes.read(keysPerSlice(view), () => {
+        if (matches(nowMs)) entries.push(view.entry(nowMs));
+      });
+      return entries;
     },
-    isCaughtUp: () => feeds.every(({ log, cursor }) => log.isCaughtUp(cursor)),
-    close: () => feeds.forEach(({ log, cursor }) => log.close(cursor)),
   };
 }

@@ -1,14 +1,14 @@
 /** Reads one stored table for an operator. Local and cluster names both show the fleet's totals. */
-import { Entry } from "../../protocol/entry.js";
 import { formatKey, KeyTextError, parseKey } from "../../protocol/key-text.js";
 import { escapeWord } from "../../protocol/text.js";
-import type { Table } from "../../sync/store/catalog.js";
-import type { Context } from "../../sync/store/context.js";
-import { SELF } from "../../sync/fleet/fleet.js";
-import { isForever } from "../../sync/values/lifetime.js";
-import type { SummedTable } from "../../sync/store/summed-table.js";
-import type { KeySlice } from "../../table/key-index.js";
-import { NONE, type Rows } from "../../table/rows.js";
+import {
+  isForever,
+  type Author,
+  type Door,
+  type Reader,
+  type TableHandle,
+  type Values,
+} from "../../sync/index.js";
 import {
   columnsOf,
   findColumn,
@@ -27,14 +27,16 @@ export interface EntryView {
   readonly data: Record<string, Value>;
 }
 
+interface PartView {
+  readonly peer: string;
+  readonly expireMs: number;
+  readonly data: Record<string, Value>;
+}
+
 export interface KeyDetail extends EntryView {
   /** Of a shared table: the node that wrote the entry last. */
   readonly setBy?: string;
-  readonly parts?: {
-    readonly peer: string;
-    readonly expireMs: number;
-    readonly data: Record<string, Value>;
-  }[];
+  readonly parts?: PartView[];
   readonly tags?: {
     readonly field: string;
     readonly value: Value;
@@ -56,126 +58,88 @@ const ORDERS: Record<Filter["operator"], readonly number[]> = {
 export const OPERATOR_NAME = "(an operator)";
 const FORGOTTEN_NAME = "(a forgotten node)";
 
+export function authorName(author: Author): string {
+  if (typeof author !== "string") return escapeWord(author.name);
+  return author === "operator" ? OPERATOR_NAME : FORGOTTEN_NAME;
+}
+
+export function keyFor({ identity }: TableHandle, text: string): Buffer {
+  try {
+    return parseKey(identity, text);
+  } catch (error) {
+    throw error instanceof KeyTextError ? new CommandError("BAD_REQUEST", error.message) : error;
+  }
+}
+
+/** Shows the key that its reader stands on. */
 export class TableView {
+  readonly reader: Reader;
   readonly columns: readonly Column[];
-  private readonly slice = new Entry();
 
   constructor(
-    readonly table: Table,
-    private readonly context: Context,
+    door: Door,
+    readonly table: TableHandle,
   ) {
-    this.columns = columnsOf(table.layout);
+    this.reader = door.read(table);
+    this.columns = columnsOf(this.reader.cells());
   }
 
-  parseKey(text: string): KeySlice {
-    try {
-      const keyBytes = parseKey(this.table.identity, text);
-      return { keyBytes, keyStart: 0, keyLength: keyBytes.length };
-    } catch (error) {
-      throw error instanceof KeyTextError ? new CommandError("BAD_REQUEST", error.message) : error;
-    }
+  key(): string {
+    return formatKey(this.table.identity.keyType, this.reader.key());
   }
 
-  /** Selects the key in the table's index, and returns its row or `NONE`. */
-  find(key: KeySlice): number {
-    this.table.index.select(key);
-    return this.table.index.find();
+  entry(nowMs: number): EntryView {
+    const expireMs = remaining(this.reader.endMs(nowMs), nowMs);
+    return { key: this.key(), expireMs, data: dataOf(this.reader.values, this.columns, nowMs) };
   }
 
-  keyOf(row: number): string {
-    const { slice, table } = this;
-    table.index.readKey(row, slice);
-    return formatKey(table.identity.keyType, slice.keyBytes.subarray(0, slice.keyLength));
-  }
-
-  /** Brings the row up to date, and returns when it ends. */
-  endOf(row: number, nowMs: number): number {
-    const { table } = this;
-    if (table.kind === "shared") return table.ends.get(row);
-    table.merge(row, nowMs);
-    return table.endOf(row);
-  }
-
-  /** After `endOf`. */
-  valueOf(row: number, { cell }: Column, nowMs: number): Value {
-    return readValue(this.table.rows, row, cell, this.context.names, nowMs);
-  }
-
-  entry(row: number, nowMs: number): EntryView {
-    const expireMs = remaining(this.endOf(row, nowMs), nowMs);
-    return {
-      key: this.keyOf(row),
-      expireMs,
-      data: this.dataOf(this.table.rows, row, this.columns, nowMs),
-    };
-  }
-
-  detail(row: number, nowMs: number): KeyDetail {
-    const { table } = this;
-    const entry = this.entry(row, nowMs);
-    if (table.kind === "shared") return { ...entry, setBy: this.peerName(table.originOf(row)) };
-    const tags = this.columns.flatMap((column) => {
-      const tag = table.tags.tagOf(column.cell);
-      const author = tag ? table.tags.authorOf(row, tag) : 0;
-      if (!tag || author === 0) return [];
-      const ageMs = Math.max(0, nowMs - table.tags.changedAtMs(row, tag));
-      return [
-        { field: column.name, value: entry.data[column.name], setBy: this.peerName(author), ageMs },
-      ];
+  detail(nowMs: number): KeyDetail {
+    const { reader } = this;
+    const entry = this.entry(nowMs);
+    if (this.table.kind === "shared") return { ...entry, setBy: authorName(reader.author()) };
+    const tags = this.columns.flatMap(({ name, cell }) => {
+      const change = reader.tagChange(cell);
+      if (!change) return [];
+      const ageMs = Math.max(0, nowMs - change.atMs);
+      return [{ field: name, value: entry.data[name], setBy: authorName(change.author), ageMs }];
     });
-    return { ...entry, parts: this.partsOf(table, row, nowMs), tags };
+    return { ...entry, parts: this.parts(nowMs), tags };
   }
 
-  /** Returns a test of whether a row is alive and passes all the filters. */
-  matcher(filters: readonly Filter[]): (row: number, nowMs: number) => boolean {
+  /** Returns a test of whether the key is alive and passes all the filters. */
+  matcher(filters: readonly Filter[]): (nowMs: number) => boolean {
+    const { reader } = this;
     const tests = filters.map(({ field, operator, value }) => {
-      const column = findColumn(this.columns, field);
-      const wanted =
-        column.cell.kind === "serverKey" ? String(value) : parseInteger(value, column.name);
-      return { column, wanted, orders: ORDERS[operator] };
+      const { name, cell } = findColumn(this.columns, field);
+      const wanted = cell.kind === "serverKey" ? String(value) : parseInteger(value, name);
+      return { cell, wanted, orders: ORDERS[operator] };
     });
-    return (row, nowMs) =>
-      this.endOf(row, nowMs) > nowMs &&
-      tests.every(({ column, wanted, orders }) => {
-        const stored = this.valueOf(row, column, nowMs);
+    return (nowMs) =>
+      reader.endMs(nowMs) > nowMs &&
+      tests.every(({ cell, wanted, orders }) => {
+        const stored = readValue(reader.values, cell, nowMs);
         const value = typeof wanted === "string" ? stored : BigInt(stored);
         return orders.includes(value === wanted ? 0 : value < wanted ? -1 : 1);
       });
   }
 
-  peerName(nodeId: number): string {
-    const name = this.context.fleet.withId(nodeId)?.name;
-    if (name !== undefined) return escapeWord(name);
-    return nodeId === SELF ? OPERATOR_NAME : FORGOTTEN_NAME;
-  }
-
-  private partsOf({ parts }: SummedTable, key: number, nowMs: number): KeyDetail["parts"] {
-    const columns = columnsOf(parts.layout);
-    const views = [];
-    for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part)) {
-      const data = this.dataOf(parts.rows, part, columns, nowMs);
+  private parts(nowMs: number): PartView[] {
+    const columns = columnsOf(this.reader.partCells());
+    const views: PartView[] = [];
+    this.reader.eachPart((values, author, endMs) => {
+      const data = dataOf(values, columns, nowMs);
       // An empty part of our own only keeps the key alive.
-      if (parts.nodeOf(part) === SELF && !Object.values(data).some(Boolean)) continue;
-      views.push({
-        peer: this.peerName(parts.nodeOf(part)),
-        expireMs: remaining(parts.endOf(part), nowMs),
-        data,
-      });
-    }
+      if (author === "operator" && !Object.values(data).some(Boolean)) return;
+      views.push({ peer: authorName(author), expireMs: remaining(endMs, nowMs), data });
+    });
     return views.sort((a, b) => (a.peer < b.peer ? -1 : 1));
   }
+}
 
-  private dataOf(
-    rows: Rows,
-    row: number,
-    columns: readonly Column[],
-    nowMs: number,
-  ): Record<string, Value> {
-    const data: Record<string, Value> = {};
-    for (const { name, cell } of columns)
-      data[name] = readValue(rows, row, cell, this.context.names, nowMs);
-    return data;
-  }
+function dataOf(values: Values, columns: readonly Column[], nowMs: number): Record<string, Value> {
+  const data: Record<string, Value> = {};
+  for (const { name, cell } of columns) data[name] = readValue(values, cell, nowMs);
+  return data;
 }
 
 function remaining(endMs: number, nowMs: number): number {

@@ -5,58 +5,32 @@
 import { KeyTextError, parseKey } from "../../protocol/key-text.js";
 import { MAX_SERVER_KEY_BYTES } from "../../protocol/limits.js";
 import { unescapeText } from "../../protocol/text.js";
-import { MAX_TABLES } from "../../sync/store/catalog.js";
-import { MAX_NODES } from "../../sync/fleet/fleet.js";
-import { isTagKind, Layout, type Cell } from "../../sync/values/layout.js";
-import { ServerNames } from "../../sync/values/server-names.js";
-import { SERVER_FIELDS } from "../../sync/store/tags.js";
-import { Rows } from "../../table/rows.js";
-import { columnsOf, toWords, type Column } from "../tables/columns.js";
+import {
+  cellsFor,
+  isTagKind,
+  MAX_NODES,
+  MAX_TABLES,
+  type KeyRecord,
+  type TableRecord,
+  type ValueRecord,
+} from "../../sync/index.js";
+import { columnsOf, parseValue, type Column } from "../tables/columns.js";
 import { OPERATOR_NAME } from "../tables/view.js";
-import { badLine, fieldsIn, plainName, quote, wireName } from "./format.js";
+import { badLine, fieldsIn, plainName, quote, toTableRecord, wireName } from "./format.js";
 import type { Data, EntryLine, Line, NodeLine, SumLine, TableLine } from "./format.js";
-
-export interface StoredValue {
-  /** Of the file's layout. */
-  readonly cell: Cell;
-  readonly words: readonly number[];
-  readonly startedAt?: number;
-  readonly serverKey?: string;
-}
-
-/** A shared table's entry, or one part of a sum. */
-export interface Piece {
-  readonly peer: string;
-  readonly endsAt: number | null;
-  readonly values: readonly StoredValue[];
-}
-
-export interface Item {
-  readonly table: TableLine;
-  readonly key: Buffer;
-  readonly pieces: readonly Piece[];
-  readonly isMixed: boolean;
-  readonly tags: readonly { values: readonly StoredValue[]; setBy: string; setAt: number }[];
-}
 
 interface KnownTable {
   readonly line: TableLine;
+  readonly record: TableRecord;
   readonly columns: ReadonlyMap<string, Column>;
 }
 
-/** Names are numbered by the sidecar, so `toWords` is never given one. */
-const NO_NAMES = new ServerNames(() => undefined);
-
 /** The names that the values of a `store` list go by. */
 export function columnsFor(store: readonly string[], kind: TableLine["kind"]): Column[] {
-  const layout = new Layout(new Rows());
-  layout.extend(fieldsIn(store));
-  const hasServer = SERVER_FIELDS.some(({ type }) => layout.find(type, 0, 0));
-  if (kind === "summed" && hasServer) layout.extend(SERVER_FIELDS);
-  return columnsOf(layout);
+  return columnsOf(cellsFor(fieldsIn(store), kind));
 }
 
-function valueOf(column: Column, value: Data[string]): StoredValue {
+function valueOf(column: Column, value: Data[string]): ValueRecord {
   const { name, cell } = column;
   if (cell.kind === "serverKey") {
     const serverKey = typeof value === "string" ? unescapeText(value) : undefined;
@@ -71,10 +45,10 @@ function valueOf(column: Column, value: Data[string]): StoredValue {
   if (typeof value === "number" && value > Number.MAX_SAFE_INTEGER) {
     throw badLine(`${name} is past 2^53, where a number must be written as a string`);
   }
-  return { cell, words: toWords(column, value, NO_NAMES) };
+  return parseValue(column, value);
 }
 
-function valuesOf({ line, columns }: KnownTable, data: Data): StoredValue[] {
+function valuesOf({ line, columns }: KnownTable, data: Data): ValueRecord[] {
   const values = [];
   for (const [name, value] of Object.entries(data)) {
     const column = columns.get(name);
@@ -103,6 +77,7 @@ function keyOf(table: TableLine, text: string): Buffer {
 export class Checker {
   /** By name, as `plainName` spells it. */
   readonly nodes = new Map<string, NodeLine>();
+  private readonly wireNames = new Map<string, string>();
   private readonly known = new Map<string, KnownTable>();
   private state: "new" | "open" | "ended" = "new";
 
@@ -111,7 +86,7 @@ export class Checker {
   }
 
   /** Returns what an entry holds, and nothing for any other line. */
-  take(line: Line): Item | undefined {
+  take(line: Line): KeyRecord | undefined {
     if (this.state === "ended") throw badLine("follows the end line; import each export by itself");
     if ((this.state === "new") !== (line.type === "export")) {
       throw badLine('an export has one line of type "export", which is its first');
@@ -133,13 +108,18 @@ export class Checker {
     if (this.nodes.has(name)) throw badLine(`the node ${name} is listed twice`);
     if (this.nodes.size >= MAX_NODES) throw badLine(`more than ${MAX_NODES} nodes`);
     this.nodes.set(name, line);
+    this.wireNames.set(name, wireName(name));
+  }
+
+  private nodeOf(peer: string): string | undefined {
+    return peer === OPERATOR_NAME ? undefined : (this.wireNames.get(peer) ?? wireName(peer));
   }
 
   private table(line: TableLine): void {
     if (this.known.has(line.table)) throw badLine(`${quote(line.table)} is defined twice`);
     if (this.known.size >= MAX_TABLES) throw badLine(`more than ${MAX_TABLES} tables`);
     const columns = new Map(columnsFor(line.store, line.kind).map((each) => [each.name, each]));
-    this.known.set(line.table, { line, columns });
+    this.known.set(line.table, { line, record: toTableRecord(line), columns });
   }
 
   private tableOf(line: EntryLine | SumLine, kind: TableLine["kind"]): KnownTable {
@@ -149,28 +129,28 @@ export class Checker {
     throw badLine(`a ${table.line.kind} table has no lines of type "${line.type}"`);
   }
 
-  private entry(line: EntryLine): Item {
+  private entry(line: EntryLine): KeyRecord {
     const table = this.tableOf(line, "shared");
     const { setBy: peer = OPERATOR_NAME, endsAt, mixed: isMixed = false } = line;
-    const pieces = [{ peer, endsAt, values: valuesOf(table, line.data) }];
-    return { table: table.line, key: keyOf(table.line, line.key), pieces, isMixed, tags: [] };
+    const parts = [{ node: this.nodeOf(peer), endsAt, values: valuesOf(table, line.data) }];
+    return { table: table.record, key: keyOf(table.line, line.key), parts, isMixed, tags: [] };
   }
 
-  private sum(line: SumLine): Item {
+  private sum(line: SumLine): KeyRecord {
     const table = this.tableOf(line, "summed");
-    const pieces = line.parts.map(({ peer, endsAt, data }) => {
+    const parts = line.parts.map(({ peer, endsAt, data }) => {
       if (peer !== OPERATOR_NAME && !this.nodes.has(peer) && !this.nodes.has(plainName(peer))) {
         throw badLine(`no earlier line lists the node ${quote(peer)}`);
       }
-      return { peer, endsAt, values: valuesOf(table, data) };
+      return { node: this.nodeOf(peer), endsAt, values: valuesOf(table, data) };
     });
     const tags = (line.tags ?? []).map(({ data, setBy, setAt }) => {
       const values = valuesOf(table, data);
       const isServer = values.every(({ cell }) => cell.kind.startsWith("server"));
       if (isServer ? values.length > 0 : values.length === 1 && isTagKind(values[0].cell.kind))
-        return { values, setBy, setAt };
+        return { node: this.nodeOf(setBy), setAt, values };
       throw badLine("a tag is gpt0, one element of gpt, or server_id with server_key");
     });
-    return { table: table.line, key: keyOf(table.line, line.key), pieces, isMixed: false, tags };
+    return { table: table.record, key: keyOf(table.line, line.key), parts, isMixed: false, tags };
   }
 }

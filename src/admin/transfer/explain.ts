@@ -10,8 +10,7 @@ import { MAX_FRAME_BYTES } from "../../protocol/limits.js";
 import * as Wire from "../../protocol/messages.js";
 import { Reader } from "../../protocol/reader.js";
 import { escapeText, escapeWord } from "../../protocol/text.js";
-import { slotsOf, type Slot } from "../../sync/values/projection.js";
-import { ageFromWire } from "../../sync/values/rate.js";
+import { ageFromWire, slotsOf, type Slot } from "../../sync/index.js";
 import { HANDSHAKE } from "./capture.js";
 
 export type WireValue = number | string | null | { curr: number; prev: number; ageMs: number };

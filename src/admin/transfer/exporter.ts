@@ -5,29 +5,29 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { formatField, type TableDefinition } from "../../protocol/definition.js";
 import { escapeWord } from "../../protocol/text.js";
-import type { Table } from "../../sync/store/catalog.js";
-import type { Engine } from "../../sync/engine.js";
-import { SELF } from "../../sync/fleet/fleet.js";
-import { fieldsOf } from "../../sync/values/layout.js";
-import { isForever } from "../../sync/values/lifetime.js";
-import type { SharedTable } from "../../sync/store/shared-table.js";
-import type { SummedTable } from "../../sync/store/summed-table.js";
-import { NONE, Scan, type Rows } from "../../table/rows.js";
+import {
+  Door,
+  isForever,
+  type Author,
+  type TableHandle,
+  type TableRecord,
+  type Values,
+} from "../../sync/index.js";
 import { columnsOf, readValue, type Column } from "../tables/columns.js";
 import { findTable } from "../tables/directory.js";
 import type { Running } from "../tables/table-commands.js";
-import { TableView } from "../tables/view.js";
-import type { Data, Definition, Line, NodeLine, TableLine } from "./format.js";
+import { authorName, TableView } from "../tables/view.js";
+import type { Data, Definition, Line, NodeLine, SumLine, TableLine } from "./format.js";
 import { LATEST_TIME, VERSION } from "./format.js";
 import { wallOffsetMs } from "./wall-clock.js";
 
 /** A slice ends at either. That is about 2 ms of work. */
-const SLICE_ROWS = 1024;
+const SLICE_KEYS = 1024;
 const SLICE_LENGTH = 64 * 1024;
 
-function definitionOf({ catalog }: Engine, definition: TableDefinition): Definition {
+function definitionOf(door: Door, definition: TableDefinition): Definition {
   const { name, keyType, keySize, expireMs, fields } = definition;
-  const { role, stem } = catalog.assignmentOf(name);
+  const { role, stem } = door.assignmentOf(name);
   const store = fields.map(formatField);
   return {
     name: escapeWord(name),
@@ -45,28 +45,31 @@ function byName(a: { name: string }, b: { name: string }): number {
 }
 
 /** Every known node, with its definitions of the given tables or of all. */
-export function nodeLines(engine: Engine, only?: readonly Table[]): NodeLine[] {
-  return [...engine.context.fleet.nodes].sort(byName).map(({ name, tables }) => ({
-    type: "node",
-    name: escapeWord(name),
-    tables: tables
-      ?.filter((own) => only?.some((table) => engine.catalog.find(own) === table) ?? true)
-      .sort(byName)
-      .map((own) => definitionOf(engine, own)),
-  }));
+export function nodeLines(door: Door, only?: readonly TableHandle[]): NodeLine[] {
+  return door
+    .describeNodes()
+    .sort(byName)
+    .map(({ name, tables }) => ({
+      type: "node",
+      name: escapeWord(name),
+      tables: tables
+        ?.filter((own) => only?.some((table) => door.findTable(own) === table) ?? true)
+        .sort(byName)
+        .map((own) => definitionOf(door, own)),
+    }));
 }
 
-function tableLine(table: Table, label: string): TableLine {
-  const { name, keyType, keySize } = table.identity;
+function tableLine({ kind, identity, fields, hasRelayed }: TableRecord, label: string): TableLine {
+  const { name, keyType, keySize } = identity;
   return {
     type: "table",
     table: label,
-    kind: table.kind,
+    kind,
     name: escapeWord(name),
     keyType,
     keySize,
-    store: fieldsOf(table.layout.cells).map(formatField),
-    relayed: table.kind === "shared" ? table.hasRelayed : undefined,
+    store: fields.map(formatField),
+    relayed: kind === "shared" ? hasRelayed : undefined,
   };
 }
 
@@ -79,32 +82,32 @@ class TableExport {
   readonly head: TableLine;
   private readonly view: TableView;
   private readonly columns: Column[];
-  private readonly nodeIds: ReadonlySet<number>;
+  private readonly authors: ReadonlySet<Author>;
   private readonly offsetMs: number;
 
   constructor(
     private readonly running: Running,
-    private readonly table: Table,
+    door: Door,
+    table: TableHandle,
     label: string,
   ) {
-    const { context } = running.engine;
-    this.head = tableLine(table, label);
-    this.view = new TableView(table, context);
-    this.columns = lasting(columnsOf((table.kind === "shared" ? table : table.parts).layout));
-    this.nodeIds = new Set([SELF, ...[...context.fleet.nodes].map(({ id }) => id)]);
+    this.head = tableLine(door.describeTable(table), label);
+    this.view = new TableView(door, table);
+    this.columns = lasting(columnsOf(this.view.reader.partCells()));
+    this.authors = new Set<Author>(door.describeNodes().map(({ handle }) => handle)).add(
+      "operator",
+    );
     this.offsetMs = wallOffsetMs(running);
   }
 
   *slices(): Generator<string[]> {
-    const { table } = this;
-    for (const scan = new Scan(table.rows); !scan.isDone;) {
+    const { reader } = this.view;
+    for (const { end } = reader; reader.position < end;) {
       const nowMs = this.running.now();
       const lines = [];
-      for (let count = 0, length = 0; count < SLICE_ROWS && length < SLICE_LENGTH; count++) {
-        const row = scan.next();
-        if (row === NONE) break;
-        const line =
-          table.kind === "shared" ? this.entry(table, row, nowMs) : this.sum(table, row, nowMs);
+      for (let count = 0, length = 0; count < SLICE_KEYS && length < SLICE_LENGTH; count++) {
+        if (!reader.next(end)) break;
+        const line = this.head.kind === "shared" ? this.entry(nowMs) : this.sum(nowMs);
         if (!line) continue;
         const text = JSON.stringify(line);
         lines.push(text);
@@ -114,45 +117,43 @@ class TableExport {
     }
   }
 
-  private entry(table: SharedTable, row: number, nowMs: number): Line | undefined {
-    if (table.ends.get(row) <= nowMs) return undefined;
+  private entry(nowMs: number): Line | undefined {
+    const { reader } = this.view;
+    const endMs = reader.endMs(nowMs);
+    if (endMs <= nowMs) return undefined;
     return {
       type: "entry",
       table: this.head.table,
-      key: this.view.keyOf(row),
-      endsAt: this.endsAt(table.ends.get(row), nowMs),
-      setBy: this.view.peerName(table.originOf(row)),
-      mixed: table.isMixed(row) || undefined,
-      data: this.dataOf(table.rows, row, this.columns),
+      key: this.view.key(),
+      endsAt: this.endsAt(endMs, nowMs),
+      setBy: authorName(reader.author()),
+      mixed: reader.isMixed || undefined,
+      data: this.dataOf(reader.values, this.columns),
     };
   }
 
-  private sum(table: SummedTable, key: number, nowMs: number): Line | undefined {
-    const { fleet } = this.running.engine.context;
+  private sum(nowMs: number): Line | undefined {
     const { view } = this;
-    const parts = [];
-    for (let part = table.parts.firstOf(key); part !== NONE; part = table.parts.after(part)) {
-      const nodeId = table.parts.nodeOf(part);
-      const endMs = table.parts.endOf(part);
-      const isKnown = this.nodeIds.has(nodeId) && (nodeId === SELF || fleet.withId(nodeId));
-      if (!isKnown || endMs <= nowMs) continue;
-      const data = this.dataOf(table.parts.rows, part, this.columns);
-      parts.push({ peer: view.peerName(nodeId), endsAt: this.endsAt(endMs, nowMs), data });
-    }
+    const parts: SumLine["parts"] = [];
+    view.reader.eachPart((values, author, endMs) => {
+      if (!this.authors.has(author) || endMs <= nowMs) return;
+      const data = this.dataOf(values, this.columns);
+      parts.push({ peer: authorName(author), endsAt: this.endsAt(endMs, nowMs), data });
+    });
     if (parts.length === 0) return undefined;
     parts.sort((a, b) => (a.peer < b.peer ? -1 : 1));
     const tags = view.columns.flatMap((column) => {
       const { kind } = column.cell;
-      const tag = kind === "tag" || kind === "serverId" ? table.tags.tagOf(column.cell) : undefined;
-      if (!tag || table.tags.authorOf(key, tag) === 0) return [];
+      const change = (kind === "tag" || kind === "serverId") && view.reader.tagChange(column.cell);
+      if (!change) return [];
       const names = kind === "tag" ? [] : view.columns.filter(({ name }) => name === "server_key");
       return {
-        data: this.dataOf(table.rows, key, [column, ...names]),
-        setBy: view.peerName(table.tags.authorOf(key, tag)),
-        setAt: this.wallTime(table.tags.changedAtMs(key, tag)),
+        data: this.dataOf(view.reader.values, [column, ...names]),
+        setBy: authorName(change.author),
+        setAt: this.wallTime(change.atMs),
       };
     });
-    const line = { type: "sum", table: this.head.table, key: view.keyOf(key), parts } as const;
+    const line = { type: "sum", table: this.head.table, key: view.key(), parts } as const;
     return tags.length > 0 ? { ...line, tags } : line;
   }
 
@@ -165,16 +166,15 @@ class TableExport {
     return Math.max(0, Math.min(engineMs + this.offsetMs, LATEST_TIME));
   }
 
-  private dataOf(rows: Rows, row: number, columns: readonly Column[]): Data {
+  private dataOf(values: Values, columns: readonly Column[]): Data {
     const data: Data = {};
     for (const { name, cell } of columns) {
       if (cell.kind !== "rate") {
-        data[name] = readValue(rows, row, cell, this.running.engine.context.names, 0);
+        data[name] = readValue(values, cell, 0);
         continue;
       }
-      const curr = rows.get(row, cell.column);
-      const prev = rows.get(row, cell.column + 1);
-      const startedAt = this.wallTime(rows.getTime(row, cell.startColumn));
+      const { curr, prev, startMs } = values.rate(cell);
+      const startedAt = this.wallTime(startMs);
       data[name] = curr + prev > 0 ? { curr, prev, startedAt } : { curr, prev };
     }
     return data;
@@ -183,21 +183,21 @@ class TableExport {
 
 /** Yields a slice of lines per turn of the event loop, and only when asked. Some may be empty. */
 export async function* exportLines(running: Running, name?: string): AsyncGenerator<string[]> {
-  const { engine } = running;
-  const only = name === undefined ? undefined : findTable(engine, name).stores;
+  const door = new Door(running.engine);
+  const only = name === undefined ? undefined : findTable(door, name).stores;
   const rivals = new Map<string, number>();
-  const exports = (only ?? engine.catalog.tables)
+  const exports = (only ?? door.tables)
     .filter((table) => table.size > 0)
     .sort((a, b) => byName(a.identity, b.identity))
     .map((table) => {
       const label = escapeWord(table.identity.name);
       const count = (rivals.get(label) ?? 0) + 1;
       rivals.set(label, count);
-      return new TableExport(running, table, count > 1 ? `${label} ${count}` : label);
+      return new TableExport(running, door, table, count > 1 ? `${label} ${count}` : label);
     });
   const head: Line[] = [
     { type: "export", version: VERSION },
-    ...nodeLines(engine, only),
+    ...nodeLines(door, only),
     ...exports.map((each) => each.head),
   ];
   yield head.map((line) => JSON.stringify(line));

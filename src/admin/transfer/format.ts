@@ -7,7 +7,7 @@ import { dataTypeNamed, MAX_ARRAY_LENGTH } from "../../protocol/data-types.js";
 import type { Field, TableDefinition } from "../../protocol/definition.js";
 import * as Limit from "../../protocol/limits.js";
 import { escapeWord, unescapeText } from "../../protocol/text.js";
-import { MAX_CELLS } from "../../sync/values/layout.js";
+import { MAX_CELLS, type NodeRecord, type TableRecord } from "../../sync/index.js";
 import { CommandError } from "../tables/errors.js";
 
 export const VERSION = 1;
@@ -179,4 +179,19 @@ export function plainName(name: string): string {
 export function toDefinition(written: Definition): TableDefinition {
   const { name, keyType, keySize, expireMs, store } = written;
   return { name: wireName(name), keyType, keySize, expireMs, fields: fieldsIn(store) };
+}
+
+export function toNodeRecord({ name, tables }: NodeLine): NodeRecord {
+  const locals = tables?.filter(({ role }) => role === "local") ?? [];
+  return {
+    name: wireName(name),
+    tables: tables?.map(toDefinition),
+    localNames: locals.map((table) => wireName(table.name)),
+  };
+}
+
+export function toTableRecord(line: TableLine): TableRecord {
+  const { kind, name, keyType, keySize, store, relayed = false } = line;
+  const identity = { name: wireName(name), keyType, keySize };
+  return { kind, identity, fields: fieldsIn(store), hasRelayed: relayed };
 }

@@ -1,4 +1,5 @@
 /** The admin socket's side of `export` and `import`. */
+import { Door } from "../../sync/index.js";
 import { asText } from "../socket/channel.js";
 import type { Handler } from "../socket/server.js";
 import type { Running } from "../tables/table-commands.js";
@@ -15,7 +16,7 @@ export function transferHandlers(running: Running): Record<string, Handler> {
     export: (table) => exportLines(running, typeof table === "string" ? table : undefined),
     /** What `show table` leaves out is taken from these. */
     async *nodes() {
-      yield await Promise.resolve(nodeLines(running.engine));
+      yield await Promise.resolve(nodeLines(new Door(running.engine)));
     },
     /** The input is the text of an export, in pieces cut anywhere. */
     async *import(_args, pieces) {

@@ -3,7 +3,7 @@
  * size nor `expire`, so each table must be one that a node has defined to stickd.
  */
 import { escapeWord, toWireText } from "../../protocol/text.js";
-import { isTagKind } from "../../sync/values/layout.js";
+import { isTagKind } from "../../sync/index.js";
 import type { Column } from "../tables/columns.js";
 import { OPERATOR_NAME } from "../tables/view.js";
 import { columnsFor } from "./checker.js";

@@ -1,6 +1,6 @@
 /** Reads a haproxy.cfg and runs every check on it. What the reader refuses is a finding too. */
 import { matchesPattern } from "../../peers/admission.js";
-import type { EngineOptions } from "../../sync/fleet/options.js";
+import type { EngineOptions } from "../../sync/index.js";
 import {
   HaproxyConfigError,
   type ErrorCode,

@@ -1,7 +1,6 @@
 /** Gives a configuration's tables the roles that the engine would, by asking the engine's `Roles`. */
 import { escapeText } from "../../protocol/text.js";
-import type { EngineOptions } from "../../sync/fleet/options.js";
-import { Roles, type Assignment } from "../../sync/fleet/roles.js";
+import { Roles, type Assignment, type EngineOptions } from "../../sync/index.js";
 import type { ConfigTable, HaproxyConfig } from "../haproxy/model.js";
 
 export interface CheckedTable extends ConfigTable, Assignment {

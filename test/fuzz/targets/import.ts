@@ -4,6 +4,7 @@ import { CommandError } from "../../../src/admin/tables/errors.js";
 import { nodeLines } from "../../../src/admin/transfer/exporter.js";
 import { transferHandlers } from "../../../src/admin/transfer/handlers.js";
 import { Spool } from "../../../src/admin/transfer/spool.js";
+import { Door } from "../../../src/sync/index.js";
 import { CAPTURES } from "../corpus.js";
 import { mutateLines, textual } from "../mutator.js";
 import { checkPrintable, expected, type Target } from "../oracle.js";
@@ -36,7 +37,11 @@ export const importing: Target = async ({ dice, show }) => {
   const input = mutateLines(dice, text, DIALECT);
   show("input", input.toString("latin1"));
   const peer = dice.pick(["lb1", "lb2", "lb9"]);
-  const spool = await Spool.open({ nodes: nodeLines(rig.engine), peer, savedAt: Date.now() });
+  const spool = await Spool.open({
+    nodes: nodeLines(new Door(rig.engine)),
+    peer,
+    savedAt: Date.now(),
+  });
   let outcome = "refused by the check";
   try {
     await spool.fill(Readable.from([input]), () => undefined);
