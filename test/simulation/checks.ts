@@ -1,4 +1,5 @@
 /** The naive model: what a fleet at rest must hold, worked out from the nodes' own tables alone. */
+import { Fault } from "./ledger/excuses.js";
 import { BRIEF_EXPIRE_MS, KEYS, MAX_DELAY_MS, MAX_STALL_MS, STEMS } from "./setup.js";
 import { cellsOf, type Cell, type Row } from "./stick-table.js";
 import type { FakeNode, World } from "./world.js";
@@ -11,8 +12,15 @@ const END_SLACK_MS = BRIEF_EXPIRE_MS / 10 + MAX_STALL_MS + 4 * MAX_DELAY_MS;
 
 type Amount = number | bigint;
 
-export function assertWithin(what: string, actual: Amount, low: Amount, high: Amount) {
-  if (actual < low || actual > high) throw new Error(`${what} is ${actual}, not ${low} to ${high}`);
+export function assertWithin(
+  kind: string,
+  what: string,
+  actual: Amount,
+  low: Amount,
+  high: Amount,
+) {
+  if (actual < low || actual > high)
+    throw new Fault(kind, `${what} is ${actual}, not ${low} to ${high}`);
 }
 
 interface Part {
@@ -67,10 +75,18 @@ function checkCopy(world: World, node: FakeNode, stem: string, suffix: string, k
   const what = `${node.name} ${name} ${key}`;
   const parts = partsOf(world, local, key);
   const addends = parts.filter((part) => suffix === ".clust" || part.node !== node);
-  for (const cell of cellsOf(node.process.table(name)!.config)) {
+  const table = node.process.table(name)!;
+  // As `show table` lists it: without an entry that has ended and waits for the purge.
+  const row = [node.find(name, key)].find((found) => found && found.endMs > nowMs);
+  for (const cell of cellsOf(table.config)) {
     if (!["counter", "counter64", "rate", "gauge"].includes(cell.type.kind)) continue;
-    const actual = node.read(name, key, cell.name) as Amount;
-    assertWithin(`${what} ${cell.name}`, actual, ...boundsOf(addends, local, cell, nowMs));
+    const actual = table.read(row, cell.name, nowMs) as Amount;
+    assertWithin(
+      `wrong sum of ${cell.type.name}`,
+      `${what} ${cell.name}`,
+      actual,
+      ...boundsOf(addends, local, cell, nowMs),
+    );
   }
   if (stem === "/conns") return;
   const endMs = Math.max(
@@ -78,11 +94,17 @@ function checkCopy(world: World, node: FakeNode, stem: string, suffix: string, k
     world.keptUntil.get(`${stem} ${key}`) ?? 0,
     ...parts.map(({ row }) => row.endMs),
   );
-  const actualMs = node.find(name, key)?.endMs ?? nowMs;
-  assertWithin(`the end of ${what}`, actualMs, endMs - END_SLACK_MS, endMs + END_SLACK_MS);
+  const latestMs = Math.max(endMs, world.mayLastUntil.get(`${stem} ${key}`) ?? 0) + END_SLACK_MS;
+  assertWithin(
+    "wrong lifetime",
+    `the end of ${what}`,
+    row?.endMs ?? nowMs,
+    endMs - END_SLACK_MS,
+    latestMs,
+  );
   // Bans in this table are never lifted, and end only with the key.
   if (stem === "/brief" && parts.some(({ row, isSure }) => isSure && row.values.gpt0)) {
-    assertWithin(`${what} gpt0`, node.read(name, key, "gpt0") as number, 1, 1);
+    assertWithin("ban is lost", `${what} gpt0`, node.read(name, key, "gpt0") as number, 1, 1);
   }
 }
 

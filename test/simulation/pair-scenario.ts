@@ -1,36 +1,44 @@
 /**
  * One simulated run of a pair without Redis. Under steady traffic, one sidecar after the other is
- * away, and returns with what it knew or with nothing. No total may dip, and no old tag come back.
+ * away, and returns with its memory, its journal or nothing. No total may dip, and no old tag come back.
  */
-import { assertWithin, checkSums } from "./checks.js";
+import { checkSums } from "./checks.js";
 import { Dice } from "./clock.js";
-import { KEYS, SHARED, tablesFor } from "./setup.js";
-import { assertHolds, CLUSTER, LOCAL } from "./tag-model.js";
-import { World, type FakeNode } from "./world.js";
+import { Fault, type Excuse } from "./ledger/excuses.js";
+import { Ledger } from "./ledger/ledger.js";
+import { KEYS, LOCAL, SHARED, someHaproxy, subjectsFor, tablesFor, WRITE_TO } from "./setup.js";
+import { StoredSidecar } from "./site.js";
+import { REDIAL_MS, World, type FakeNode } from "./world.js";
 
 const ROUNDS = 3;
 /** Longer than any change takes to reach every node. */
 const STEP_MS = 100;
-/** HAProxy dials again within this. */
-const REDIAL_MS = 5000;
+const MAX_DELAY_MS = 5;
+
+/** One sidecar always has every node, so no other loss can happen. */
+const POSSIBLE: readonly Excuse[] = ["crossed-by-a-write", "wrote-what-it-held"];
 
 export class PairScenario {
   readonly world;
-  readonly writeTo;
+  readonly ledger;
+  private readonly writeTo;
   private readonly dice;
-  private readonly totals = new Map(KEYS.map((key) => [key, 0]));
-  private readonly tags = new Map<string, number>();
   private lastTag = 0;
 
   constructor(seed: number) {
     const dice = (this.dice = new Dice(seed));
     const world = (this.world = new World(dice));
-    const writeTo = (this.writeTo = dice.pick(["undeclared", "native", "emulate"] as const));
-    for (let count = 2; count > 0; count--) world.addSidecar({ writeTo });
+    const writeTo = (this.writeTo = dice.pick(WRITE_TO));
+    const crossingMs = 2 * MAX_DELAY_MS;
+    this.ledger = new Ledger(world, { subjects: subjectsFor(writeTo), crossingMs });
+    for (let count = 2; count > 0; count--) StoredSidecar.add(world, { writeTo });
     for (let count = dice.between(2, 4); count > 0; count--) {
       const tables = tablesFor(writeTo);
-      const delayMs = () => dice.between(0, 5);
-      world.addNode(dice.chance(0.5) ? tables : tables.toReversed(), { delayMs });
+      const delayMs = () => dice.between(0, MAX_DELAY_MS);
+      world.addNode(dice.chance(0.5) ? tables : tables.toReversed(), {
+        ...someHaproxy(dice),
+        delayMs,
+      });
     }
   }
 
@@ -38,52 +46,39 @@ export class PairScenario {
     const { world, dice } = this;
     world.settle();
     for (let round = 0; round < ROUNDS; round++) {
-      this.serve(1000, true);
-      const [gone] = world.sidecars.splice(dice.between(0, 1), 1);
-      world.trace?.(`${world.clock.nowMs} FAULT ${gone.name} is away`);
+      this.serve(1000);
+      const [gone] = world.sidecars.splice(dice.between(0, 1), 1) as StoredSidecar[];
+      const keeps = dice.pick(["memory", "journal", "nothing"]);
+      world.note(`FAULT ${gone.name} is away, and keeps its ${keeps}`);
+      if (keeps !== "memory") gone.kill();
       for (const node of world.nodes) node.hangUp(gone);
-      this.serve(dice.pick([1000, 3000]), true);
-      if (dice.chance(0.5)) world.sidecars.push(gone);
-      else world.addSidecar({ writeTo: this.writeTo }, gone.name);
+      this.serve(dice.pick([1000, 3000]));
+      if (keeps === "journal") gone.start();
+      if (keeps !== "nothing") world.sidecars.push(gone);
+      else StoredSidecar.add(world, { writeTo: this.writeTo }, gone.name);
       for (const node of world.nodes)
         world.clock.after(dice.between(0, REDIAL_MS), () => node.redial());
-      this.serve(REDIAL_MS + 1500, false);
+      this.serve(REDIAL_MS + 1500);
       world.settle(500);
       checkSums(world, ["/lasting"]);
     }
   }
 
-  private serve(spanMs: number, changesTags: boolean) {
-    const { world, dice, totals } = this;
+  private serve(spanMs: number) {
+    const { world, dice } = this;
     for (let leftMs = spanMs; leftMs > 0; leftMs -= STEP_MS) {
       const [node, key] = [dice.pick(world.nodes), dice.pick(KEYS)];
       node.track(LOCAL, key, { http_req_cnt: 1 });
-      totals.set(key, totals.get(key)! + 1);
-      if (changesTags && dice.chance(0.3)) this.changeTag(node, key);
+      if (dice.chance(0.3)) this.changeTag(node, key);
       world.clock.advance(STEP_MS);
-      this.check();
+      const excuse = this.ledger.settle().find((each) => !POSSIBLE.includes(each));
+      if (excuse) throw new Fault("a loss that one sidecar could prevent", excuse);
     }
   }
 
   private changeTag(node: FakeNode, key: string) {
-    const [written, read] = this.dice.pick([
-      [LOCAL, CLUSTER],
-      [SHARED, SHARED],
-    ]);
-    const isLift = node.read(written, key, "gpt0") !== 0 && this.dice.chance(0.5);
-    const gpt0 = isLift ? 0 : ++this.lastTag;
-    this.tags.set(`${read} ${key}`, gpt0);
-    node.set(written, key, { gpt0 });
-  }
-
-  private check() {
-    for (const node of this.world.nodes) {
-      for (const [key, total] of this.totals) {
-        const actual = node.read(CLUSTER, key, "http_req_cnt") as number;
-        assertWithin(`${node.name}'s total of ${key}`, actual, total, total);
-        for (const name of [CLUSTER, SHARED])
-          assertHolds(node, name, key, "gpt0", this.tags.get(`${name} ${key}`) ?? 0);
-      }
-    }
+    const name = this.dice.pick([LOCAL, SHARED]);
+    const isLift = node.read(name, key, "gpt0") !== 0 && this.dice.chance(0.5);
+    node.set(name, key, { gpt0: isLift ? 0 : ++this.lastTag });
   }
 }

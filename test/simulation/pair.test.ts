@@ -3,5 +3,5 @@ import { PairScenario } from "./pair-scenario.js";
 import { failuresOf } from "./seeds.js";
 
 test("a pair shows no dip and no stale tag as either returns", { timeout: 0 }, async () => {
-  expect(await failuresOf(10, (seed) => new PairScenario(seed), [398])).toEqual([]);
+  expect(await failuresOf("pair", 10, (seed) => new PairScenario(seed))).toBe("");
 });

@@ -1,11 +1,27 @@
 /** A model of one HAProxy process: its tables, and its side of the peers protocol. */
 import type { TableDefinition } from "../../src/protocol/definition.js";
 import type { Clock } from "./clock.js";
+import type { Write } from "./observer.js";
+import { takes, type Peer } from "./shards.js";
 import { StickTable, type Payload, type Row, type TableConfig } from "./stick-table.js";
-import type { Message } from "./wire.js";
+import type { Faults } from "./versions.js";
+import type { Message, Update } from "./wire.js";
 
 /** How long a new process waits for its predecessor, and then for a remote teacher. */
 const RESYNC_TIMEOUT_MS = 5000;
+
+/** The node that a process runs on. */
+export interface Host {
+  readonly clock: Clock;
+  readonly faults: Faults;
+  readonly hasTimedUpdates: boolean;
+  readonly firstId: number;
+  /** All that it lists, connected or not. */
+  peers(): readonly Peer[];
+  written(write: Write): void;
+  sent(peer: string, update: Update, row: Row): void;
+  taught(peer: string): void;
+}
 
 /** How far one peer has got with one table. */
 interface Progress {
@@ -20,7 +36,10 @@ class Session {
   confirms = 0;
   readonly dueAcks = new Map<number, number>();
 
-  constructor(readonly send: (message: Message) => void) {}
+  constructor(
+    readonly peer: Peer,
+    readonly send: (message: Message) => void,
+  ) {}
 }
 
 const distance = (fromId: number, toId: number) => (toId - fromId) >>> 0;
@@ -28,18 +47,22 @@ const distance = (fromId: number, toId: number) => (toId - fromId) >>> 0;
 export class Process {
   readonly tables: StickTable[];
   state: "awaitsHandOver" | "seeksTeacher" | "inSync" = "awaitsHandOver";
+  inSyncAtMs = Infinity;
+  /** The old process has yet to hand its tables over, and will. */
+  isInheriting = false;
+  private readonly clock: Clock;
   private giveUpMs = Infinity;
   private readonly sessions = new Map<string, Session>();
   private readonly progress = new Map<string, Progress[]>();
-  private readonly answeredPartial = new Set<string>();
+  /** Peers that have no more to teach: they answered *partial*, or their shard is learned. */
+  private readonly exhausted = new Set<string>();
 
   constructor(
-    private readonly clock: Clock,
+    private readonly host: Host,
     configs: readonly TableConfig[],
-    private readonly hasTimedUpdates: boolean,
-    private readonly firstId: number,
   ) {
-    this.tables = configs.map((config) => new StickTable(config, firstId));
+    this.clock = host.clock;
+    this.tables = configs.map((config) => new StickTable(config, host.firstId, host.faults));
   }
 
   table(name: string) {
@@ -57,29 +80,38 @@ export class Process {
   inherit(old: Process, afterMs: number) {
     const { clock } = this;
     if (old.state !== "inSync") return clock.after(RESYNC_TIMEOUT_MS, () => this.seekTeacher());
+    this.isInheriting = true;
     clock.after(afterMs, () => {
       for (const table of old.tables) {
         for (const row of table.live(clock.nowMs)) {
-          this.learn(table.config, table.encode(row, true, clock.nowMs));
+          this.learn(table.config, table.encode(row, true, clock.nowMs), row);
         }
       }
-      this.state = "inSync";
+      this.isInheriting = false;
+      this.finish();
     });
   }
 
-  connected(peer: string, send: (message: Message) => void) {
+  connected(peer: Peer, send: (message: Message) => void) {
     const progress =
-      this.progress.get(peer) ??
-      this.tables.map(() => ({ acknowledgedId: this.firstId, pushedId: 0 }));
-    for (const each of progress) each.pushedId = each.acknowledgedId;
-    this.progress.set(peer, progress);
-    this.sessions.set(peer, new Session(send));
-    this.flush();
+      this.progress.get(peer.name) ??
+      this.tables.map(() => ({ acknowledgedId: this.host.firstId, pushedId: 0 }));
+    progress.forEach((each, at) => {
+      // An acknowledged ID that lies ahead is one of a learned entry, so all is sent again.
+      const { localId } = this.tables[at];
+      if (((localId - each.acknowledgedId) | 0) < 0)
+        each.acknowledgedId = (localId + 2 ** 31) >>> 0;
+      each.pushedId = each.acknowledgedId;
+    });
+    this.progress.set(peer.name, progress);
+    this.sessions.set(peer.name, new Session(peer, send));
+    this.exhausted.delete(peer.name);
   }
 
   disconnected(peer: string) {
     const wasLearning = this.sessions.get(peer)?.isLearning;
     this.sessions.delete(peer);
+    this.exhausted.delete(peer);
     if (wasLearning) this.seekTeacher();
   }
 
@@ -88,9 +120,9 @@ export class Process {
     const progress = this.progress.get(peer)!;
     switch (message.kind) {
       case "update":
-        if (this.learn(message.definition, message)) {
-          session.dueAcks.set(message.tableId, message.updateId);
-        }
+        if (!this.learn(message.definition, message, peer)) break;
+        if (session.isLearning && this.host.faults.acksNoLesson) break;
+        session.dueAcks.set(message.tableId, message.updateId);
         break;
       case "ack":
         if (session.teaching === "no")
@@ -106,11 +138,9 @@ export class Process {
         session.confirms++;
         if (!session.isLearning) break;
         session.isLearning = false;
-        if (message.kind === "finished") this.state = "inSync";
-        else {
-          this.answeredPartial.add(peer);
-          this.seekTeacher();
-        }
+        this.exhausted.add(peer);
+        if (message.kind === "finished" && this.isLastShard(session.peer)) this.finish();
+        else this.seekTeacher();
     }
   }
 
@@ -126,20 +156,34 @@ export class Process {
       if (session.teaching === "asked") {
         session.teaching = "awaitsConfirm";
         session.send({ kind: this.state === "inSync" ? "finished" : "partial" });
+        this.host.taught(peer);
       }
       for (; session.confirms > 0; session.confirms--) session.send({ kind: "confirm" });
     }
   }
 
+  private finish() {
+    this.state = "inSync";
+    this.inSyncAtMs = this.clock.nowMs;
+  }
+
+  /** A teacher with a shard vouches for that shard alone, so the process asks one of each. */
+  private isLastShard({ shard }: Peer) {
+    if (shard === 0) return true;
+    const peers = this.host.peers().filter((peer) => peer.shard !== 0);
+    for (const peer of peers) if (peer.shard === shard) this.exhausted.add(peer.name);
+    return peers.every(({ name }) => this.exhausted.has(name));
+  }
+
   private chooseTeacher() {
     if (this.state !== "seeksTeacher") return;
     if ([...this.sessions.values()].some(({ isLearning }) => isLearning)) return;
-    const teacher = [...this.sessions].find(([peer]) => !this.answeredPartial.has(peer))?.[1];
+    const teacher = [...this.sessions].find(([peer]) => !this.exhausted.has(peer))?.[1];
     if (teacher) {
       teacher.isLearning = true;
       teacher.send({ kind: "resync" });
     } else if (this.clock.nowMs >= this.giveUpMs) {
-      this.state = "inSync";
+      this.finish();
     }
   }
 
@@ -156,19 +200,27 @@ export class Process {
     const of = { tableId: at + 1, definition: table.config };
     session.send({ kind: "define", ...of });
     for (const row of rows.sort((a, b) => place(a) - place(b))) {
-      const payload = table.encode(row, isLesson && this.hasTimedUpdates, nowMs);
-      session.send({ kind: "update", ...of, updateId: row.updateId!, ...payload });
+      row.isQueued = false;
+      if (!takes(session.peer, table.config.name, row.key)) continue;
+      const payload = table.encode(row, isLesson && this.host.hasTimedUpdates, nowMs);
+      const update: Update = { kind: "update", ...of, updateId: row.updateId!, ...payload };
+      this.host.sent(session.peer.name, update, row);
+      session.send(update);
     }
     progress.pushedId = table.localId;
   }
 
-  private learn(from: TableDefinition, update: Payload) {
-    const table = this.table(from.name);
-    if (table?.config.keyType !== from.keyType || table.config.keySize !== from.keySize)
+  /** Returns whether the table is one of its own. A full one drops the update and acknowledges it. */
+  private learn(definition: TableDefinition, update: Payload, from: Write["from"]) {
+    const own = this.table(definition.name);
+    if (own?.config.keyType !== definition.keyType || own.config.keySize !== definition.keySize)
       return false;
-    const { writeTo } = table.config;
-    table.learn(from, update, this.clock.nowMs);
-    if (writeTo) this.table(writeTo)!.learn(from, update, this.clock.nowMs, true);
+    const { writeTo } = own.config;
+    for (const table of writeTo ? [own, this.table(writeTo)!] : [own]) {
+      const write = table.learn(definition, update, this.clock.nowMs, table !== own);
+      if (!write) break;
+      this.host.written({ ...write, table, from });
+    }
     return true;
   }
 }

@@ -1,40 +1,48 @@
 /**
  * One simulated run: rounds of traffic and faults, each followed by a rest in which all is checked.
- * Beside the sums it follows what the tables cannot tell: who counted what, and the latest tags.
+ * The ledger judges tags and counts, and the nodes' own tables give the rates and lifetimes.
  */
 import { assertWithin, checkSums } from "./checks.js";
-import { KEYS, MAX_DELAY_MS, MAX_STALL_MS, SHARED, type Setup } from "./setup.js";
+import { Dice } from "./clock.js";
+import { Ledger } from "./ledger/ledger.js";
+import { CLUSTER, KEYS, LOCAL, MAX_DELAY_MS, MAX_STALL_MS, SHARED } from "./setup.js";
+import { someHaproxy, subjectsFor, tablesFor, WRITE_TO } from "./setup.js";
+import { StoredSidecar } from "./site.js";
 import type { Value } from "./stick-table.js";
-import { assertHolds, CLUSTER, LOCAL, TagModel } from "./tag-model.js";
-import type { FakeNode } from "./world.js";
+import { World, type FakeNode } from "./world.js";
 
 const ROUNDS = 6;
 const ROUND_MS = 1500;
 /** Long enough for a stall to end and a backlog to cross the narrowest link. */
 const QUIET_MS = MAX_STALL_MS + 20 * MAX_DELAY_MS;
 
-/** A node's request count for a key. What it counts just before or after a kill may be lost. */
-interface Count {
-  least: number;
-  most: number;
-}
-
 export class Scenario {
-  private readonly world;
+  readonly world;
+  readonly ledger;
   private readonly dice;
-  private readonly counts = new Map(KEYS.map((key) => [key, new Map<FakeNode, Count>()]));
-  private readonly tags;
-  private readonly bans = new Map<string, number>();
-  /** Nodes with a write that a kill would lose. */
-  private readonly writers = new Set<FakeNode>();
+  private readonly sidecar;
+  private readonly hasStalls;
+  /** By key: the total at the last rest, and that with the requests since. */
+  private readonly totals = new Map(KEYS.map((key) => [key, { least: 0, most: 0 }]));
   private lastTag = 0;
 
-  constructor(setup: Setup) {
-    this.world = setup.world;
-    this.tags = new TagModel(setup);
-    this.dice = setup.world.dice;
-    for (const node of this.world.nodes) {
-      for (const counts of this.counts.values()) counts.set(node, { least: 0, most: 0 });
+  constructor(seed: number) {
+    const dice = (this.dice = new Dice(seed));
+    const world = (this.world = new World(dice));
+    const writeTo = dice.pick(WRITE_TO);
+    this.hasStalls = dice.chance(0.4);
+    const crossingMs = 2 * (MAX_DELAY_MS + (this.hasStalls ? MAX_STALL_MS : 0));
+    this.ledger = new Ledger(world, { subjects: subjectsFor(writeTo), crossingMs });
+    this.sidecar = StoredSidecar.add(world, { writeTo });
+    for (let count = dice.between(2, 4); count > 0; count--) {
+      const slowestMs = dice.pick([1, 5, MAX_DELAY_MS]);
+      const tables = tablesFor(writeTo);
+      const node = world.addNode(dice.chance(0.5) ? tables : tables.toReversed(), {
+        ...someHaproxy(dice),
+        delayMs: () => dice.between(0, slowestMs),
+        capacity: dice.pick([8, 1000]),
+        firstId: dice.pick([0, 0, 2 ** 31 - 20, 2 ** 32 - 20]),
+      });
       node.onUpdate = ({ definition, key }) => {
         if (definition.name !== CLUSTER) return;
         if (definition.fields.some(({ type }) => type.name === "http_req_cnt")) {
@@ -51,10 +59,10 @@ export class Scenario {
       this.planRound();
       world.clock.advance(ROUND_MS);
       world.settle(QUIET_MS);
+      this.ledger.settle();
       checkSums(world);
-      this.checkOwnCounts();
-      this.tags.check();
-      this.checkShared();
+      for (const [key, total] of this.totals)
+        total.least = total.most = world.nodes[0].read(CLUSTER, key, "http_req_cnt") as number;
       for (let samples = dice.pick([0, 4, 12]); samples > 0; samples--) {
         world.clock.advance(dice.between(50, 1000));
         checkSums(world, ["/brief", "/conns"]);
@@ -66,13 +74,14 @@ export class Scenario {
     const { world, dice } = this;
     const sometime = (act: (node: FakeNode) => void) =>
       world.clock.after(dice.between(0, ROUND_MS), () => act(dice.pick(world.nodes)));
-    this.writers.clear();
     for (let count = dice.pick([0, 10, 60]); count > 0; count--) {
       sometime((node) => this.request(node, dice.pick(KEYS)));
     }
     for (const key of KEYS) {
-      if (dice.chance(0.4)) sometime((node) => this.changeTag(node, key));
-      if (dice.chance(0.3)) sometime((node) => this.writeShared(node, key));
+      for (let count = dice.pick([0, 0, 1, 1, 3]); count > 0; count--)
+        sometime((node) => this.changeTag(node, key));
+      for (let count = dice.pick([0, 0, 1, 3]); count > 0; count--)
+        sometime((node) => this.writeShared(node, key));
     }
     for (let count = dice.pick([0, 1, 2, 6]); count > 0; count--) {
       sometime((node) => this.disturb(node));
@@ -93,31 +102,28 @@ export class Scenario {
     node.track("/conns.local", key, { conn_cur: isOpen && dice.chance(0.6) ? -1 : 1 });
     const bytes = dice.pick([1, 2 ** 32 - 1, 2 ** 52 + 1]);
     node.track(LOCAL, key, { http_req_cnt: 1, bytes_in_cnt: bytes, "gpc[1]": 3 });
-    this.counts.get(key)!.get(node)!.most++;
+    this.totals.get(key)!.most++;
   }
 
   private disturb(node: FakeNode) {
     const { dice } = this;
-    const fault = dice.pick(["cut", "stall", "reload", "reload", "restart"]);
-    const losesTables =
-      fault === "restart" || (fault === "reload" && node.process.state !== "inSync");
-    if (losesTables && this.writers.has(node)) return;
+    const stalls = this.hasStalls ? ["stall", "stall"] : [];
+    const fault = dice.pick(["cut", "reload", "reload", "restart", "kill", ...stalls]);
     if (fault === "cut") node.cut(dice.pick([0, 30, 500, 6000]));
+    else if (fault === "kill") this.kill(dice.pick([0, 30, 500, 6000]));
     else if (fault === "stall")
       node.stall(dice.pick(["up", "down"]), dice.between(1, MAX_STALL_MS));
     else if (fault === "restart") node.restart(dice.pick([0, 30, 500, 6000]));
     else node.reload({ dialMs: dice.between(0, 60), handOverMs: dice.between(0, 60) });
   }
 
-  /** A process that is still being taught may have its writes overwritten, by HAProxy's own rules. */
-  private mayWrite(node: FakeNode) {
-    if (node.process.state !== "inSync") return false;
-    this.writers.add(node);
-    return true;
+  private kill(spanMs: number) {
+    if (!this.sidecar.isRunning) return;
+    this.sidecar.kill();
+    this.world.clock.after(spanMs, () => this.sidecar.start());
   }
 
   private changeTag(node: FakeNode, key: string) {
-    if (!this.mayWrite(node)) return;
     const value = ++this.lastTag;
     const change = this.dice.pick<Record<string, Value>>([
       { gpt0: value },
@@ -127,38 +133,22 @@ export class Scenario {
     ]);
     const [cell] = Object.keys(change);
     const mayLift = cell !== "server_id" && node.read(LOCAL, key, cell) !== 0;
-    this.tags.change(node, key, mayLift && this.dice.chance(0.6) ? { [cell]: 0 } : change);
+    node.set(LOCAL, key, mayLift && this.dice.chance(0.6) ? { [cell]: 0 } : change);
   }
 
   private writeShared(node: FakeNode, key: string) {
-    if (!this.mayWrite(node)) return;
-    this.bans.set(key, ++this.lastTag);
-    node.set(SHARED, key, { gpt0: this.lastTag });
+    const change = this.dice.pick<Record<string, Value>>([
+      { gpt0: ++this.lastTag },
+      { gpt0: 0 },
+      {},
+    ]);
+    node.set(SHARED, key, change);
   }
 
   /** Holds at every moment: no fault makes a total dip or double. */
   private checkTotal(node: FakeNode, key: string) {
-    const counts = [...this.counts.get(key)!.values()];
-    const least = counts.reduce((sum, count) => sum + count.least, 0);
-    const most = counts.reduce((sum, count) => sum + count.most, 0);
+    const { least, most } = this.totals.get(key)!;
     const total = node.read(CLUSTER, key, "http_req_cnt") as number;
-    assertWithin(`the total of ${key} sent to ${node.name}`, total, least, most);
-  }
-
-  /** Each node has what it had before the round, and nothing that another counted. */
-  private checkOwnCounts() {
-    for (const [key, counts] of this.counts) {
-      for (const [node, count] of counts) {
-        const actual = node.read(LOCAL, key, "http_req_cnt") as number;
-        assertWithin(`${node.name}'s own count of ${key}`, actual, count.least, count.most);
-        count.least = count.most = actual;
-      }
-    }
-  }
-
-  private checkShared() {
-    for (const node of this.world.nodes) {
-      for (const key of KEYS) assertHolds(node, SHARED, key, "gpt0", this.bans.get(key) ?? 0);
-    }
+    assertWithin("total dips or doubles", `${key} as sent to ${node.name}`, total, least, most);
   }
 }

@@ -1,8 +1,9 @@
-/** The fleet of one simulated run: its tables, settings and links, drawn from the seed. */
+/** The tables of the long simulations, and what the ledger follows of them. */
 import type { WriteTo } from "../../src/sync/fleet/options.js";
-import { Dice } from "./clock.js";
+import type { Dice } from "./clock.js";
+import type { Subject } from "./ledger/subject.js";
 import { table, type TableConfig } from "./stick-table.js";
-import { World } from "./world.js";
+import type { NodeOptions } from "./world.js";
 
 export const KEYS = ["a", "b", "c", "a-longer-key"];
 export const PERIOD_MS = 2000;
@@ -23,12 +24,12 @@ export const STEMS = {
   },
 };
 
+export const STEM = "/lasting";
+export const LOCAL = `${STEM}.local`;
+export const CLUSTER = `${STEM}.clust`;
 export const SHARED = "/bans";
 
-export interface Setup {
-  readonly world: World;
-  readonly writeTo: WriteTo;
-}
+export const WRITE_TO = ["undeclared", "native", "emulate"] as const;
 
 export function tablesFor(writeTo: WriteTo): TableConfig[] {
   const summed = Object.entries(STEMS).flatMap(([stem, { store, expireMs }]) => {
@@ -43,19 +44,17 @@ export function tablesFor(writeTo: WriteTo): TableConfig[] {
   return [...summed, table(SHARED, "gpt0 gpc0", { expireMs: 3_600_000 })];
 }
 
-export function setUp(seed: number): Setup {
-  const dice = new Dice(seed);
-  const world = new World(dice);
-  const writeTo = dice.pick(["undeclared", "native", "emulate"] as const);
-  world.addSidecar({ writeTo });
-  for (let count = dice.between(2, 4); count > 0; count--) {
-    const slowestMs = dice.pick([1, 5, MAX_DELAY_MS]);
-    const tables = tablesFor(writeTo);
-    world.addNode(dice.chance(0.5) ? tables : tables.toReversed(), {
-      delayMs: () => dice.between(0, slowestMs),
-      capacity: dice.pick([8, 1000]),
-      firstId: dice.pick([0, 0, 2 ** 31 - 20, 2 ** 32 - 20]),
-    });
-  }
-  return { world, writeTo };
+export function subjectsFor(writeTo: WriteTo): Subject[] {
+  const common = { keys: KEYS, expireMs: STEMS[STEM].expireMs };
+  const copies = [CLUSTER, `${STEM}.others`, ...(writeTo === "undeclared" ? [] : [LOCAL])];
+  const tags = ["gpt0", "gpt[0]", "gpt[1]", "server_id", "server_key"];
+  return [
+    { ...common, name: STEM, written: LOCAL, copies, tags, counter: "http_req_cnt" },
+    { ...common, name: SHARED, written: SHARED, copies: [SHARED], tags: ["gpt0"] },
+  ];
+}
+
+/** These tables are `recv-only`, which needs 3.2. */
+export function someHaproxy(dice: Dice): Partial<NodeOptions> {
+  return { version: dice.pick(["3.2", "3.4"] as const), readsFirst: dice.chance(0.5) };
 }

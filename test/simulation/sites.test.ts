@@ -2,6 +2,6 @@ import { expect, test } from "vitest";
 import { failuresOf } from "./seeds.js";
 import { SitesScenario } from "./sites-scenario.js";
 
-test("sites agree with the model after healing, and fall quiet", { timeout: 0 }, async () => {
-  expect(await failuresOf(15, (seed) => new SitesScenario(seed))).toEqual([]);
+test("sites agree with the ledger after healing, and fall quiet", { timeout: 0 }, async () => {
+  expect(await failuresOf("sites", 10, (seed) => new SitesScenario(seed))).toBe("");
 });

@@ -1,10 +1,14 @@
 /** A model of one HAProxy stick table. It shares no arithmetic with the engine. */
 import { dataTypeNamed } from "../../src/protocol/data-types.js";
 import type { Field, TableDefinition } from "../../src/protocol/definition.js";
+import { faultsOf, type Faults } from "./versions.js";
 
 export interface TableConfig extends TableDefinition {
   readonly writeTo?: string;
   readonly isRecvOnly?: boolean;
+  /** In entries. Unlimited if missing. */
+  readonly size?: number;
+  readonly isNoPurge?: boolean;
 }
 
 /** `store` is as in haproxy.cfg, with spaces between the items and periods in milliseconds. */
@@ -51,8 +55,14 @@ export function cellsOf(definition: TableDefinition) {
 export interface Row {
   readonly key: string;
   readonly values: Record<string, Value | undefined>;
+  readonly bornMs: number;
+  /** As `show table` and a lesson give it. */
   endMs: number;
+  /** When the purge next looks at it. Rules see it until then, even past its end. */
+  purgeMs: number;
   updateId?: number;
+  /** Changed by the process, and not yet sent to any peer. A further change keeps the ID. */
+  isQueued?: boolean;
   touchedMs?: number;
   /**
    * What a peer's write replaced while news of it may have been on its way: a fresh count, or an
@@ -89,10 +99,13 @@ export class StickTable {
   /** The ID of the last change that the process made itself. */
   localId: number;
   private lastId: number;
+  /** The keys that hold a place, oldest first. Kept only in a table with a `size`. */
+  private readonly places = new Set<string>();
 
   constructor(
     readonly config: TableConfig,
     firstId: number,
+    private readonly faults: Faults = faultsOf(),
   ) {
     this.localId = this.lastId = firstId;
   }
@@ -100,21 +113,21 @@ export class StickTable {
   /** An entry outlives its end for as long as a stream uses it. */
   find(key: string, nowMs: number) {
     const row = this.rows.get(key);
-    return row && (row.endMs > nowMs || (row.values.conn_cur && !this.config.isRecvOnly))
-      ? row
-      : undefined;
+    return row && (Math.max(row.endMs, row.purgeMs) > nowMs || this.isInUse(row)) ? row : undefined;
   }
 
   live(nowMs: number) {
     return [...this.rows.values()].filter(({ key }) => this.find(key, nowMs));
   }
 
-  /** As `track-sc0`: makes or renews the entry, and queues it for the peers. */
+  /** As `track-sc0`: makes or renews the entry, and queues it for the peers. A full table may refuse. */
   touch(key: string, nowMs: number) {
+    if (!this.find(key, nowMs) && !this.makeRoom(nowMs)) return undefined;
     const row = this.open(key, undefined, nowMs);
     row.touchedMs = nowMs;
     row.crossed = row.wasRevived = undefined;
-    row.updateId = this.localId = this.lastId = (this.lastId + 1) >>> 0;
+    if (!row.isQueued) row.updateId = this.localId = this.lastId = (this.lastId + 1) >>> 0;
+    row.isQueued = true;
     return row;
   }
 
@@ -160,11 +173,19 @@ export class StickTable {
     return { key: row.key, ttlMs: isTimed ? remainingMs : undefined, words, serverKey };
   }
 
-  /** Takes a peer's update, or with `onlyTags` what `write-to` copies of it. */
+  /**
+   * Takes a peer's update, or with `onlyTags` what `write-to` copies of it. An entry keeps the ID
+   * that it has, so a change that is overwritten before it is sent goes out with the peer's values.
+   */
   learn(from: TableDefinition, update: Payload, nowMs: number, onlyTags = false) {
+    // An update takes a place before its key is looked up.
+    const needsRoom = !onlyTags || !this.find(update.key, nowMs);
+    if (needsRoom && !this.makeRoom(nowMs)) return undefined;
     const old = this.rows.get(update.key);
     const wasEnding = old !== undefined && old.endMs - nowMs <= CROSSING_MS;
-    const row = this.open(update.key, update.ttlMs, nowMs);
+    const row = this.open(update.key, update.ttlMs, nowMs, onlyTags);
+    const [before, cells] = [{ ...row.values }, [] as string[]];
+    row.isQueued = false;
     if (onlyTags && wasEnding && row === old) row.wasRevived = true;
     const eventMs = row !== old ? old?.endMs : onlyTags ? undefined : old.touchedMs;
     if (old && nowMs - (eventMs ?? -Infinity) <= CROSSING_MS) {
@@ -181,8 +202,11 @@ export class StickTable {
       else value = { startMs: nowMs - word(), curr: word(), prev: word() };
       if (onlyTags && !["tag", "serverId", "serverKey"].includes(type.kind)) continue;
       if (type.kind === "gauge" && !this.config.isRecvOnly) continue;
-      if (value !== undefined) row.values[name] = value;
+      if (value === undefined) continue;
+      row.values[name] = value;
+      cells.push(name);
     }
+    return { row, cells, before };
   }
 
   private cell(name: string) {
@@ -191,11 +215,40 @@ export class StickTable {
     return cell;
   }
 
-  private open(key: string, ttlMs: number | undefined, nowMs: number) {
-    const { expireMs } = this.config;
-    const row = this.find(key, nowMs) ?? { key, values: {}, endMs: 0 };
-    row.endMs = expireMs === 0 ? Infinity : nowMs + Math.min(ttlMs ?? expireMs, expireMs);
-    this.rows.set(key, row);
+  private isInUse(row: Row) {
+    return Boolean(row.values.conn_cur) && !this.config.isRecvOnly;
+  }
+
+  /** Evicts, without a word, the entry that ends first. */
+  private makeRoom(nowMs: number) {
+    const { size, isNoPurge } = this.config;
+    const { places } = this;
+    if (size === undefined || places.size < size) return true;
+    for (const key of places) if (!this.find(key, nowMs)) places.delete(key);
+    if (places.size < size) return true;
+    const idle = [...places].map((key) => this.rows.get(key)!).filter((row) => !this.isInUse(row));
+    if (isNoPurge || idle.length === 0) return false;
+    const { key } = idle.reduce((first, row) => (row.endMs < first.endMs ? row : first));
+    places.delete(key);
+    return this.rows.delete(key);
+  }
+
+  private open(key: string, ttlMs: number | undefined, nowMs: number, isCopy = false) {
+    const { config, faults } = this;
+    const wholeMs = config.expireMs || Infinity;
+    const capMs = faults.takesAnyLifetime ? Infinity : wholeMs;
+    const endMs = nowMs + (config.expireMs ? Math.min(ttlMs ?? wholeMs, capMs) : Infinity);
+    let row = this.find(key, nowMs);
+    if (!row) {
+      const purgeMs = faults.startsWithWholeExpire || isCopy ? nowMs + wholeMs : endMs;
+      this.rows.set(key, (row = { key, values: {}, bornMs: nowMs, endMs, purgeMs }));
+      this.places.delete(key);
+      if (config.size !== undefined) this.places.add(key);
+    } else if (row.purgeMs <= nowMs) {
+      row.purgeMs = row.endMs;
+    }
+    row.endMs = endMs;
+    if (!faults.expiresLate) row.purgeMs = 0;
     return row;
   }
 }

@@ -64,6 +64,8 @@ const incoming = new Entry();
 /** Stands where the protocol's session does, between the engine and the messages. */
 export class EngineEnd implements PeerOutput {
   listener: PeerListener | undefined;
+  /** The node has ended a lesson with *finished*. */
+  hasReadAll = false;
   private readonly sinks = new Map<number, UpdateSink>();
 
   constructor(
@@ -136,6 +138,7 @@ export class EngineEnd implements PeerOutput {
         return listener.resyncRequested(nowMs);
       case "finished":
       case "partial":
+        this.hasReadAll ||= message.kind === "finished";
         this.pipe.send({ kind: "confirm" });
         return listener.lessonEnded(message.kind, nowMs);
     }
