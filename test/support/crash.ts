@@ -4,7 +4,7 @@ import type { Haproxy } from "./haproxy.js";
 import type { Scope } from "./scope.js";
 
 /** How many of the node's tables have changes that the peer has not acknowledged. */
-async function unacknowledged(node: Haproxy, peer: string): Promise<number> {
+export async function unacknowledged(node: Haproxy, peer: string): Promise<number> {
   const peers = (await node.command("show peers")).split(/(?= id=\S+\((?:local|remote))/);
   const tables = peers.filter((text) => text.startsWith(` id=${peer}(`)).join("");
   const marks = [...tables.matchAll(/ update=(\d+)\s+table:.* localupdate=(\d+)/g)];

@@ -1,0 +1,27 @@
+// Plays the scenarios on real HAProxy. SCENARIO_HAPROXY=3.0 plays every one on that version, those
+// left to the model too, and SCENARIO_HAPROXY=all on every version.
+import { vi } from "vitest";
+import { test, VERSIONS, type Version } from "../support/index.js";
+import { SCENARIOS } from "./all.js";
+import { REAL_ONLY } from "./real-only.js";
+import { RealStage } from "./real.js";
+import type { Scenario } from "./stage.js";
+
+// They spend nearly all their time waiting for HAProxy's timers.
+vi.setConfig({ maxConcurrency: 12 });
+
+function versionsFor({ haproxy = "3.4+", since = "2.6" }: Scenario<RealStage>): Version[] {
+  const wanted = process.env.SCENARIO_HAPROXY;
+  if (!wanted) return haproxy === "none" ? [] : [haproxy];
+  return (wanted === "all" ? VERSIONS : [wanted as Version]).filter(
+    (version) => version.localeCompare(since, "en", { numeric: true }) >= 0,
+  );
+}
+
+for (const scenario of [...REAL_ONLY, ...SCENARIOS]) {
+  for (const version of versionsFor(scenario)) {
+    test.concurrent(`${scenario.name} (${version})`, ({ scope }) =>
+      scenario.play(new RealStage(scope, version)),
+    );
+  }
+}
