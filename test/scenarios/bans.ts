@@ -107,7 +107,7 @@ export const BANS: Scenario[] = [
   ...BAN_TABLES.flatMap((table) =>
     (["cleared", "lifted"] as const).map((how): Scenario => ({
       name: `a forgotten node does not bring back a ban in ${table} that was ${how}`,
-      haproxy: (table === "bans") === (how === "lifted") ? "3.2" : "none",
+      haproxy: table === "t.local" ? "3.2" : "none",
       async play(stage) {
         const { stickd, a, b } = await stage.fleet();
         // In a pair, only a node that holds the ban itself can lift it.

@@ -67,7 +67,7 @@ export const REAL_ONLY: Scenario<RealStage>[] = [
       await stage.addSidecar();
       const a = await stage.addNode({ tables: [], delayMs: 50, config: stickiness(1) });
       const b = await stage.addNode({ tables: [], delayMs: 50, config: stickiness(2) });
-      await stage.settled();
+      await stage.atRest();
       const clients = Array.from({ length: 20 }, (_, index) => `127.0.0.${index + 2}`);
       const splitClients = async () => {
         let split = 0;
@@ -91,7 +91,7 @@ export const REAL_ONLY: Scenario<RealStage>[] = [
     async play(stage) {
       const shards = [await stage.addSidecar(), await stage.addSidecar()];
       const a = await stage.addNode({ isSharded: true });
-      await stage.settled();
+      await stage.atRest();
       for (let seconds = 0; seconds < 18; seconds++) {
         await a.count(1);
         await stage.pass(1000);

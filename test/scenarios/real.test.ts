@@ -5,17 +5,16 @@ import { test, VERSIONS, type Version } from "../support/index.js";
 import { SCENARIOS } from "./all.js";
 import { REAL_ONLY } from "./real-only.js";
 import { RealStage } from "./real.js";
-import type { Scenario } from "./stage.js";
+import { runsOn, type Scenario } from "./stage.js";
 
 // They spend nearly all their time waiting for HAProxy's timers.
 vi.setConfig({ maxConcurrency: 12 });
 
-function versionsFor({ haproxy = "3.4+", since = "2.6" }: Scenario<RealStage>): Version[] {
+function versionsFor(scenario: Scenario<RealStage>): Version[] {
+  const { haproxy = "3.4+" } = scenario;
   const wanted = process.env.SCENARIO_HAPROXY;
   if (!wanted) return haproxy === "none" ? [] : [haproxy];
-  return (wanted === "all" ? VERSIONS : [wanted as Version]).filter(
-    (version) => version.localeCompare(since, "en", { numeric: true }) >= 0,
-  );
+  return (wanted === "all" ? VERSIONS : [wanted as Version]).filter((v) => runsOn(scenario, v));
 }
 
 for (const scenario of [...REAL_ONLY, ...SCENARIOS]) {

@@ -44,7 +44,7 @@ export const SITES: Scenario[] = [
       async play(stage) {
         const { s1, s2 } = await stage.twoSites();
         const c = await stage.addNode({ peers: [s1, s2] });
-        await stage.settled();
+        await stage.atRest();
         await c.ban(table);
         await stage.reaches(viewOf(table), { gpt0: 1 });
         await stage.settled();
@@ -93,7 +93,10 @@ export const SITES: Scenario[] = [
           await stage.settled();
           s1.healRedis();
           await stage.sitesMet();
-          const count = table !== "bans" && { http_req_cnt: command === "clear" ? 5 : 6 };
+          // A sum can outlast the count behind it, until the node next reports the key.
+          await stage.pass(1000);
+          await a.track(table, KEY);
+          const count = table !== "bans" && { http_req_cnt: command === "clear" ? 6 : 7 };
           await stage.stands(viewOf(table), { gpt0: 3, ...count });
         },
       })),

@@ -41,6 +41,7 @@ export interface NodeOptions {
   readonly tables?: readonly Table[];
 }
 
+/** The answer to a command. The model runs a command only until it is stored, and gives none. */
 export interface Outcome {
   readonly applied: string[];
   readonly pending: string[];
@@ -52,9 +53,13 @@ export interface Sidecar {
   readonly isRunning: boolean;
   kill(): Promise<void>;
   start(): Promise<void>;
-  set(table: string, key: string, data: Partial<Record<Field, number>>): Promise<Outcome>;
+  set(
+    table: string,
+    key: string,
+    data: Partial<Record<Field, number>>,
+  ): Promise<Outcome | undefined>;
   /** Without a key, the whole table. */
-  clear(table: string, key?: string): Promise<Outcome>;
+  clear(table: string, key?: string): Promise<Outcome | undefined>;
   forget(node: Node): Promise<void>;
   cutRedis(): void;
   healRedis(): void;
@@ -122,8 +127,10 @@ export abstract class Node {
   }
 
   heal() {
-    for (const sidecar of this.cutFrom) this.setLink(sidecar, "open");
-    this.cutFrom.clear();
+    for (const sidecar of this.cutFrom) {
+      this.cutFrom.delete(sidecar);
+      this.setLink(sidecar, "open");
+    }
   }
 }
 
@@ -173,22 +180,22 @@ export abstract class Stage<N extends Node = Node, O extends NodeOptions = NodeO
     return node;
   }
 
-  /** One sidecar with the nodes A and B, settled. */
+  /** One sidecar with the nodes A and B, at rest. */
   async fleet(sidecarOptions?: SidecarOptions, nodeOptions?: O) {
     const stickd = await this.addSidecar(sidecarOptions);
     const a = await this.addNode(nodeOptions);
     const b = await this.addNode(nodeOptions);
-    await this.settled();
+    await this.atRest();
     return { stickd, a, b };
   }
 
-  /** The sites s1 with the node A and s2 with B, settled. */
+  /** The sites s1 with the node A and s2 with B, at rest. */
   async twoSites() {
     const s1 = await this.addSidecar({ isSite: true });
     const s2 = await this.addSidecar({ isSite: true });
     const a = await this.addNode({ peers: [s1] } as NodeOptions as O);
     const b = await this.addNode({ peers: [s2] } as NodeOptions as O);
-    await this.settled();
+    await this.atRest();
     await this.sitesMet();
     return { s1, s2, a, b };
   }
@@ -214,6 +221,20 @@ export abstract class Stage<N extends Node = Node, O extends NodeOptions = NodeO
       for (const sidecar of node.reachable) {
         const what = `${sidecar.name} has stored the changes of ${node.name}`;
         await this.eventually(what, () => node.isStoredBy(sidecar), true);
+      }
+    }
+  }
+
+  /** Waits for `settled`, and for the sidecars too: a resync that is still to come can mend a fault. */
+  async atRest() {
+    await this.settled();
+    for (const node of this.nodes) {
+      for (const sidecar of node.reachable) {
+        await this.eventually(
+          `${node.name} at ${sidecar.name}`,
+          () => sidecar.sees(node),
+          "inSync",
+        );
       }
     }
   }
@@ -293,4 +314,8 @@ export interface Scenario<S = Stage> {
   /** The first HAProxy that has what it needs. */
   readonly since?: `${number}.${number}`;
   play(stage: S): Promise<void>;
+}
+
+export function runsOn({ since = "2.6" }: Pick<Scenario, "since">, version: string) {
+  return version.localeCompare(since, "en", { numeric: true }) >= 0;
 }
