@@ -23,8 +23,8 @@ test.concurrent.for([
   const lines = fleet.stickd.logs.filter((line) => line.code === code);
   expect(lines[0]).toMatchObject(fields);
   expect(lines).toHaveLength(code === "ADDRESS_NOT_ALLOWED" ? 1 : VERSIONS.length);
-  expect(await bans()).toEqual([1, undefined, undefined]);
+  expect(await bans()).toEqual(fleet.all<number | undefined>(undefined).with(0, 1));
 
   await fleet.stickd.restart(["--allow", "::ffff:127.0.0.0/120", "--peer", "lb?"]);
-  await scope.waitFor(bans, [1, 1, 1]);
+  await scope.waitFor(bans, fleet.all(1));
 });

@@ -27,7 +27,7 @@ test.concurrent.for([
   { how: "read from the cluster table", nodes: VERSIONS, writeTo: "", lifter: 0 },
   {
     how: "written to the local tables",
-    nodes: ["3.0", "3.2", "3.2"],
+    nodes: ["3.0", "3.2", "3.4"],
     writeTo: "native",
     lifter: 2,
   },
@@ -51,15 +51,15 @@ test.concurrent.for([
   );
 
   await fleet.nodes[0].request({ path: "/ban" });
-  await scope.waitFor(statuses, [403, 403, 403]);
-  await scope.holds(statuses, [403, 403, 403], HOLD_MS);
+  await scope.waitFor(statuses, fleet.all(403));
+  await scope.holds(statuses, fleet.all(403), HOLD_MS);
   expect(await fleet.nodes[1].send(1, { from: "127.0.0.2" })).toEqual({ 200: 1 });
 
   await fleet.nodes[lifter].request({ path: "/lift" });
-  await scope.waitFor(statuses, [200, 200, 200]);
-  await scope.holds(statuses, [200, 200, 200], HOLD_MS);
+  await scope.waitFor(statuses, fleet.all(200));
+  await scope.holds(statuses, fleet.all(200), HOLD_MS);
 
   await stopTraffic();
   const sum = (await counts("fleet/users.local")).map(Number).reduce((a, b) => a + b);
-  await scope.waitFor(() => counts("fleet/users.clust"), [sum, sum, sum]);
+  await scope.waitFor(() => counts("fleet/users.clust"), fleet.all(sum));
 });

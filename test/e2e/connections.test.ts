@@ -1,6 +1,14 @@
 // Who dials, who is admitted, and what a bad link costs.
 import { expect } from "vitest";
-import { createFleet, HOST, startFleet, test, VERSIONS, type Fleet } from "../support/index.js";
+import {
+  createFleet,
+  HOST,
+  startFleet,
+  test,
+  trio,
+  VERSIONS,
+  type Fleet,
+} from "../support/index.js";
 
 const COUNTING = {
   tables: `
@@ -23,9 +31,9 @@ test.concurrent(
     await fleet.start();
 
     await fleet.each((node) => node.send(2));
-    await scope.waitFor(sums(fleet), [6, 6, 6]);
+    await scope.waitFor(sums(fleet), fleet.all(2 * VERSIONS.length));
     await fleet.nodes[1].restart();
-    await scope.waitFor(sums(fleet), [6, 6, 6]);
+    await scope.waitFor(sums(fleet), fleet.all(2 * VERSIONS.length));
   },
 );
 
@@ -34,7 +42,7 @@ test.concurrent("both sides dial and settle on one connection", async ({ scope }
   fleet.stickd.args = dialAll(fleet);
   await fleet.start();
   await fleet.each((node) => node.send(2));
-  await scope.waitFor(sums(fleet), [6, 6, 6]);
+  await scope.waitFor(sums(fleet), fleet.all(2 * VERSIONS.length));
   await fleet.inSync();
 
   const connections = () =>
@@ -66,14 +74,17 @@ test.concurrent("an idle connection outlives HAProxy's timeout", async ({ scope 
   const fleet = await startFleet(scope, { ...COUNTING, nodes: VERSIONS, link: {} });
   const connections = () => fleet.each((node) => node.link.connections);
   // 2.6 takes up to 10 s to close a silent connection.
-  await scope.holds(connections, [1, 1, 1], 11_000);
-  expect(await fleet.each((node) => node.peerStatus("stickd"))).toEqual(["ESTA", "ESTA", "ESTA"]);
+  await scope.holds(connections, fleet.all(1), 11_000);
+  expect(await fleet.each((node) => node.peerStatus("stickd"))).toEqual(fleet.all("ESTA"));
 });
 
-test.concurrent.for(["cut", "stalled"])(
+test.concurrent.for([
+  ["cut", "3.0"],
+  ["stalled", "2.6"],
+] as const)(
   "a node whose link is %s delays no other, and catches up",
-  async (fault, { scope }) => {
-    const fleet = await startFleet(scope, { ...COUNTING, nodes: VERSIONS, link: {} });
+  async ([fault, first], { scope }) => {
+    const fleet = await startFleet(scope, { ...COUNTING, nodes: trio(first), link: {} });
     const { link } = fleet.nodes[2];
     await fleet.each((node) => node.send(1));
     await scope.waitFor(sums(fleet), [3, 3, 3]);

@@ -34,10 +34,11 @@ test.concurrent("the embedding example sums real nodes, and ends by itself", asy
   ]);
   await fleet.each((node) => node.start());
   await fleet.each((node) => node.send(4));
-  await scope.waitFor(() => fleet.values("fleet/hits.clust", HOST, "http_req_cnt"), [12, 12, 12]);
+  const sum = 4 * VERSIONS.length;
+  await scope.waitFor(() => fleet.values("fleet/hits.clust", HOST, "http_req_cnt"), fleet.all(sum));
   child.stdin.end(`${HOST}\n192.0.2.1\n`);
   expect(await once(child, "close")).toEqual([0, null]);
-  expect([says(`${HOST} has made 12 requests`), says("192.0.2.1 has made 0")]).toEqual([
+  expect([says(`${HOST} has made ${sum} requests`), says("192.0.2.1 has made 0")]).toEqual([
     true,
     true,
   ]);
@@ -65,7 +66,7 @@ test.concurrent("the peer example bans a scanner on every real node", async ({ s
   await scope.waitFor(() => fleet.nodes.every(({ name }) => says(`watching ${name}`)));
   expect(await fleet.nodes[0].send(10, { path: "/missing" })).toEqual({ 404: 10 });
   await scope.waitFor(() => says(`${HOST} is banned`));
-  expect(await fleet.each((node) => node.send(1))).toEqual([{ 403: 1 }, { 403: 1 }, { 403: 1 }]);
+  expect(await fleet.each((node) => node.send(1))).toEqual(fleet.all({ 403: 1 }));
 });
 
 test.concurrent("a listening peer writes and reads every kind of value", async ({ scope }) => {

@@ -2,7 +2,7 @@
 import { Agent } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
-import { startFleet, test, VERSIONS } from "../support/index.js";
+import { startFleet, test, trio, VERSIONS } from "../support/index.js";
 import { Reader, recipe } from "./reader.js";
 
 test.concurrent("a login limiter per IP, with its tables in backends", async ({ scope }) => {
@@ -22,8 +22,8 @@ test.concurrent("a login limiter per IP, with its tables in backends", async ({ 
   const attempts = () => fleet.values("login.clust", guess.from, "http_req_rate");
 
   for (let attempt = 1; attempt <= 6; attempt++) {
-    expect((await fleet.nodes[attempt % 3].request(guess)).status).toBe(200);
-    await scope.waitFor(attempts, [attempt, attempt, attempt]);
+    expect((await fleet.nodes[attempt % VERSIONS.length].request(guess)).status).toBe(200);
+    await scope.waitFor(attempts, fleet.all(attempt));
   }
   for (const node of fleet.nodes) {
     expect((await node.request(guess)).status).toBe(429);
@@ -34,7 +34,7 @@ test.concurrent("a login limiter per IP, with its tables in backends", async ({ 
 
 test.concurrent("the quota of docs/recipes.md stops counting once spent", async ({ scope }) => {
   const { text, file } = recipe("Quota");
-  const reader = await Reader.start(scope, file, VERSIONS);
+  const reader = await Reader.start(scope, file, trio("3.0"));
   const { fleet } = reader;
   const call = { headers: { "x-api-key": "abcd" } };
   const used = (table: string) => fleet.values(table, "abcd", "http_req_rate");
@@ -62,7 +62,7 @@ test.concurrent("the quota of docs/recipes.md stops counting once spent", async 
 
 test.concurrent("three nodes 2 ms from stickd hold a limit of 1,000", async ({ scope }) => {
   const fleet = await startFleet(scope, {
-    nodes: VERSIONS,
+    nodes: trio("3.2"),
     link: { delayMs: 2 },
     tables: `
       table rate.local type ip size 1k expire 10m store http_req_rate(10m)

@@ -4,9 +4,9 @@ import { expect } from "vitest";
 import { startFleet, test, VERSIONS } from "../support/index.js";
 
 const KEY = "127.0.0.1";
-const REQUESTS = [80, 40, 60];
+const REQUESTS = VERSIONS.map((_, index) => [70, 30, 50][index % 3]);
 // 1 per node plus 2% of the sum at the last report.
-const TOLERANCE = 3 + 0.02 * 180;
+const TOLERANCE = VERSIONS.length + 0.02 * REQUESTS.reduce((a, b) => a + b);
 // How long a busy machine may take to deliver an update.
 const LAG_MS = 750;
 
@@ -28,7 +28,9 @@ test("a summed rate follows the nodes down to zero, and the key expires on time"
     fleet.each(async (node) => (await node.entry(table, KEY))?.expireMs ?? 0);
 
   // Apart in time, so that the nodes' periods roll over at different moments.
-  await fleet.each((node, index) => sleep(index * 1_200).then(() => node.send(REQUESTS[index])));
+  await fleet.each((node, index) =>
+    sleep((index * 2_400) / (VERSIONS.length - 1)).then(() => node.send(REQUESTS[index])),
+  );
   await scope.waitFor(
     () => rates("fleet/rate.clust"),
     (cluster) => cluster.every((rate) => rate > 120),
@@ -52,7 +54,7 @@ test("a summed rate follows the nodes down to zero, and the key expires on time"
     await sleep(100);
   }
   expect(sums.size).toBeGreaterThan(10);
-  await scope.waitFor(() => fleet.values("fleet/rate.clust", KEY, "http_req_rate"), [0, 0, 0]);
+  await scope.waitFor(() => fleet.values("fleet/rate.clust", KEY, "http_req_rate"), fleet.all(0));
 
   const lastPartMs = Math.max(...(await lifetimes("fleet/rate.local")));
   for (const lifetimeMs of await lifetimes("fleet/rate.clust")) {
@@ -60,7 +62,7 @@ test("a summed rate follows the nodes down to zero, and the key expires on time"
   }
   await scope.waitFor(
     () => fleet.each((node) => node.table("fleet/rate.clust")),
-    [[], [], []],
+    fleet.all([]),
     lastPartMs + 4 * LAG_MS,
   );
 });

@@ -9,6 +9,7 @@ import type { Fleet, Scope, Stickd } from "../support/index.js";
 
 const [CLIENT, OTHER] = ["127.0.0.8", "127.0.0.9"];
 const LIMIT = 12;
+const NODES = VERSIONS.length;
 
 async function startPair(scope: Scope) {
   const fleet = await startFleet(scope, {
@@ -24,7 +25,7 @@ async function startPair(scope: Scope) {
   });
   await fleet.inSync();
   // A sidecar that still has a lesson to come would read in it what the other has just written.
-  for (const sidecar of fleet.sidecars) await scope.waitFor(() => nodesInSync(sidecar), 3);
+  for (const sidecar of fleet.sidecars) await scope.waitFor(() => nodesInSync(sidecar), NODES);
   return fleet;
 }
 
@@ -45,7 +46,7 @@ test.concurrent.for([0, 1])("the limit holds when sidecar %i is killed", async (
   const fleet = await startPair(scope);
   for (let sent = 0; sent < LIMIT; sent++) {
     const killed = sent === LIMIT / 2 && fleet.sidecars[at].kill();
-    expect((await fleet.nodes[sent % 3].request()).status).toBe(200);
+    expect((await fleet.nodes[sent % NODES].request()).status).toBe(200);
     await killed;
     await scope.waitFor(() => sums(fleet), all(sent + 1));
   }
@@ -56,15 +57,17 @@ test.concurrent("two sidecars restore a node once", async ({ scope }) => {
   const fleet = await startPair(scope);
   const [node] = fleet.nodes;
   await fleet.each((each, index) => each.send(index + 1));
+  const counts = fleet.nodes.map((_, index) => index + 1);
+  const sum = counts.reduce((a, b) => a + b);
   await node.set("fleet/bans", CLIENT, { gpt0: 1 });
   await scope.waitFor(() => fleet.values("fleet/bans", CLIENT, "gpt0"), all(1));
-  await scope.waitFor(() => sums(fleet), all(6));
+  await scope.waitFor(() => sums(fleet), all(sum));
   await node.restart();
-  await scope.waitFor(() => fleet.values("fleet/hits.local", HOST, "http_req_cnt"), [1, 2, 3]);
-  for (const sidecar of fleet.sidecars) await scope.waitFor(() => nodesInSync(sidecar), 3);
+  await scope.waitFor(() => fleet.values("fleet/hits.local", HOST, "http_req_cnt"), counts);
+  for (const sidecar of fleet.sidecars) await scope.waitFor(() => nodesInSync(sidecar), NODES);
   await node.send(2);
-  await scope.waitFor(() => sums(fleet), all(8));
-  await scope.holds(() => sums(fleet), all(8), 300);
+  await scope.waitFor(() => sums(fleet), all(sum + 2));
+  await scope.holds(() => sums(fleet), all(sum + 2), 300);
   expect(await node.value("fleet/bans", CLIENT, "gpt0")).toBe(1);
 });
 
@@ -72,7 +75,7 @@ test.concurrent("a clear holds only if it is run on both", async ({ scope }) => 
   const fleet = await startPair(scope);
   const [left, right] = fleet.sidecars;
   for (const from of [CLIENT, OTHER]) await fleet.each((node) => node.send(2, { from }));
-  await scope.waitFor(() => sums(fleet, OTHER), all(6));
+  await scope.waitFor(() => sums(fleet, OTHER), all(2 * NODES));
   const clear = (sidecar: Stickd, key: string) =>
     command(sidecar, "clear", "table", "hits.clust", "key", key);
   await Promise.all([clear(left, CLIENT), clear(left, OTHER), clear(right, OTHER)]);
@@ -82,16 +85,16 @@ test.concurrent("a clear holds only if it is run on both", async ({ scope }) => 
   const [first] = fleet.nodes;
   first.link.cut();
   await first.restart();
-  await scope.waitFor(async () => (await sums(fleet, CLIENT))[0], 6);
+  await scope.waitFor(async () => (await sums(fleet, CLIENT))[0], 2 * NODES);
   first.link.heal();
-  for (const sidecar of fleet.sidecars) await scope.waitFor(() => nodesInSync(sidecar), 3);
+  for (const sidecar of fleet.sidecars) await scope.waitFor(() => nodesInSync(sidecar), NODES);
   expect(await sums(fleet, OTHER)).toEqual(all(undefined));
 });
 
 test.concurrent("the one that returns pushes nothing stale", async ({ scope }) => {
   const fleet = await startPair(scope);
   const [left, right] = fleet.sidecars;
-  const [first, , last] = fleet.nodes;
+  const [first, last] = [fleet.nodes[0], fleet.nodes.at(-1)!];
   const state = async () => [
     await sums(fleet),
     await fleet.values("fleet/hits.clust", CLIENT, "gpt0"),
@@ -102,13 +105,13 @@ test.concurrent("the one that returns pushes nothing stale", async ({ scope }) =
     for (const table of ["hits.local", "bans"]) await first.set(`fleet/${table}`, CLIENT, { gpt0 });
   }
   await change(1);
-  await scope.waitFor(state, [all(3), all(1), all(1)]);
+  await scope.waitFor(state, [all(NODES), all(1), all(1)]);
   await stored(scope, fleet);
   await left.kill();
   // The outage itself: what changes in its first half second could be the sidecar's own doing.
   await sleep(1000);
   await change(0);
-  const fresh = [all(6), all(0), all(0)];
+  const fresh = [all(2 * NODES), all(0), all(0)];
   await scope.waitFor(state, fresh);
 
   // The last node comes back late, so the others are read while its part is still stale.
@@ -120,14 +123,14 @@ test.concurrent("the one that returns pushes nothing stale", async ({ scope }) =
   await scope.holds(
     state,
     fresh,
-    scope.waitFor(() => nodesInSync(left), 3),
+    scope.waitFor(() => nodesInSync(left), NODES),
   );
   expect(await state()).toEqual(fresh);
   expect(await first.value("fleet/hits.local", CLIENT, "gpt0")).toBe(0);
 
   await right.kill();
   await last.send(1);
-  await scope.waitFor(state, [all(7), all(0), all(0)]);
+  await scope.waitFor(state, [all(2 * NODES + 1), all(0), all(0)]);
 });
 
 test.concurrent("a lone sidecar does not wait for a node that is gone", async ({ scope }) => {

@@ -2,8 +2,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
 import { killAll, stored } from "../support/crash.js";
-import { Haproxy, HOST, startFleet, test, VERSIONS } from "../support/index.js";
-import type { Fleet, Scope } from "../support/index.js";
+import { Haproxy, HOST, startFleet, test, trio, VERSIONS } from "../support/index.js";
+import type { Fleet, Scope, Version } from "../support/index.js";
 
 const pair = (store: string) => `
   table hits.local type ip size 1k expire 10m store ${store}
@@ -55,11 +55,11 @@ async function serversFor(node: Haproxy, clients: string[]) {
 }
 
 /** Three nodes with counts of 10, 20 and 30, a ban in each kind of table, and sticky clients. */
-async function busyFleet(scope: Scope) {
+async function busyFleet(scope: Scope, nodes: Version[]) {
   const origin = await Haproxy.create(scope, "origin");
   await origin.start({ tables: "table unused type ip size 1" });
   const fleet = await startFleet(scope, {
-    nodes: VERSIONS,
+    nodes,
     tables: `${pair("gpt0,http_req_cnt")}\n${BANS}
       table sticky type string size 1k expire 10m store server_id,server_key`,
     rules: `${TRACK} unless { path /app }
@@ -68,6 +68,7 @@ async function busyFleet(scope: Scope) {
       http-request deny if { src,table_gpt0(fleet/hits.clust) gt 0 }
       use_backend app if { path /app }`,
     sections: `backend app
+      balance roundrobin
       stick on req.hdr(x-client) table fleet/sticky
       http-response set-header x-server %s
       ${CLIENTS.map((name) => `server app-${name} ${HOST}:${origin.ports.http}`).join("\n")}`,
@@ -96,7 +97,7 @@ async function busyFleet(scope: Scope) {
 }
 
 test.concurrent("everything is killed, and stickd is back first", async ({ scope }) => {
-  const { fleet, expectAll } = await busyFleet(scope);
+  const { fleet, expectAll } = await busyFleet(scope, trio("3.0"));
   await killAll(scope, fleet);
   await fleet.start();
   await expectAll([10, 20, 30]);
@@ -105,7 +106,7 @@ test.concurrent("everything is killed, and stickd is back first", async ({ scope
 });
 
 test.concurrent("everything is killed, and the nodes come back one by one", async ({ scope }) => {
-  const { fleet, expectAll } = await busyFleet(scope);
+  const { fleet, expectAll } = await busyFleet(scope, trio("3.2"));
   await killAll(scope, fleet);
   const [first, ...others] = fleet.nodes;
   await first.start();
@@ -127,7 +128,7 @@ test.concurrent.for([
 ] as const)(
   "everything is killed, the nodes count, and stickd is back %s",
   async ([, isLate], { scope }) => {
-    const { fleet, expectAll } = await busyFleet(scope);
+    const { fleet, expectAll } = await busyFleet(scope, trio("3.4"));
     await killAll(scope, fleet);
     await fleet.each((node) => node.start());
     // Less than was stored, more than was stored, and nothing: the larger count stands.

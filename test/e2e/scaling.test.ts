@@ -1,11 +1,11 @@
 import { expect } from "vitest";
 import { example } from "../support/docs.js";
-import { createFleet, startFleet, test, VERSIONS } from "../support/index.js";
+import { createFleet, startFleet, test, trio } from "../support/index.js";
 import { HOST } from "../support/ports.js";
 
 test.concurrent("the status table lets a rule fall back to a stricter limit", async ({ scope }) => {
   const fleet = await startFleet(scope, {
-    nodes: VERSIONS,
+    nodes: trio("3.2"),
     link: {},
     ...example("docs/scaling.md", "Falling back when the sums are stale"),
   });
@@ -46,7 +46,7 @@ test.concurrent(
   async ({ scope }) => {
     const KEYS = 40;
     const fleet = await createFleet(scope, {
-      nodes: ["3.0", "3.2"],
+      nodes: ["3.0", "3.4"],
       stickd: [{ name: "stickd1" }, { name: "stickd2" }],
       tables: ["hits.local", "hits.clust", "bans"]
         .map((name) => `table ${name} type integer size 1k expire 10m store gpt0,http_req_cnt`)

@@ -32,7 +32,7 @@ async function storedServers(node: Haproxy) {
 }
 
 test.concurrent.for([
-  { how: "write-to", versions: ["3.0", "3.2", "3.2"], cluster: CLUSTER_WRITE_TO, args: [] },
+  { how: "write-to", versions: ["3.0", "3.2", "3.4"], cluster: CLUSTER_WRITE_TO, args: [] },
   {
     how: "--write-to emulate",
     versions: ["2.6", "3.0", "3.2"],

@@ -39,7 +39,7 @@ test.concurrent("an empty tag of a new key, or a repeated one, is no change", as
   // Once every node has acknowledged the 2, nothing else excuses the old value.
   await fleet.inSync();
   await a.request();
-  await scope.waitFor(() => fleet.values("fleet/users.clust", KEY, "http_req_cnt"), [2, 2, 2]);
+  await scope.waitFor(() => fleet.values("fleet/users.clust", KEY, "http_req_cnt"), fleet.all(2));
   expect(await merged(fleet)()).toEqual(everywhere(fleet, 2, 2));
 
   await a.set("fleet/users.local", KEY, { gpt0: 0 });

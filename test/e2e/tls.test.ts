@@ -30,14 +30,14 @@ test.concurrent("sums flow over mutual TLS, and a reload keeps them", async ({ s
   const counts = (table: string) => () => fleet.values(table, HOST, "http_req_cnt");
   await fleet.start();
   await fleet.each((node) => node.send(2));
-  await scope.waitFor(counts("fleet/hits.clust"), [6, 6, 6]);
+  await scope.waitFor(counts("fleet/hits.clust"), fleet.all(2 * VERSIONS.length));
   expect(fleet.stickd.logs.filter(({ level }) => level !== "info")).toEqual([]);
 
   // With stickd down, only the old process can have taught the new one.
   await fleet.inSync();
   await fleet.stickd.stop();
   await fleet.each((node) => node.reload());
-  await scope.waitFor(counts("fleet/hits.local"), [2, 2, 2]);
+  await scope.waitFor(counts("fleet/hits.local"), fleet.all(2));
 });
 
 test.concurrent("nodes without TLS are logged, and keep calling", async ({ scope }) => {

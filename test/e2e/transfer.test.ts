@@ -2,7 +2,7 @@
 import { writeFile } from "node:fs/promises";
 import { expect } from "vitest";
 import { runStickd } from "../cli/run.js";
-import { startFleet, Stickd, test, VERSIONS, type Scope } from "../support/index.js";
+import { startFleet, Stickd, test, trio, VERSIONS, type Scope } from "../support/index.js";
 
 const STORE = "store gpt0,http_req_cnt,http_req_rate(1h),bytes_in_cnt,conn_cur";
 const CONFIG = {
@@ -48,7 +48,7 @@ const parsed = (text: string) =>
 test.concurrent(
   "an export goes into an empty stickd unchanged, and to the nodes",
   async ({ scope }) => {
-    const fleet = await startFleet(scope, { nodes: VERSIONS, ...CONFIG });
+    const fleet = await startFleet(scope, { nodes: trio("2.6"), ...CONFIG });
     const [lb1, lb2] = fleet.nodes;
     await fleet.inSync();
     await fleet.each((node, index) => node.send(index + 1, { path: "/k" }));
@@ -80,7 +80,7 @@ test.concurrent(
         .sort();
     expect(timeless(await exported(copy))).toEqual(timeless(backup));
 
-    const fresh = await startFleet(scope, { nodes: VERSIONS, ...CONFIG });
+    const fresh = await startFleet(scope, { nodes: trio("3.0"), ...CONFIG });
     await fresh.inSync();
     expect((await load(scope, fresh.stickd, backup)).exit).toBe(0);
     await scope.waitFor(() => fresh.values("fleet/t.local", "k", "http_req_rate"), [1, 2, 3]);

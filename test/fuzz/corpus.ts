@@ -5,6 +5,7 @@ import { Encoder } from "../../src/protocol/encoder.js";
 import { UNTIMED } from "../../src/protocol/entry.js";
 import { entryOf, hex, latin1 } from "../protocol/wire.js";
 import { table } from "../simulation/stick-table.js";
+import { VERSIONS } from "../support/find-haproxy.js";
 
 export function fixture(path: string): Buffer {
   return readFileSync(new URL(`../../fixtures/${path}`, import.meta.url));
@@ -57,7 +58,7 @@ function conversation(): Buffer[] {
 
 export const CONVERSATION = conversation();
 
-export const CAPTURES = ["2.6", "3.0", "3.2"].map((version) => {
+export const CAPTURES = VERSIONS.map((version) => {
   const { live, lesson, showTable } = JSON.parse(
     fixture(`wire/haproxy-${version}.json`).toString(),
   );

@@ -23,11 +23,12 @@ test.concurrent.for(VERSIONS)("HAProxy %s takes every data type", async (version
     ({ name, isArray }) => !isArray && !(version === "2.6" && name.startsWith("glitch")),
   );
   const store = types.map(({ name, kind }) => (kind === "rate" ? `${name}(${HOUR_MS})` : name));
+  const hasRecvOnly = version !== "2.6" && version !== "3.0";
   const arrays = `gpt(100) gpc(2) gpc_rate(2,${HOUR_MS})`;
   const { node, peer, output } = await connected(
     scope,
     version,
-    `table all type ip size 1k expire 1h store ${store} ${version === "3.2" ? "recv-only" : ""}
+    `table all type ip size 1k expire 1h store ${store} ${hasRecvOnly ? "recv-only" : ""}
     table arrays type ip size 1k expire 1h store ${arrays.replaceAll(" ", ",")}`,
   );
 
@@ -37,7 +38,7 @@ test.concurrent.for(VERSIONS)("HAProxy %s takes every data type", async (version
     if (kind === "counter64") return [name, String(2n ** 62n + BigInt(bit)), [bit, 2 ** 30]];
     // Halfway through its period a rate reads `curr` and half of `prev`, rounded down.
     if (kind === "rate") return [name, 1000 * bit + 5, [HOUR_MS / 2, 1000 * bit, 11]];
-    if (kind === "gauge") return [name, version === "3.2" ? 9 : 0, [9]];
+    if (kind === "gauge") return [name, hasRecvOnly ? 9 : 0, [9]];
     return [name, 2 ** 32 - bit, [2 ** 32 - bit]];
   });
   const words = samples.flatMap(([, , each]) => each);

@@ -6,10 +6,20 @@ import { promisify } from "node:util";
 import { dockerRuns, ensureImage } from "./container.js";
 import { unpackFromDebian } from "./find-program.js";
 
-const DEBIAN_SUITES = { "2.6": "bookworm", "3.0": "trixie", "3.2": "forky" } as const;
+const DEBIAN_SUITES = {
+  "2.6": "bookworm",
+  "3.0": "trixie",
+  "3.2": "forky",
+  "3.4": "experimental",
+} as const;
 
 type Branch = keyof typeof DEBIAN_SUITES;
 export const VERSIONS = Object.keys(DEBIAN_SUITES) as Branch[];
+
+/** Three versions in a row, wrapping round, for a scenario whose nodes have three roles. */
+export function trio(first: Branch): Branch[] {
+  return [0, 1, 2].map((step) => VERSIONS[(VERSIONS.indexOf(first) + step) % VERSIONS.length]);
+}
 
 /** One branch, such as "3.0", or a branch and any later one, such as "2.9+". */
 export type Version = Branch | `${number}.${number}+`;

@@ -41,6 +41,11 @@ export class Fleet {
     return Promise.all(this.nodes.map(action));
   }
 
+  /** What `each` gives when all nodes agree. */
+  all<T>(value: T): T[] {
+    return this.nodes.map(() => value);
+  }
+
   /** One field of one key, as each node reads it. */
   values(table: string, key: string, field: string): Promise<(number | string | undefined)[]> {
     return this.each((node) => node.value(table, key, field));

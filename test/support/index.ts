@@ -2,7 +2,7 @@
 import { test as base } from "vitest";
 import { Scope } from "./scope.js";
 
-export { VERSIONS, findHaproxy, type Version } from "./find-haproxy.js";
+export { VERSIONS, findHaproxy, trio, type Version } from "./find-haproxy.js";
 export { createFleet, startFleet, type Fleet } from "./fleet.js";
 export { Haproxy } from "./haproxy.js";
 export { Link } from "./link.js";

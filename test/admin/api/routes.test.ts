@@ -1,6 +1,6 @@
 // The routes, against real nodes.
 import { expect } from "vitest";
-import { startFleet, test, VERSIONS, type Scope } from "../../support/index.js";
+import { startFleet, test, trio, type Scope } from "../../support/index.js";
 import type { FleetOptions } from "../../support/fleet.js";
 import { client, TOKEN, tokenFile } from "./client.js";
 
@@ -19,7 +19,7 @@ async function start(scope: Scope, spareKey: string, options: FleetOptions) {
 
 test.concurrent("a ban makes every node deny the client until it is deleted", async ({ scope }) => {
   const { fleet, api } = await start(scope, "/v1/tables/bans/entries/192.0.2.1", {
-    nodes: VERSIONS,
+    nodes: trio("3.2"),
     tables: ["bans", "users.local", "users.clust"]
       .map((name) => `table ${name} type ip ${STORE}`)
       .join("\n"),

@@ -16,9 +16,11 @@ async function haproxyCheck(version: Version, dir: string, file: string) {
   const docker = ["docker", "run", "--rm", "-v", `${dir}:${dir}`, name, "haproxy"];
   const [command, ...args] = [...(kind === "image" ? docker : [name]), "-c", "-L", "lb1"];
   return new Promise<{ isValid: boolean; output: string }>((resolve) => {
-    execFile(command, [...args, "-f", file], (error, stdout, stderr) =>
-      resolve({ isValid: !error, output: stdout + stderr }),
-    );
+    execFile(command, [...args, "-f", file], (error, stdout, stderr) => {
+      const output = stdout + stderr;
+      // With a table in a disabled backend, 3.4.7 crashes on its way out, after it has passed the file.
+      resolve({ isValid: !error || output.includes("Warnings were found."), output });
+    });
   });
 }
 

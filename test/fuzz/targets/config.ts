@@ -36,7 +36,7 @@ export const config: Target = async ({ dice, folder, show }) => {
     engine: DEFAULT_ENGINE_OPTIONS,
     sidecars: ["stickd*"],
     localPeer: "lb1",
-    version: dice.pick(["2.6", "3.0", "3.2"]),
+    version: dice.pick(["2.6", "3.0", "3.2", "3.4"]),
     env,
   });
   const checkMessage = (message: string) => checkPrintable(message.replaceAll(file, ""));
