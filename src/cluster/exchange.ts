@@ -6,10 +6,10 @@
  * whoever sees a gap, or a new sidecar, asks in its status for everything to be published again.
  */
 import { RecordError } from "../records/bytes.js";
-import type { Table } from "../sync/store/catalog.js";
-import type { Engine } from "../sync/engine.js";
+import type { OtherSite } from "../records/site.js";
+import type { Engine, TableHandle } from "../sync/index.js";
 import type { Notify } from "../notice.js";
-import { Merger, type MergerHost } from "./merger.js";
+import { Merger, type MergerHost } from "../records/merger.js";
 import {
   decodeMessage,
   encodeMessage,
@@ -19,9 +19,9 @@ import {
   type Sender,
   type Status,
 } from "./message.js";
-import { Publisher } from "./publisher.js";
+import { Publisher } from "../records/publisher.js";
 import { Remote } from "./remote.js";
-import { RemoteNodes } from "./remote-nodes.js";
+import { RemoteNodes } from "../records/remote-nodes.js";
 
 /** Every sidecar speaks at least this often. */
 export const STATUS_INTERVAL_MS = 500;
@@ -75,7 +75,7 @@ export class Exchange implements MergerHost {
   private readonly remoteNodes: RemoteNodes;
   private readonly waiting: { from: Remote; message: Message; sizeBytes: number }[] = [];
   private waitingBytes = 0;
-  private readonly resends = new Map<Remote, [Table, Uint8Array | undefined][]>();
+  private readonly resends = new Map<OtherSite, [TableHandle, Uint8Array | undefined][]>();
   private sequence = 0;
   /** One count for all, so that a sidecar that we had given up never sees a number twice. */
   private requests = 0;
@@ -93,11 +93,9 @@ export class Exchange implements MergerHost {
     now: () => number,
     private readonly notify: Notify,
   ) {
-    engine.context.sharedClock = () => now() + identity.offsetMs;
-    engine.context.fleet.hasOtherSites = true;
     this.publisher = new Publisher(engine);
     this.merger = new Merger(engine, this);
-    this.remoteNodes = new RemoteNodes(engine);
+    this.remoteNodes = new RemoteNodes(engine, identity);
     this.downAtMs = now();
     this.isNewcomer = now() + identity.offsetMs - identity.joinedAt < NEWCOMER_MS;
   }
@@ -151,7 +149,7 @@ export class Exchange implements MergerHost {
     return count > 1;
   }
 
-  resendAfterClear(from: Remote, table: Table, key: Uint8Array | undefined): void {
+  resendAfterClear(from: OtherSite, table: TableHandle, key: Uint8Array | undefined): void {
     const keys = this.resends.get(from) ?? [];
     this.resends.set(from, keys);
     if (keys.length <= MAX_RESENT_KEYS)
@@ -174,7 +172,7 @@ export class Exchange implements MergerHost {
 
   /** Returns whether more is waiting. */
   private applyWaiting(nowMs: number): boolean {
-    for (let left = BYTES_PER_SLICE; left > 0 && !this.engine.eraser.isBusy;) {
+    for (let left = BYTES_PER_SLICE; left > 0 && !this.publisher.isEmptying;) {
       const next = this.waiting.shift();
       if (!next) break;
       left -= next.sizeBytes;
@@ -204,12 +202,20 @@ export class Exchange implements MergerHost {
   }
 
   private applyStatus(status: Status, from: Remote, nowMs: number): void {
-    const { id, run, offsetMs } = this.identity;
+    const { id, run } = this.identity;
+    const { remoteNodes } = this;
     if (!from.status) this.tell("SIDECAR_JOINED", "another sidecar is heard", from, status.name);
     from.status = status;
     from.nodeNames = new Set(status.nodes.map(({ name }) => name));
-    this.remoteNodes.update(this.remotes.values(), nowMs);
-    this.remoteNodes.takeStatus(from, status, offsetMs, nowMs);
+    remoteNodes.update(this.remotes.values(), nowMs);
+    remoteNodes.takeNodes(
+      from,
+      status.nodes,
+      from.settle(remoteNodes.stamp, nowMs),
+      nowMs - from.lagMs,
+    );
+    remoteNodes.takeForgotten(status.forgotten, nowMs);
+    remoteNodes.noteOlderSite([...this.remotes.values()].some((its) => its.status?.isOlder));
 
     const progress = status.progress.find((its) => its.id === id && its.run === run);
     if (progress && progress.requests !== from.progress?.requests) {
@@ -245,8 +251,7 @@ export class Exchange implements MergerHost {
     if (!hasAllClears) return false;
     for (const remote of this.remotes.values()) remote.answered = remote.progress?.requests ?? 0;
     if (this.announced !== this.summary()) this.sendStatus(nowMs);
-    // A table that is being emptied still holds rows from before its clear.
-    if (this.engine.eraser.isBusy) return false;
+    if (publisher.isEmptying) return false;
     const hasAllRows = publisher.writeRows(ROWS_PER_SLICE, nowMs);
     for (const batch of publisher.take()) this.send({ kind: "records", batch }, nowMs);
     return hasAllRows;
@@ -288,7 +293,7 @@ export class Exchange implements MergerHost {
       name: this.identity.name,
       isRepublishing: publisher.isRepublishing,
       clearsStamp: publisher.clearsStamp,
-      nodes: this.engine.links.map(({ node, isInSync }) => ({ name: node.name, isInSync })),
+      nodes: this.remoteNodes.ownNodes,
       progress: [...remotes.values()].map(
         ({ header, sequence, appliedStamp, requests, answered }) => ({
           id: header.id,

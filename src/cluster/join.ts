@@ -2,7 +2,7 @@
 import type { Settings } from "../config/settings.js";
 import { readCertificates } from "../peers/tls.js";
 import { realDisk } from "../storage/disk.js";
-import type { Engine } from "../sync/engine.js";
+import type { Engine } from "../sync/index.js";
 import type { Notify } from "../notice.js";
 import { IdentityFile } from "./identity.js";
 import type { Site } from "./site.js";

@@ -2,7 +2,8 @@
 import { crc32 } from "node:zlib";
 import { MAX_PEER_NAME_BYTES } from "../protocol/limits.js";
 import { ByteReader, ByteWriter, RecordError } from "../records/bytes.js";
-import { MAX_NODES } from "../sync/fleet/fleet.js";
+import type { Forgetting, NodeState } from "../records/site.js";
+import { MAX_NODES } from "../sync/index.js";
 
 const FORMAT_VERSION = 1;
 const ID_BYTES = 32;
@@ -44,10 +45,11 @@ export interface Status {
   /** Every clear of its own up to this stamp has been published. */
   readonly clearsStamp: number;
   /** The nodes connected to it. */
-  readonly nodes: readonly { readonly name: string; readonly isInSync: boolean }[];
+  readonly nodes: readonly NodeState[];
   readonly progress: readonly Progress[];
-  /** Nodes that an operator had forgotten, and when by the shared clock. */
-  readonly forgotten: readonly { readonly name: string; readonly version: number }[];
+  readonly forgotten: readonly Forgetting[];
+  /** Its status ends without the byte that says it takes a touched entry under its old version. */
+  readonly isOlder?: boolean;
 }
 
 export type Body =
@@ -110,6 +112,7 @@ function writeStatus({
     out.text(node.name, ROOM);
     out.signed(node.version);
   }
+  out.word(1);
 }
 
 /** Throws a `RecordError` for anything that is not a whole message of this format. */
@@ -154,5 +157,6 @@ function readStatus(reader: ByteReader): Status {
       answered: reader.word(),
     })),
     forgotten: list(MAX_NODES, () => ({ name: name(), version: reader.reading() })),
+    ...(reader.isDone && { isOlder: true }),
   };
 }

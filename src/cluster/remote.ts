@@ -1,4 +1,6 @@
 /** What this sidecar knows of one run of another. */
+import type { Settled } from "../records/remote-nodes.js";
+import type { OtherSite } from "../records/site.js";
 import type { Header, Progress, Status } from "./message.js";
 
 /** The least delay is taken over one to two of these, so that it follows the drift between clocks. */
@@ -6,7 +8,7 @@ const DELAY_WINDOW_MS = 30_000;
 
 const SETTLE_MS = 5000;
 
-export class Remote {
+export class Remote implements OtherSite {
   /** Its latest. Records mean nothing before the first, which says which nodes are its own. */
   status: Status | undefined;
   nodeNames: ReadonlySet<string> = new Set();
@@ -26,7 +28,7 @@ export class Remote {
   progress: Progress | undefined;
   /** The last of its requests for which we have published our clears. */
   answered = 0;
-  private settled = 0;
+  private settled: Settled = { stamp: 0, atMs: -Infinity };
   private settling = { stamp: 0, atMs: -Infinity };
   private leastSkewMs = Infinity;
   private earlierLeastSkewMs = Infinity;
@@ -47,12 +49,10 @@ export class Remote {
     return Math.min(this.leastSkewMs, this.earlierLeastSkewMs);
   }
 
-  /** It has applied our clears up to this stamp, so what it sends for those keys is newer. */
   get clearedStamp(): number {
     return this.progress?.clearedStamp ?? 0;
   }
 
-  /** It has published everything since we last missed something. */
   get isComplete(): boolean {
     return (
       !this.hasGap && this.progress?.answered === this.requests && !this.status?.isRepublishing
@@ -60,9 +60,9 @@ export class Remote {
   }
 
   /** Given our stamp at each of its statuses, returns one that it has had time to pass on. */
-  settledStamp(stamp: number, nowMs: number): number {
+  settle(stamp: number, nowMs: number): Settled {
     if (nowMs - this.settling.atMs >= SETTLE_MS) {
-      if (nowMs - this.settling.atMs < 2 * SETTLE_MS) this.settled = this.settling.stamp;
+      if (nowMs - this.settling.atMs < 2 * SETTLE_MS) this.settled = this.settling;
       this.settling = { stamp, atMs: nowMs };
     }
     return this.settled;

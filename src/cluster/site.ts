@@ -1,7 +1,7 @@
 /** Makes a sidecar one site of several: runs the exchange over Redis, in the network's turns. */
 import type { PeerHost } from "../peers/roster.js";
 import { toWireText } from "../protocol/text.js";
-import type { Engine } from "../sync/engine.js";
+import type { Engine } from "../sync/index.js";
 import type { Notify } from "../notice.js";
 import { Exchange } from "./exchange.js";
 import type { IdentityFile } from "./identity.js";

@@ -25,6 +25,8 @@ export interface PeerListener {
   resyncRequested(nowMs: number): void;
   /** The peer's lesson is over. The session has already queued the confirmation. */
   lessonEnded(end: LessonEnd, nowMs: number): void;
+  /** The peer has taken in all that we sent before the end of our lesson. */
+  lessonConfirmed?(nowMs: number): void;
   /** Called once. Nothing is called after it, and the output drops what it is given. */
   closed(nowMs: number): void;
 }

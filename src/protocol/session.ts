@@ -28,7 +28,9 @@ const HEARTBEAT_INTERVAL_MS = 1_000;
 // After a collision, which we may not have seen, HAProxy can give the survivor as little as 50 ms
 // to 2 s. So a young connection gets a heartbeat at every tick.
 const YOUNG_MS = 2_500;
-// HAProxy sends a heartbeat after 3 s without updates: this is two missed, and a margin.
+// HAProxy sends a heartbeat after 3 s without updates, but none while it has updates for another
+// shard. So a silent peer is prodded with the end of a lesson, which it confirms at any time.
+const PROD_AFTER_MS = 4_000;
 const SILENCE_LIMIT_MS = 7_000;
 // It sends none while it learns from us or awaits our confirmation.
 const RESYNC_SILENCE_LIMIT_MS = 30_000;
@@ -69,6 +71,7 @@ export class Session {
   #sentMs: number;
   #isPeerLearning = false;
   #isConfirmPending = false;
+  #proddedMs = -Infinity;
 
   /** With `ownHello` the session dials; without, it answers. */
   constructor(
@@ -131,6 +134,10 @@ export class Session {
     const isExcused = this.#isPeerLearning || this.#isConfirmPending;
     if (silentMs >= (isExcused ? RESYNC_SILENCE_LIMIT_MS : SILENCE_LIMIT_MS)) {
       this.close({ code: "PEER_SILENT", details: { silentMs } }, nowMs);
+    }
+    if (!isExcused && silentMs >= PROD_AFTER_MS && this.#proddedMs < this.#heardMs) {
+      this.#proddedMs = nowMs;
+      this.#output.control("partial");
     }
     // Any message counts as a sign of life, so one that is pending makes a heartbeat needless.
     const isDue = ageMs < YOUNG_MS || nowMs - this.#sentMs >= HEARTBEAT_INTERVAL_MS;
@@ -201,6 +208,7 @@ export class Session {
         listener.lessonEnded(control, nowMs);
         break;
       case "confirm":
+        if (this.#isPeerLearning) listener.lessonConfirmed?.(nowMs);
         this.#isPeerLearning = false;
         break;
       case "heartbeat":

@@ -22,10 +22,17 @@ export const ROLES = 14;
 export const CLOCK = 15;
 export const END = 16;
 export const VERSION = 17;
+// From format 2, and only on disk: a site on an earlier release could not read them.
+export const PAST = 18;
+export const POSITIONS = 19;
 
 // The flags of TABLE_STATE.
 export const HAS_RELAYED = 1;
 export const IS_EMPTYING = 2;
+
+// The flags of POSITIONS.
+export const IS_OWED_RESTORE = 1;
+export const IS_IN_STEP = 2;
 
 /** How far a time may lie from its batch's. */
 export const MAX_SPAN_MS = 2 * FOREVER_MS;

@@ -122,6 +122,12 @@ export class RecordReader extends ByteReader {
     return this.baseMs + spanMs;
   }
 
+  /** For a time that may be "never". */
+  pastTime(): number {
+    const atMs = this.time();
+    return this.baseMs - atMs === Type.MAX_SPAN_MS ? -Infinity : atMs;
+  }
+
   /** Our ID for a node that the batch refers to. */
   nodeIdOf(reference: number): number {
     const id = this.nodeIds.get(reference);
@@ -250,8 +256,7 @@ export class RecordReader extends ByteReader {
     const fields = this.fields();
     const table = this.catalog.open(kind, identity);
     if (!table) throw new RecordError("the limit on tables is reached");
-    if (table.kind === "shared") table.layout.extend(fields);
-    else table.extend(fields);
+    table.extend(fields);
     const { layout } = table.kind === "shared" ? table : table.parts;
     this.cells = fields.flatMap(({ type, length, periodMs }) =>
       Array.from({ length }, (_, element) => {

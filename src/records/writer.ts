@@ -1,6 +1,8 @@
 /** Writes the engine's state as records, and cuts them into batches. */
 import type { Field } from "../protocol/definition.js";
 import { Entry } from "../protocol/entry.js";
+import type { Engine } from "../sync/engine.js";
+import type { Positions } from "../sync/fleet/positions.js";
 import type { Table } from "../sync/store/catalog.js";
 import type { Clears } from "../sync/store/clears.js";
 import type { Context, TableIdentity } from "../sync/store/context.js";
@@ -47,12 +49,16 @@ export class RecordWriter {
   private lastNamed = SELF;
   private readonly slice = new Entry();
 
+  private readonly context: Context;
+
   /** `headerBytes` are left free before each batch. */
   constructor(
-    private readonly context: Context,
+    engine: Engine,
     private readonly headerBytes: number,
     private readonly batchBytes: number,
-  ) {}
+  ) {
+    this.context = engine.context;
+  }
 
   get sizeBytes(): number {
     return this.out.at;
@@ -113,12 +119,22 @@ export class RecordWriter {
       this.out.word(this.mention(tags.authorOf(key, tag)));
       this.time(tags.changedAtMs(key, tag));
     }
-    const history = tags.history.of(key);
-    this.out.word(history.length);
-    for (const past of history) {
-      this.tagValue(tags.all[past.tag], past.value, past.name);
-      this.out.signed(past.replacedStamp);
-    }
+    // Format 1 has the replaced values here.
+    this.out.word(0);
+  }
+
+  past(table: Table, row: number): void {
+    const { out } = this;
+    const { history } = table;
+    const { version, stamp, except } = history.read(row);
+    this.enter(table);
+    const exception = this.mention(except || SELF);
+    this.type(Type.PAST);
+    out.word(history.digestOf(row, 0));
+    out.word(history.digestOf(row, 1));
+    out.signed(version);
+    out.signed(stamp);
+    out.word(exception);
   }
 
   removeKey(table: Table, row: number): void {
@@ -170,10 +186,26 @@ export class RecordWriter {
   nodeMarks(node: FleetNode): void {
     const { out } = this;
     this.nodeHead(Type.NODE_MARKS, node);
-    out.signed(node.ackedStamp);
-    out.signed(node.clearedStamp);
+    out.signed(node.positions.acked);
+    out.signed(node.positions.cleared);
     out.word(node.absentSinceMs === undefined ? 0 : 1);
     this.time(node.absentSinceMs ?? this.baseMs);
+    this.positions(node.name, node.positions);
+  }
+
+  /** By name, since the node may have been forgotten. */
+  positions(name: string, positions: Positions): void {
+    const { out } = this;
+    const { acked, cleared, ackedMs, lostMs, heardMs, isOwedRestore } = positions;
+    this.enterBatch();
+    this.type(Type.POSITIONS);
+    out.text(name, ROOM);
+    out.signed(acked);
+    out.signed(cleared);
+    out.word(
+      (isOwedRestore ? Type.IS_OWED_RESTORE : 0) | (heardMs === Infinity ? Type.IS_IN_STEP : 0),
+    );
+    for (const atMs of [ackedMs, lostMs, heardMs]) this.time(atMs);
   }
 
   forget(node: FleetNode): void {

@@ -9,7 +9,7 @@ import { crc32 } from "node:zlib";
 import type { Batches } from "../records/writer.js";
 import type { Disk, ReadableFile, WritableFile } from "./disk.js";
 
-export const FORMAT_VERSION = 1;
+export const FORMAT_VERSION = 2;
 
 const MAGIC = Buffer.from("stickd\r\n", "latin1");
 const MARKER_BYTES = 8;
@@ -105,9 +105,12 @@ export async function readVersion(file: ReadableFile): Promise<number | undefine
   if (header.length < MARKER_AT || !header.subarray(0, MAGIC.length).equals(MAGIC))
     return undefined;
   const claimed = header.readUInt32LE(MAGIC.length);
-  // If the checksum is that of our version, the number is damaged, and no newer stickd wrote it.
-  header.writeUInt32LE(FORMAT_VERSION, MAGIC.length);
-  return isSoundHeader(header) ? FORMAT_VERSION : claimed;
+  // If the checksum is that of a known version, the number is damaged, and no newer stickd wrote it.
+  for (let version = 1; version <= FORMAT_VERSION; version++) {
+    header.writeUInt32LE(version, MAGIC.length);
+    if (isSoundHeader(header)) return version;
+  }
+  return claimed;
 }
 
 export interface FrameVisitor {

@@ -5,7 +5,7 @@ import type { Notify } from "../notice.js";
 import type { Disk, ReadableFile } from "./disk.js";
 import { FORMAT_VERSION, readFrames, readVersion } from "./frames.js";
 import { storedFiles, type StoredFile } from "./names.js";
-import type { Replay } from "./replay.js";
+import type { Replay } from "../records/replay.js";
 
 export class NewerFormatError extends Error {
   override name = "NewerFormatError";
@@ -57,6 +57,7 @@ export async function load(disk: Disk, replay: Replay, notify: Notify): Promise<
   for (const [at, stored] of files.entries()) {
     await withFile(disk, stored.name, async (file) => {
       loaded.sizes.set(stored.name, file.sizeBytes);
+      replay.isFormat1 = (await readVersion(file)) === 1;
       const path = toWireText(disk.pathOf(stored.name));
       // A replaced file is only checked, so that it is kept if it is damaged.
       const isSound = await replayFile(file, stored, path, at < first ? undefined : replay, notify);

@@ -5,15 +5,16 @@
  * it. After any failure the journal has a gap, so nothing is acknowledged until a snapshot succeeds.
  */
 import type { ClockReading } from "../records/format.js";
-import type { Engine } from "../sync/engine.js";
+import type { Engine } from "../sync/index.js";
 import type { Notify } from "../notice.js";
 import { downtimeMs, hasStepped, type SystemClock } from "./clock.js";
 import type { Disk } from "./disk.js";
 import { Folder } from "./folder.js";
+import { BATCH_BYTES, FRAME_HEADER_BYTES } from "./frames.js";
 import { load } from "./load.js";
 import { UNFINISHED_SNAPSHOT } from "./names.js";
-import { Recorder } from "./recorder.js";
-import { Replay } from "./replay.js";
+import { Recorder } from "../records/recorder.js";
+import { Replay } from "../records/replay.js";
 import { writeSnapshot } from "./snapshot.js";
 
 /** Longer than the peers' share of a turn, so that the journal catches up with any sender. */
@@ -74,9 +75,8 @@ export class Storage {
     private readonly originMs: number,
     private readonly notify: Notify,
   ) {
-    this.recorder = new Recorder(engine);
+    this.recorder = new Recorder(engine, FRAME_HEADER_BYTES, BATCH_BYTES);
     this.damagedFiles = folder.damagedCount;
-    engine.context.listener = this.recorder;
   }
 
   /** Loads the folder into a new engine. Throws if it cannot be read or has a newer format. */

@@ -7,8 +7,11 @@ import { randomSeed } from "../table/hash.js";
 import { hasTooLongLists, leastMissed, trimLists } from "./store/absentees.js";
 import { Catalog, type Table } from "./store/catalog.js";
 import type { Context } from "./store/context.js";
+import { LONE_OFFSET_MS } from "./fleet/clock.js";
+import { adopt } from "./merge/adoption.js";
+import { heldByAnyone } from "./merge/pasts.js";
 import { Eraser } from "./merge/eraser.js";
-import { Fleet, type FleetNode } from "./fleet/fleet.js";
+import { Fleet, REMEMBERED_MS, type FleetNode } from "./fleet/fleet.js";
 import { Link, type LinkHost } from "./link/link.js";
 import { releaseMemory, shareMemory } from "./store/memory.js";
 import { findMismatches, MISMATCH_MESSAGES, type Mismatch } from "./store/mismatches.js";
@@ -22,8 +25,7 @@ import { isSameList } from "./fleet/table-lists.js";
 const MAINTENANCE_STEPS = 512;
 const ROWS_PER_SLICE = 512;
 /** Per housekeeping, of what is no longer needed. */
-const PRUNED_TAGS = 2048;
-const PRUNED_CLEARS = 16_384;
+const PRUNED_RECORDS = 16_384;
 
 const HOUSEKEEPING_MS = 100;
 /** Between two attempts to bind the tables that a limit keeps out. */
@@ -69,8 +71,7 @@ export class Engine implements LinkHost {
       fleet: new Fleet(),
       names,
       seed: randomSeed(random),
-      listener: undefined,
-      sharedClock: undefined,
+      clock: { offsetMs: LONE_OFFSET_MS },
     };
     this.catalog = new Catalog(options, this.context, this.notify);
     this.statusTable = new StatusTable(this.context.fleet, this.notify);
@@ -114,7 +115,7 @@ export class Engine implements LinkHost {
   work(nowMs: number): number {
     for (const link of this.links) if (link.hasLateTables) this.listed(link, nowMs);
     if (nowMs >= this.housekeepingMs) this.keepHouse(nowMs);
-    if (this.eraser.isBusy) this.eraser.work(MAINTENANCE_STEPS);
+    if (this.eraser.isBusy) this.eraser.work(MAINTENANCE_STEPS, nowMs);
     if (this.catalog.hasUnblocked) this.survey(nowMs);
     const { tables } = this.catalog;
     const { links } = this;
@@ -130,7 +131,7 @@ export class Engine implements LinkHost {
     const busy = tables.filter((table) => table.isBusy(nowMs));
     for (const link of links) {
       // A listener keeps the state somewhere, and acknowledges once that is done.
-      if (!this.context.listener) link.receipt()();
+      if (!this.catalog.listener) link.receipt()();
       nextMs = Math.min(nextMs, link.work(busy, ROWS_PER_SLICE / links.length, nowMs));
     }
     this.arrivedMs = Infinity;
@@ -181,7 +182,10 @@ export class Engine implements LinkHost {
       if (!isListed || hasLateTables) for (const name of peerTables.names) unlisted.add(name);
     }
     this.hasNewLists = true;
-    if (this.catalog.survey(unlisted, nowMs)) for (const link of this.links) link.rebind(nowMs);
+    const hasChanged = this.catalog.survey(unlisted, (from, to) =>
+      adopt(from, to, this.context, nowMs),
+    );
+    if (hasChanged) for (const link of this.links) link.rebind(nowMs);
   }
 
   private remove(node: FleetNode): void {
@@ -226,6 +230,10 @@ export class Engine implements LinkHost {
     );
     for (const node of overdue) this.remove(node);
     if (overdue.length > 0) this.survey(nowMs);
+    for (const [name, { lostMs }] of fleet.forgotten) {
+      if (nowMs >= lostMs + this.options.forgetAfterMs + REMEMBERED_MS)
+        fleet.forgotten.delete(name);
+    }
     catalog.dropUnused();
     if (this.trimmedAtLinkChanges !== this.linkChanges) {
       this.trimmedAtLinkChanges = this.linkChanges;
@@ -248,10 +256,13 @@ export class Engine implements LinkHost {
     this.housekeepingMs = nowMs + HOUSEKEEPING_MS;
     this.throttle.advance(nowMs);
     this.statusTable.publish(this.links, nowMs);
-    this.eraser.prune(nowMs, PRUNED_CLEARS);
-    const settledStamp = fleet.settledStamp();
+    this.eraser.prune(nowMs, PRUNED_RECORDS);
+    let isHeld: ReturnType<typeof heldByAnyone> | undefined;
     for (const table of catalog.tables) {
-      if (table.kind === "summed") table.tags.history.prune(settledStamp, PRUNED_TAGS);
+      if (table.history.rows.count > 0) {
+        isHeld ??= heldByAnyone(fleet, this.context.clock.offsetMs);
+        table.history.prune(isHeld, PRUNED_RECORDS);
+      }
       releaseMemory(table);
       if (table.evictions === (this.seenEvictions.get(table) ?? 0)) continue;
       this.seenEvictions.set(table, table.evictions);

@@ -87,6 +87,14 @@ export class ChangeLog {
     this.head = (head + 1) | 0;
   }
 
+  /** Has one cursor read the row again, whoever changed it. */
+  repeat(cursor: Cursor, row: number): void {
+    cursor.overdue ??= new Bitset();
+    if (!cursor.overdue.has(row)) cursor.overdueCount++;
+    cursor.overdue.add(row);
+    this.readHead = undefined;
+  }
+
   /** Must be called before a row is freed. */
   remove(row: number): void {
     const at = (this.rows.get(row, this.position) & this.mask) << 1;

@@ -90,7 +90,10 @@ export const SITES: Scenario[] = [
 
           a.heal();
           await a.reload([s1]);
-          await stage.settled();
+          await stage.atRest();
+          // The lesson dates the ban, so s1 needs no word from s2 to let it stand.
+          await stage.reaches(viewOf(table), { gpt0: 3 });
+          await stage.holds("the ban on A", () => a.read(viewOf(table), KEY, "gpt0"), 3, 1000);
           s1.healRedis();
           await stage.sitesMet();
           // A sum can outlast the count behind it, until the node next reports the key.

@@ -4,6 +4,8 @@ import { KEY, TABLES } from "./stage.js";
 import type { Node, Outcome, Scenario, Sidecar, Stage } from "./stage.js";
 
 const PROMPTLY_MS = 2000;
+/** Slow enough that a command falls into the resync. */
+const SLOW_LINK_MS = 50;
 
 const STATUS_TABLE = { name: "stickd.status", store: ["gpt0"], expireMs: 10_000 } as const;
 
@@ -65,7 +67,7 @@ export const STATUS: Scenario[] = [
   ...CONTENTS.map((contents): Scenario => ({
     name: `with ${contents} tables, a set and a clear right after a node connects are applied`,
     async play(stage) {
-      const { stickd, a } = await stage.fleet();
+      const { stickd, a } = await stage.fleet({}, { delayMs: SLOW_LINK_MS });
       const commands = [
         () => stickd.set("bans", "other", { gpt0: 1 }),
         () => stickd.set("t.clust", "other", { gpt0: 1 }),

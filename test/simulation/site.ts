@@ -2,9 +2,9 @@
 import { TableCommands } from "../../src/admin/tables/table-commands.js";
 import { Exchange, type Channel, type Identity } from "../../src/cluster/exchange.js";
 import { decodeMessage } from "../../src/cluster/message.js";
-import { FRAME_HEADER_BYTES } from "../../src/storage/frames.js";
-import { Recorder } from "../../src/storage/recorder.js";
-import { Replay } from "../../src/storage/replay.js";
+import { BATCH_BYTES, FRAME_HEADER_BYTES } from "../../src/storage/frames.js";
+import { Recorder } from "../../src/records/recorder.js";
+import { Replay } from "../../src/records/replay.js";
 import { DEFAULT_ENGINE_OPTIONS, type EngineOptions } from "../../src/sync/fleet/options.js";
 import { Sidecar, type World } from "./world.js";
 
@@ -100,7 +100,7 @@ export class StoredSidecar extends Sidecar {
     const engine = (this.engine = this.newEngine());
     const replay = new Replay(engine);
     for (const batch of this.journal) replay.apply(batch);
-    engine.context.listener = this.recorder = new Recorder(engine);
+    this.recorder = new Recorder(engine, FRAME_HEADER_BYTES, BATCH_BYTES);
     this.recorder.writer.setTime(this.now());
     replay.finish(this.now());
     this.isRunning = true;
@@ -159,7 +159,7 @@ export class StoredSidecar extends Sidecar {
   private steer(command: (tableCommands: TableCommands) => Promise<unknown>) {
     return new Promise<void>((resolve, reject) => {
       const wake = () => {
-        while (this.engine.eraser.isBusy) this.engine.eraser.work(1000);
+        while (this.engine.eraser.isBusy) this.engine.eraser.work(1000, this.now());
         this.wake();
       };
       const commit = () => {

@@ -134,6 +134,8 @@ export class EngineEnd implements PeerOutput {
       }
       case "ack":
         return listener.acknowledged(message.tableId, message.updateId, nowMs);
+      case "confirm":
+        return listener.lessonConfirmed?.(nowMs);
       case "resync":
         return listener.resyncRequested(nowMs);
       case "finished":

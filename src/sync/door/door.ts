@@ -25,7 +25,7 @@ const nodeOf = (handle: NodeHandle): FleetNode => handle as FleetNode;
 function resyncOf(link: Link): ConnectionStatus["resync"] {
   if (link.isInSync) return "finished";
   if (!link.isListed) return "learning";
-  return link.hasFinished ? "teaching" : "waiting";
+  return link.resync.hasFinished ? "teaching" : "waiting";
 }
 
 export class Door {

@@ -1,8 +1,11 @@
 /** What an operator sets, clears or imports, as changes that go to the disk and the nodes. */
+import type { KeySlice } from "../../table/key-index.js";
 import { NONE } from "../../table/rows.js";
 import type { Engine } from "../engine.js";
 import { FORGOTTEN, SELF, type FleetNode } from "../fleet/fleet.js";
 import type { Link } from "../link/link.js";
+import { beginEntry, changeTag, replaceEntry } from "../merge/changes.js";
+import { nextVersion } from "../merge/order.js";
 import type { Table } from "../store/catalog.js";
 import type { Context } from "../store/context.js";
 import type { SharedTable } from "../store/shared-table.js";
@@ -12,11 +15,8 @@ import { FOREVER_MS } from "../values/lifetime.js";
 import { sliceOf } from "./reading.js";
 import type { KeyRecord, Mark, NodeRecord, PartRecord, TableRecord, ValueRecord } from "./types.js";
 
-/** So that a node at another site that is busy with the key does not overtake the change on its way. */
-const HEAD_START_MS = 2000;
-
-function markAt(stamp: number, progress: "ackedStamp" | "clearedStamp", nodes: FleetNode[]): Mark {
-  return { nodes, isReachedBy: (node: FleetNode) => node[progress] >= stamp };
+function markAt(stamp: number, progress: "acked" | "cleared", nodes: FleetNode[]): Mark {
+  return { nodes, isReachedBy: (node: FleetNode) => node.positions[progress] >= stamp };
 }
 
 export function setKey(
@@ -30,12 +30,9 @@ export function setKey(
   const nodes = eraser.nodesWith(table);
   const writer = new KeyWriter(context, nowMs, 0);
   table.index.select(sliceOf(key));
-  if (table.kind === "shared") {
-    writer.setShared(table, values, endMs);
-    return markAt(eraser.overrule(table, sliceOf(key), nowMs), "clearedStamp", nodes);
-  }
-  writer.setSummed(table, values, endMs);
-  return markAt(++context.fleet.stamp, "ackedStamp", nodes);
+  if (table.kind === "shared") writer.setShared(table, sliceOf(key), values, SELF, endMs);
+  else writer.setSummed(table, sliceOf(key), values, endMs);
+  return markAt(++context.fleet.stamp, "acked", nodes);
 }
 
 export function clear(
@@ -51,7 +48,7 @@ export function clear(
     if (!keys) eraser.clearTable(table, nowMs);
     else if (key) eraser.clearKey(table, sliceOf(key), nowMs);
   }
-  return markAt(context.fleet.stamp, "clearedStamp", nodes);
+  return markAt(context.fleet.stamp, "cleared", nodes);
 }
 
 /** Writes the key that is selected in a table's index. It serves one slice, in which no time passes. */
@@ -62,14 +59,32 @@ class KeyWriter {
     private readonly wallOffsetMs: number,
   ) {}
 
-  setShared(table: SharedTable, values: readonly ValueRecord[], endMs: number): void {
-    const row = table.index.find() || table.insert();
+  setShared(
+    table: SharedTable,
+    key: KeySlice,
+    values: readonly ValueRecord[],
+    author: number,
+    endMs: number,
+    isMixed = false,
+  ): void {
+    const { context } = this;
+    const known = table.index.find();
+    const row = known || table.insert();
+    // Even with the same mark, or a busy node's next report would undo the counts.
+    if (known === NONE) beginEntry(table, key, author === SELF, 0, context);
+    else replaceEntry(table, key, row, context);
     this.store(table.layout, row, values);
-    table.commit(row, SELF, endMs);
-    table.versions.advance(row, -HEAD_START_MS);
+    table.commit(row, author, endMs, isMixed);
+    if (table.versions.hasColumn || context.fleet.hasOtherSites)
+      table.versions.set(row, this.versionAfter(table.versions.get(row), table, key));
   }
 
-  setSummed(table: SummedTable, values: readonly ValueRecord[], endMs: number): void {
+  setSummed(
+    table: SummedTable,
+    slice: KeySlice,
+    values: readonly ValueRecord[],
+    endMs: number,
+  ): void {
     const { parts, tags } = table;
     const key = table.keepUntil(table.index.find(), endMs, this.nowMs);
     const part = parts.find(key, SELF);
@@ -77,20 +92,17 @@ class KeyWriter {
     this.store(parts.layout, part, counts);
     for (const tag of tags.all) {
       const own = values.filter(({ cell }) => tags.tagOf(cell) === tag);
-      if (own.length > 0) this.changeTag(table, key, own, SELF, this.nowMs);
+      if (own.length > 0) this.changeTag(table, slice, key, own, SELF, this.nowMs);
     }
-    parts.commit(part, parts.holdingOf(SELF), endMs);
+    parts.commit(part, parts.holdingOf(SELF), endMs, this.nowMs);
     table.publish(key, endMs, this.nowMs);
   }
 
   /** Returns false for an entry that has ended. */
-  importShared(table: SharedTable, { parts: [entry], isMixed }: KeyRecord): boolean {
+  importShared(table: SharedTable, { key, parts: [entry], isMixed }: KeyRecord): boolean {
     const endMs = this.endOf(entry);
     if (endMs <= this.nowMs) return false;
-    const row = table.index.find() || table.insert();
-    this.store(table.layout, row, entry.values);
-    table.commit(row, this.nodeIdOf(entry.node), endMs, isMixed);
-    table.versions.advance(row);
+    this.setShared(table, sliceOf(key), entry.values, this.nodeIdOf(entry.node), endMs, isMixed);
     return true;
   }
 
@@ -108,32 +120,45 @@ class KeyWriter {
       const part = known || table.addPart(key, holding, this.nowMs);
       key = parts.keyOf(part);
       this.store(parts.layout, part, given.values);
-      parts.commit(part, holding, endMs);
+      parts.commit(part, holding, endMs, this.nowMs);
       table.publish(key, endMs, this.nowMs);
       isAlive = true;
     }
     if (!isAlive) return false;
     for (const { values, node, setAt } of record.tags) {
-      this.changeTag(table, key, values, this.nodeIdOf(node), this.pastMs(setAt));
+      this.changeTag(
+        table,
+        sliceOf(record.key),
+        key,
+        values,
+        this.nodeIdOf(node),
+        this.pastMs(setAt),
+      );
     }
     return true;
   }
 
   /** A server's ID and name go together, so the half that is not given is emptied. */
   private changeTag(
-    { tags }: SummedTable,
+    table: SummedTable,
+    slice: KeySlice,
     key: number,
     values: readonly ValueRecord[],
     author: number,
     atMs: number,
   ): void {
-    const tag = tags.tagOf(values[0].cell);
+    const tag = table.tags.tagOf(values[0].cell);
     const value = values.find(({ words }) => words.length > 0)?.words[0] ?? 0;
     const serverKey = values.find(({ cell }) => cell.kind === "serverKey")?.serverKey ?? "";
     const name = this.context.names.numberOf(serverKey);
     if (!tag) return;
-    tag.versions.advance(key);
-    tags.change(key, tag, value, name, author, atMs);
+    const version = this.versionAfter(tag.versions.get(key), table, slice);
+    changeTag(table, slice, key, tag, { value, name, author, version, atMs }, this.context);
+  }
+
+  private versionAfter(heldVersion: number, { clears }: Table, key: KeySlice): number {
+    const version = Math.max(heldVersion, clears?.versionOf(key) ?? 0);
+    return nextVersion(this.context.clock, this.nowMs, version);
   }
 
   private store(layout: Layout, row: number, values: readonly ValueRecord[]): void {
@@ -238,12 +263,8 @@ export class Import {
     const { catalog, context } = this.engine;
     const table = catalog.open(record.kind, record.identity);
     if (!table) return undefined;
-    if (table.kind === "summed") {
-      table.extend(record.fields);
-    } else {
-      table.layout.extend(record.fields);
-      table.hasRelayed ||= record.hasRelayed;
-    }
+    table.extend(record.fields);
+    if (table.kind === "shared") table.hasRelayed ||= record.hasRelayed;
     // This gives it the cap and `persist` that the settings have for it.
     const definitions = [...context.fleet.nodes].flatMap((node) => node.tables ?? []);
     const definition = definitions.find((own) => catalog.find(own) === table);

@@ -1,5 +1,6 @@
 /** The nodes that the engine knows, connected or not. */
 import type { TableDefinition } from "../../protocol/definition.js";
+import { Positions } from "./positions.js";
 
 /** Stands for stickd itself, as the author of a change and as the holder of a key's lifetime. */
 export const SELF = 1;
@@ -7,7 +8,13 @@ export const SELF = 1;
 /** The author of a stored change whose node has been forgotten. */
 export const FORGOTTEN = 2;
 
+/** Every node has got this far. */
+export const FIRST_STAMP = 1;
+
 export const MAX_NODES = 4096;
+
+/** How long the positions of a forgotten node are kept, on top of `--forget-after`: a day. */
+export const REMEMBERED_MS = 86_400_000;
 
 /** One HAProxy, known by its peer name across connections and processes. */
 export class FleetNode {
@@ -21,36 +28,28 @@ export class FleetNode {
   isElsewhere = false;
   /** Such a sidecar is being heard, and nothing that it has published is missing here. */
   isRelayedInFull = false;
-  /** It may have reported to another sidecar, whose parts of it have never all been here. */
-  isStranger = false;
   /** Until when another sidecar's word holds that it is in sync there. */
   inSyncElsewhereUntilMs = -Infinity;
   /** `undefined` while it is connected here. */
   absentSinceMs: number | undefined;
-  /** When we last could write to it. Unlike `absentSinceMs`, our own downtime does not move it. */
-  lostMs = -Infinity;
   /** When its complete tables were first read on its latest connection; `Infinity` until then. */
   readMs = -Infinity;
-  /** It asked for a lesson, and no connection has ended with it in sync since. */
-  mayLackTables = false;
   /** When it last sent an update, since our start. */
   lastUpdateMs: number | undefined;
   /** Its update IDs have come so far that they no longer tell learned entries from its own. */
   hasHighIds = false;
   /** Changes whenever a connection begins or ends. */
   session = 0;
-  /** The stamp at which it last acknowledged being sent every tag. */
-  restoredStamp = 0;
-  /** It has completed every clear up to this stamp. */
-  clearedStamp: number;
 
   constructor(
     readonly id: number,
     readonly name: string,
-    /** It has acknowledged every tag change up to this stamp. */
-    public ackedStamp: number,
-  ) {
-    this.clearedStamp = ackedStamp;
+    readonly positions: Positions,
+  ) {}
+
+  /** Whether a part of that time is from before it left us, so that it may have had no other reader. */
+  wasHereAt(atMs: number): boolean {
+    return atMs <= (this.absentSinceMs ?? Infinity);
   }
 
   get isOnlyElsewhere(): boolean {
@@ -59,9 +58,13 @@ export class FleetNode {
 }
 
 export class Fleet {
-  /** Counts tag changes and clears, across all tables. */
-  stamp = 0;
+  /** Counts changes of tags, and clears, across all tables. */
+  stamp = FIRST_STAMP;
   hasOtherSites = false;
+  /** One of them runs a release that takes a shared entry only if its version has risen. */
+  hasOlderSite = false;
+  /** Of forgotten nodes, oldest first. One that returns may still hold a ban that was lifted. */
+  readonly forgotten = new Map<string, Positions>();
   /** When the first node connected, since our start. */
   firstContactMs = Infinity;
   /** Until when it counts that a node was seen to have no other sidecar. */
@@ -90,8 +93,9 @@ export class Fleet {
   admit(name: string): FleetNode | undefined {
     let node = this.byName.get(name);
     if (!node && !this.isFull) {
-      node = new FleetNode(this.nextId++, name, this.stamp);
-      node.isStranger = this.hasOtherSites;
+      const positions = this.forgotten.get(name) ?? new Positions(this.stamp);
+      this.forgotten.delete(name);
+      node = new FleetNode(this.nextId++, name, positions);
       this.byName.set(name, node);
       this.byId.set(node.id, node);
     }
@@ -102,12 +106,12 @@ export class Fleet {
   remove(node: FleetNode): void {
     this.byName.delete(node.name);
     this.byId.delete(node.id);
+    this.remember(node.name, node.positions);
   }
 
-  /** Every node has acknowledged every tag change up to this stamp. */
-  settledStamp(): number {
-    let stamp = this.stamp;
-    for (const node of this.nodes) stamp = Math.min(stamp, node.ackedStamp);
-    return stamp;
+  remember(name: string, positions: Positions): void {
+    this.forgotten.set(name, positions);
+    const [oldest] = this.forgotten.keys();
+    if (this.forgotten.size > MAX_NODES) this.forgotten.delete(oldest);
   }
 }

@@ -4,22 +4,27 @@ import type { Entry } from "../../protocol/entry.js";
 import { MAX_PREVIEW } from "../../protocol/peer.js";
 import type { Context } from "../store/context.js";
 import type { FleetNode } from "../fleet/fleet.js";
+import type { Eraser } from "../merge/eraser.js";
+import type { Report } from "../merge/report.js";
 import type { Outbox, Sender } from "./outbox.js";
 import type { Resync } from "../resync/resync.js";
 
 /**
- * - `live`: the node has just touched the entry.
- * - `lesson`: its state and remaining life, in answer to our request.
- * - `undated`: its state, last touched at some unknown time.
- * - `repeat`: as `undated`, for an entry of the last lesson that may have ended since.
+ * Whether a report can be applied before the verdict:
+ *
+ * - `plain`: yes.
+ * - `count`: unless the node may have lost its tables, in which case its counts are to be added.
+ * - `change`: no. It sets, lowers or empties something.
  */
-export type ReportKind = "live" | "lesson" | "undated" | "repeat";
+export type Weight = "plain" | "count" | "change";
 
 export interface Binding {
   /** Only fetches memory, for reports that are about to come. */
   preview?(entries: readonly Entry[], count: number): void;
-  report(entry: Entry, kind: ReportKind, nowMs: number): void;
-  /** Comes before the report of a lesson's entry that a peer wrote, while the resync lasts. */
+  /** Comes before `report` until the verdict is given, and takes a lesson's entry as evidence for it. */
+  weigh(entry: Entry, report: Report, nowMs: number): Weight;
+  report(entry: Entry, report: Report, nowMs: number): void;
+  /** Comes first for a lesson's entry that a peer wrote, while another sidecar is looked for. */
   inspect?(entry: Entry, nowMs: number): void;
   /** Sends up to `budget` changes, and returns how many it looked at. */
   sendChanges(budget: number, nowMs: number): number;
@@ -31,14 +36,15 @@ export interface Binding {
   resend(row: number, nowMs: number): void;
   /** The node has acknowledged the restore. From here on a lower value is a real reset. */
   settle(): void;
-  /** Whether every tag change has been sent. */
-  readonly hasSentTags: boolean;
+  /** Whether every change of a tag or a shared entry has been sent. */
+  readonly isCaughtUp: boolean;
   close(): void;
 }
 
 /** What a binding needs of its connection. */
 export interface Wire {
   readonly context: Context;
+  readonly eraser: Eraser;
   readonly node: FleetNode;
   readonly outbox: Outbox;
   readonly resync: Resync;
@@ -50,12 +56,13 @@ export interface Wire {
 export const likelyRows = new Int32Array(MAX_PREVIEW);
 
 export const IGNORED: Binding = {
+  weigh: () => "plain",
   report: () => undefined,
   sendChanges: () => 0,
   backlog: () => 0,
   restore: () => false,
   resend: () => undefined,
   settle: () => undefined,
-  hasSentTags: true,
+  isCaughtUp: true,
   close: () => undefined,
 };

@@ -33,7 +33,10 @@ export class ClearFeed {
     for (; count < budget; count++) {
       const record = clears.changes.read(this.cursor);
       if (record === NONE) break;
-      if (clears.stampOf(record) > this.wire.node.clearedStamp && clears.endOf(record) > nowMs) {
+      if (
+        clears.stampOf(record) > this.wire.node.positions.cleared &&
+        clears.endOf(record) > nowMs
+      ) {
         this.clear(record, nowMs);
       }
     }

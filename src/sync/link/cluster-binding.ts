@@ -3,7 +3,8 @@ import type { TableDefinition } from "../../protocol/definition.js";
 import type { Entry } from "../../protocol/entry.js";
 import type { Cursor } from "../../table/change-log.js";
 import { NONE, Scan } from "../../table/rows.js";
-import type { Binding, Wire } from "./binding.js";
+import type { Binding, Weight, Wire } from "./binding.js";
+import type { Report } from "../merge/report.js";
 import type { CopyReader } from "./copy-reader.js";
 import { isTagKind } from "../values/layout.js";
 import { ttlUntil } from "../values/lifetime.js";
@@ -45,6 +46,7 @@ export class ClusterBinding implements Binding {
   private readonly tagFeeds: TagFeed[] = [];
   private readonly renewer: Sender | undefined;
   private readonly holding: Holding;
+  private tester: Sender | undefined;
   private shape: Shape;
   private scan: Scan | undefined;
   private caughtUpMs: number;
@@ -78,8 +80,28 @@ export class ClusterBinding implements Binding {
     this.caughtUpMs = nowMs;
   }
 
-  get hasSentTags(): boolean {
+  get isCaughtUp(): boolean {
     return this.tagFeeds.every(({ channel, cursor }) => channel.changes.isCaughtUp(cursor));
+  }
+
+  weigh(entry: Entry, report: Report): Weight {
+    const { table, definition } = this;
+    const { evidence } = this.wire.resync;
+    table.index.select(entry);
+    if (report.kind !== "lesson" || table.index.find() === NONE) return "plain";
+    if (evidence.isTesting) evidence.noteTestEntry();
+    // A blank entry may be the test of another sidecar, which is no restore.
+    const isWritten =
+      report.isLearned && (this.rules.leavesOutOwnPart || !this.rules.reader.isBlank(entry));
+    const touchedMs = definition.expireMs > 0 ? report.madeMs : isWritten ? -Infinity : Infinity;
+    evidence.noteEntry(touchedMs, isWritten, report.isLearned);
+    return "plain";
+  }
+
+  /** Has the node make an entry for the key of a report, and changes no value. */
+  sendTest({ keyBytes, keyStart, keyLength, ttlMs }: Entry): void {
+    Object.assign(outgoing, { keyBytes, keyStart, keyLength, ttlMs });
+    (this.tester ??= this.wire.senderFor({ ...this.definition, fields: [] })).send();
   }
 
   report(): void {
@@ -99,7 +121,7 @@ export class ClusterBinding implements Binding {
         if (key === NONE) break;
         this.address(key, nowMs);
         this.sendTags(key, feed);
-        this.renewPart(key);
+        this.renewPart(key, nowMs);
       }
     }
     // Tags go first, but a flood of them must not hold the sums up.
@@ -158,7 +180,7 @@ export class ClusterBinding implements Binding {
     sums.load(row, outgoing, nowMs);
     sender.send();
     if (this.renewer && this.hasTags(key)) this.renewer.send();
-    this.renewPart(key);
+    this.renewPart(key, nowMs);
   }
 
   /** Puts the key and its remaining life into `outgoing`. */
@@ -185,14 +207,14 @@ export class ClusterBinding implements Binding {
   }
 
   /** The node's local entry now ends with the key. The key's own end stays, so nothing is sent. */
-  private renewPart(key: number): void {
+  private renewPart(key: number, nowMs: number): void {
     if (!this.rules.hasNativeWriteTo && !(this.renewer && this.hasTags(key))) return;
     const { parts } = this.table;
     const part = parts.find(key, this.holding.nodeId);
     if (part === NONE) return;
     // A part in use must still come up for renewal before the copies end.
     const endMs = this.table.endOf(key) - this.table.connections.graceMs(part);
-    if (parts.endOf(part) < endMs) parts.commit(part, this.holding, endMs);
+    if (parts.endOf(part) < endMs) parts.commit(part, this.holding, endMs, nowMs);
   }
 
   private makeShape(): Shape {

@@ -10,9 +10,12 @@ import type { Wire } from "./binding.js";
 import type { Catalog } from "../store/catalog.js";
 import { GRACE_MS } from "../store/connections.js";
 import { SELF } from "../fleet/fleet.js";
+import { changeTag } from "../merge/changes.js";
+import { wins } from "../merge/order.js";
+import { SLACK_MS } from "../resync/verdict.js";
 import { isTagKind } from "../values/layout.js";
 import { isForever, isSameEnd, lifeOf } from "../values/lifetime.js";
-import { slotsOf, type Slot } from "../values/projection.js";
+import { Projection, slotsOf, type Slot } from "../values/projection.js";
 import type { Carrier } from "../fleet/roles.js";
 import { NO_NAME } from "../values/server-names.js";
 import type { SummedTable } from "../store/summed-table.js";
@@ -37,34 +40,38 @@ export class CopyReader {
     private readonly catalog: Catalog,
     private readonly carrier: Carrier | undefined,
   ) {
-    wire.resync.copied.add(table);
+    wire.resync.twin.copied.add(table);
   }
 
   /** Takes an entry of a lesson that the node did not write itself. */
   read(entry: Entry, nowMs: number): void {
     const { table } = this;
     const { resync, context } = this.wire;
+    const { twin } = resync;
     if (this.cellCount !== table.layout.cells.length) this.findSlots();
     table.index.select(entry);
     const key = table.index.find();
     // A first lesson may be the first to list the local table.
-    if (this.stage !== resync.stage) this.lives = undefined;
-    this.stage = resync.stage;
+    if (this.stage !== twin.stage) this.lives = undefined;
+    this.stage = twin.stage;
     const { shortestMs, longestMs } = (this.lives ??= this.findLives());
     if (this.definition.expireMs === 0 || isForever(longestMs)) {
       this.noteCounts(entry);
-      resync.isServedElsewhere ||= resync.lostMs === -Infinity || this.isAhead(entry, key, nowMs);
+      twin.isSeen ||= twin.lostMs === -Infinity || this.isAhead(entry, key, nowMs);
       return;
     }
     const endMs = nowMs + entry.ttlMs;
-    if (resync.stage !== "firstLesson") resync.noteWrite(endMs - shortestMs);
-    const isNew = resync.isSinceParting(endMs - longestMs) && !this.isKeptByUs(key, endMs);
-    resync.isServedElsewhere ||= isNew;
-    // Sidecars that share a clock tell each other of tag changes, and in their true order.
-    if (key === NONE || context.sharedClock || resync.stage !== "secondLesson") return;
-    if (resync.isServedElsewhere && resync.isComplete) {
-      this.adoptTags(entry, key, endMs, isNew, nowMs);
-    }
+    if (twin.stage !== "firstLesson") twin.noteWrite(endMs - shortestMs);
+    const isNew = twin.isSinceParting(endMs - longestMs) && !this.isKeptByUs(key, endMs);
+    twin.isSeen ||= isNew;
+    // Sidecars with Redis tell each other of tag changes, and in their true order.
+    if (key === NONE || context.fleet.hasOtherSites || twin.stage !== "secondLesson") return;
+    if (isNew && twin.isComplete) this.adoptTags(entry, key, endMs - longestMs, nowMs);
+  }
+
+  isBlank(entry: Entry): boolean {
+    if (this.cellCount !== this.table.layout.cells.length) this.findSlots();
+    return new Projection(this.table.rows, this.slots, this.wire.context.names).isBlank(entry);
   }
 
   private findSlots(): void {
@@ -101,9 +108,9 @@ export class CopyReader {
   }
 
   private noteCounts({ values }: Entry): void {
-    const { resync } = this.wire;
+    const { twin } = this.wire.resync;
     for (const { kind, word } of this.slots) {
-      if (!isTagKind(kind)) resync.noteCount(values[kind === "rate" ? word + 1 : word]);
+      if (!isTagKind(kind)) twin.noteCount(values[kind === "rate" ? word + 1 : word]);
     }
   }
 
@@ -120,7 +127,7 @@ export class CopyReader {
     });
   }
 
-  private adoptTags(entry: Entry, key: number, endMs: number, isNew: boolean, nowMs: number): void {
+  private adoptTags(entry: Entry, key: number, writtenMs: number, nowMs: number): void {
     const { tags } = this.table;
     const { node, context } = this.wire;
     for (const slot of this.slots) {
@@ -129,10 +136,13 @@ export class CopyReader {
       const value = entry.values[slot.word];
       if (value === tags.valueOf(key, tag)) continue;
       if (value !== 0 && !this.isHeld(key, tag, value)) continue;
-      if (!this.isOlder(key, tag, endMs, isNew, nowMs)) continue;
+      // The other sidecar wrote the copy after the last touch that it heard of, and knew better than we.
+      if (!wins(writtenMs + SLACK_MS + context.clock.offsetMs, tag.versions.get(key))) continue;
       const serverKey = tag.keyName === NO_COLUMN ? undefined : entry.serverKey;
       const name = serverKey === undefined ? NO_NAME : context.names.numberOf(serverKey);
-      tags.change(key, tag, value, name, node.id, nowMs);
+      const version = Math.max(writtenMs + context.clock.offsetMs, tag.versions.get(key) + 1);
+      const change = { value, name, author: node.id, version, atMs: nowMs };
+      changeTag(this.table, entry, key, tag, change, context);
     }
   }
 
@@ -142,28 +152,5 @@ export class CopyReader {
       if (parts.rows.get(part, tag.partValue) === value) return true;
     }
     return false;
-  }
-
-  /** Whether our tag is older than a copy's. `isNew` says that it was written since the parting. */
-  private isOlder(
-    key: number,
-    tag: Tag,
-    copyEndMs: number,
-    isNew: boolean,
-    nowMs: number,
-  ): boolean {
-    const { table } = this;
-    const { resync, context } = this.wire;
-    const authorId = table.tags.authorOf(key, tag);
-    if (authorId !== 0) {
-      const changedAtMs = table.tags.changedAtMs(key, tag);
-      const readMs = context.fleet.withId(authorId)?.readMs ?? -Infinity;
-      if (changedAtMs <= resync.lostMs && isNew) return true;
-      if (changedAtMs > resync.lostMs && changedAtMs > readMs) return false;
-    }
-    // The two are of unknown order. A copy that ends with the key has seen its every change.
-    table.merge(key, nowMs);
-    const endMs = table.endOf(key);
-    return copyEndMs >= endMs || isSameEnd(copyEndMs, endMs, this.definition.expireMs);
   }
 }

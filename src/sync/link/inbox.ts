@@ -8,17 +8,16 @@
 import type { TableDefinition } from "../../protocol/definition.js";
 import { UNTIMED, type Entry } from "../../protocol/entry.js";
 import type { UpdateSink } from "../../protocol/peer.js";
-import { IGNORED, type Binding, type ReportKind } from "./binding.js";
+import { madeAt } from "../merge/order.js";
+import { Report, type ReportKind } from "../merge/report.js";
+import { Doubts } from "../resync/doubts.js";
+import { IGNORED, type Binding } from "./binding.js";
 import type { FleetNode } from "../fleet/fleet.js";
 import type { Resync } from "../resync/resync.js";
 
 export interface LessonState {
   readonly node: FleetNode;
   readonly resync: Resync;
-  /** Our resync request is not answered in full. */
-  readonly isLearning: boolean;
-  /** One lesson has ended on this connection. */
-  readonly isListed: boolean;
   readonly hasTimedUpdates: boolean;
   updated(nowMs: number): void;
 }
@@ -28,6 +27,11 @@ export const NO_ID = -1;
 /** Halfway to the top bit, so that it is seen in good time. */
 const HIGH_ID = 2 ** 30;
 
+/** Per connection. Past this counts are not added up, and past twice as many nothing waits. */
+const MAX_DOUBTS = 32_768;
+
+const report = new Report();
+
 function isAfter(id: number, other: number): boolean {
   return (id - other) << 1 > 0;
 }
@@ -36,6 +40,7 @@ export class Inbox implements UpdateSink {
   binding: Binding = IGNORED;
   received = 0;
   acknowledgedId = NO_ID;
+  private readonly doubts: Doubts;
   private liveId = NO_ID;
   /** The last lesson's ID to acknowledge, until a live update follows it. */
   private taughtId = NO_ID;
@@ -48,7 +53,9 @@ export class Inbox implements UpdateSink {
     readonly tableId: number,
     readonly definition: TableDefinition,
     private readonly state: LessonState,
-  ) {}
+  ) {
+    this.doubts = new Doubts(definition);
+  }
 
   /**
    * The ID to acknowledge. It must not be that of a learned entry: HAProxy would resume from there,
@@ -57,6 +64,7 @@ export class Inbox implements UpdateSink {
    * other lesson is followed by the node's unacknowledged changes, and those are acknowledged.
    */
   get lastId(): number {
+    if (this.doubts.size > 0) return NO_ID;
     const isSafe =
       this.taughtId !== NO_ID && this.lessonIds[1] === NO_ID && !this.state.node.hasHighIds;
     return isSafe ? this.taughtId : this.liveId;
@@ -75,17 +83,67 @@ export class Inbox implements UpdateSink {
     this.received++;
     const { state } = this;
     state.updated(nowMs);
-    let kind: ReportKind;
-    if (state.isLearning && (entry.ttlMs !== UNTIMED || !state.hasTimedUpdates)) {
-      kind = this.inLesson(updateId, entry, nowMs);
+    const { resync } = state;
+    if (resync.isReading && (entry.ttlMs !== UNTIMED || !state.hasTimedUpdates)) {
+      report.kind = this.inLesson(updateId, entry, nowMs);
     } else {
       this.liveId = updateId;
       this.taughtId = NO_ID;
       if (updateId >= HIGH_ID) state.node.hasHighIds = true;
       // What precedes the first lesson is whatever the node changed while it was away.
-      kind = state.isListed ? this.afterLesson(updateId, entry, nowMs) : "undated";
+      report.kind = resync.isListed ? this.afterLesson(updateId, entry, nowMs) : "undated";
     }
-    this.binding.report(entry, kind, nowMs);
+    const isLesson = report.kind === "lesson";
+    report.isLearned = isLesson && updateId >>> 31 === 1;
+    report.madeMs = isLesson ? this.dateOf(entry, nowMs) : nowMs;
+    if (!resync.verdict && this.waits(entry, nowMs)) return;
+    resync.describe(report, false);
+    this.binding.report(entry, report, nowMs);
+  }
+
+  /** Calls back with each report that waits for the verdict. */
+  eachDoubt(visit: (entry: Entry, arrivedMs: number) => void): void {
+    this.doubts.each(report, visit);
+  }
+
+  resolveDoubts(): void {
+    this.eachDoubt((entry, arrivedMs) => {
+      this.state.resync.describe(report, true);
+      this.binding.report(entry, report, arrivedMs);
+    });
+    this.doubts.clear();
+  }
+
+  /** Without `expire`, what a stranger has only learned from others may be of any age. */
+  private dateOf({ ttlMs }: Entry, nowMs: number): number {
+    const { expireMs } = this.definition;
+    const isStranger = this.state.resync.twin.lostMs === -Infinity;
+    return expireMs === 0 && report.isLearned && isStranger
+      ? -Infinity
+      : madeAt(ttlMs, expireMs, nowMs);
+  }
+
+  /** Returns whether the report has to wait for the verdict. */
+  private waits(entry: Entry, nowMs: number): boolean {
+    const { doubts } = this;
+    const { resync } = this.state;
+    const { evidence } = resync;
+    resync.heard(nowMs);
+    const weight = this.binding.weigh(entry, report, nowMs);
+    // By now the entry may have been restored by another sidecar, with our part in it.
+    if (evidence.isTesting && doubts.has(entry)) return true;
+    const isDated = report.kind !== "undated" || !this.state.hasTimedUpdates;
+    const isDoubtful =
+      weight === "change"
+        ? evidence.heardMs > -Infinity || !isDated
+        : weight === "count" && evidence.mayBeLost && !evidence.isTesting;
+    if (resync.doubts >= MAX_DOUBTS) evidence.ruleOutLoss();
+    const isWaiting = isDoubtful && resync.doubts < 2 * MAX_DOUBTS;
+    const { size } = doubts;
+    if (isWaiting) doubts.put(entry, report, nowMs);
+    else doubts.delete(entry);
+    resync.doubts += doubts.size - size;
+    return isWaiting;
   }
 
   private inLesson(updateId: number, entry: Entry, nowMs: number): ReportKind {
@@ -102,12 +160,10 @@ export class Inbox implements UpdateSink {
       this.taughtId = this.lessonIds[half] = updateId;
     }
     if (ttlMs === UNTIMED) return "undated";
-    if (this.definition.expireMs > 0) {
+    if (this.definition.expireMs > 0)
       this.firstLessonEndMs = Math.min(this.firstLessonEndMs, nowMs + ttlMs);
-      resync.noteEntry(nowMs + ttlMs - this.definition.expireMs);
-    }
     const mayBeLearned = half === 1 || node.hasHighIds;
-    if (mayBeLearned && resync.stage !== "over") this.binding.inspect?.(entry, nowMs);
+    if (mayBeLearned && resync.twin.stage !== "over") this.binding.inspect?.(entry, nowMs);
     return "lesson";
   }
 

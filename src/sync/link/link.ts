@@ -1,10 +1,4 @@
-/**
- * One connection to one node: the order of lessons, restore and live changes.
- *
- * We ask for the node's tables first, and send nothing until they are listed. The restore begins
- * when the node asks for a lesson or first answers "finished", since only then is no older process
- * about to overwrite it.
- */
+/** One connection to one node: what is sent when, in the order that its resync allows. */
 import type { TableDefinition } from "../../protocol/definition.js";
 import type { LessonEnd, PeerListener, PeerOutput, UpdateSink } from "../../protocol/peer.js";
 import { PeerLimits } from "./peer-limits.js";
@@ -20,9 +14,6 @@ import type { Notify } from "../../notice.js";
 import type { EngineOptions } from "../fleet/options.js";
 import { Outbox, type Sender } from "./outbox.js";
 import { Resync } from "../resync/resync.js";
-
-const FIRST_RETRY_MS = 100;
-const MAX_RETRY_MS = 2000;
 
 /**
  * HAProxy 3.4 cuts off a lesson after 5 s, and what the sockets still hold takes time to read.
@@ -49,22 +40,20 @@ export interface LinkHost {
 
 export class Link implements PeerListener, LessonState, Wire {
   readonly context: Context;
+  readonly eraser: Eraser;
   readonly outbox: Outbox;
   readonly resync: Resync;
   readonly peerTables: PeerTables;
   readonly hasTimedUpdates: boolean;
-  isLearning = false;
-  isListed = false;
-  /** The node has said that its own tables are complete. */
-  hasFinished = false;
   /** It has defined a table since its list was last taken. One slice of work takes all such. */
   hasLateTables = false;
   private readonly limits = new PeerLimits();
-  private readonly wasKnown: boolean;
-  private mayRestore = false;
   private restoreHolds = 0;
-  private askAtMs = Infinity;
-  private retryMs = FIRST_RETRY_MS;
+  /** The last time that the node had acknowledged all that we sent, and the last that it spoke. */
+  private inStepMs: number;
+  private heardMs: number;
+  /** How many updates came before the end of our last lesson. */
+  private taught = 0;
   /** When the node asked for the lesson that we are giving. */
   private teachingSinceMs: number | undefined;
   private readonly tableIds = new Map<string, number>();
@@ -83,8 +72,8 @@ export class Link implements PeerListener, LessonState, Wire {
   ) {
     this.context = host.context;
     this.hasTimedUpdates = output.hasTimedUpdates;
-    this.wasKnown = node.tables !== undefined;
-    this.resync = new Resync(node, host.context.fleet, sinceMs);
+    this.eraser = host.eraser;
+    this.inStepMs = this.heardMs = sinceMs;
     this.outbox = new Outbox(output, (table) => {
       host.notify({
         level: "warn",
@@ -94,13 +83,18 @@ export class Link implements PeerListener, LessonState, Wire {
       });
     });
     this.peerTables = new PeerTables(this, host.catalog, host.options, host.notify);
-    this.clearFeeds = new ClearFeeds(this, this.peerTables, host.eraser);
+    this.resync = new Resync(node, host.context.fleet, this.peerTables, sinceMs);
+    this.clearFeeds = new ClearFeeds(this, this.peerTables);
     this.ask();
   }
 
   /** The node's tables are read, and it has acknowledged all that it was owed on connecting. */
   get isInSync(): boolean {
-    return this.mayRestore && this.peerTables.areSettled;
+    return this.resync.isTeaching && this.peerTables.areSettled;
+  }
+
+  get isListed(): boolean {
+    return this.resync.isListed;
   }
 
   define(tableId: number, definition: TableDefinition, nowMs: number): UpdateSink {
@@ -112,12 +106,19 @@ export class Link implements PeerListener, LessonState, Wire {
   }
 
   updated(nowMs: number): void {
-    this.node.lastUpdateMs = nowMs;
+    this.node.lastUpdateMs = this.heardMs = nowMs;
     if (nowMs < this.host.arrivedMs) this.host.arrivedMs = nowMs;
   }
 
-  acknowledged(_tableId: number, updateId: number): void {
+  acknowledged(_tableId: number, updateId: number, nowMs: number): void {
     this.outbox.acknowledge(updateId);
+    this.inStepMs = this.heardMs = nowMs;
+  }
+
+  /** From 3.3 HAProxy acknowledges nothing of a lesson. */
+  lessonConfirmed(nowMs: number): void {
+    this.outbox.acknowledgeFirst(this.taught);
+    this.inStepMs = this.heardMs = nowMs;
   }
 
   resyncRequested(nowMs: number): void {
@@ -125,32 +126,24 @@ export class Link implements PeerListener, LessonState, Wire {
     // The lesson that has begun answers this request too.
     if (this.teachingSinceMs !== undefined) return;
     this.teachingSinceMs = nowMs;
-    this.resync.resyncRequested();
     // It has lost its tables, or never had them. Whatever it was sent before may be gone.
-    if (this.mayRestore) this.peerTables.bind(nowMs, true);
-    this.mayRestore = true;
-    if (!this.isLearning) this.ask();
+    if (this.resync.isTeaching) this.peerTables.bind(nowMs, true);
+    this.resync.resyncRequested();
+    if (this.resync.askAtMs === -Infinity) this.ask();
   }
 
   lessonEnded(end: LessonEnd, nowMs: number): void {
-    if (!this.isLearning) return;
-    this.isLearning = false;
-    this.isListed = true;
-    if (end === "finished") {
-      if (!this.hasFinished) this.clearFeeds.restart();
-      this.hasFinished = this.mayRestore = true;
-    } else {
-      this.askAtMs = Math.min(this.askAtMs, nowMs + this.retryMs);
-      this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
-    }
-    if (this.resync.lessonEnded(end, nowMs)) this.askAtMs = -Infinity;
+    if (!this.resync.isReading) return;
+    this.resync.isListed = true;
     // HAProxy ignored every acknowledgement that it got while it taught.
     for (const { inbox } of this.peerTables.all) inbox.acknowledgedId = NO_ID;
     this.host.listed(this, nowMs);
+    this.resync.lessonEnded(end, nowMs);
   }
 
   closed(nowMs: number): void {
-    this.resync.closed(this.isInSync, nowMs);
+    const { sent, acknowledged } = this.outbox;
+    this.resync.closed(sent > acknowledged ? this.inStepMs : this.heardMs, nowMs);
     this.peerTables.close();
     this.clearFeeds.restart();
     this.host.closed(this, nowMs);
@@ -164,9 +157,7 @@ export class Link implements PeerListener, LessonState, Wire {
 
   /** Follows a change of roles. */
   rebind(nowMs: number): void {
-    if (!this.peerTables.bind(nowMs)) return;
-    if (this.isLearning) this.askAtMs = -Infinity;
-    else this.ask();
+    if (this.peerTables.bind(nowMs)) this.resync.learning.on("outdated");
   }
 
   /**
@@ -175,11 +166,13 @@ export class Link implements PeerListener, LessonState, Wire {
    */
   holdRestore(nowMs: number): (nowMs: number) => void {
     this.restoreHolds++;
+    this.node.positions.isOwedRestore = true;
+    this.resync.evidence.ruleOutLoss();
     this.peerTables.bind(nowMs, true);
     return (releasedMs) => {
       this.restoreHolds--;
       this.peerTables.bind(releasedMs, true);
-      this.askAtMs = -Infinity;
+      this.resync.learning.on("outdated");
     };
   }
 
@@ -190,7 +183,9 @@ export class Link implements PeerListener, LessonState, Wire {
       const { lastId } = inbox;
       if (lastId !== NO_ID && lastId !== inbox.acknowledgedId) lastIds.set(inbox, lastId);
     }
+    const hasAdded = this.resync.teaching.state === "storing";
     return () => {
+      if (hasAdded) this.resync.teaching.on("stored");
       for (const [inbox, lastId] of lastIds) {
         if (inbox.acknowledgedId === lastId) continue;
         inbox.acknowledgedId = lastId;
@@ -204,22 +199,23 @@ export class Link implements PeerListener, LessonState, Wire {
    * again at the latest.
    */
   work(busy: readonly Table[], budget: number, nowMs: number): number {
-    if (!this.isLearning && (this.askAtMs === -Infinity || this.resync.beginsProbe(nowMs))) {
+    const { resync } = this;
+    resync.advance(nowMs);
+    if (resync.askAtMs === -Infinity || (!resync.isReading && resync.twin.beginsProbe(nowMs)))
       this.ask();
-    }
     const { sent } = this.outbox;
-    const hasMore = this.isListed && this.send(busy, budget, nowMs);
+    const hasMore = resync.maySend && this.send(busy, budget, nowMs);
     this.samplePropagation(this.outbox.sent > sent, hasMore);
-    const isRestoring = this.mayRestore && this.peerTables.nextToRestore !== undefined;
+    const isRestoring = resync.isTeaching && this.peerTables.nextToRestore !== undefined;
     if (this.teachingSinceMs !== undefined) {
-      const isTaught = !this.isLearning && !isRestoring;
-      if (isTaught || nowMs >= this.teachingSinceMs + MAX_LESSON_MS) this.endLesson(nowMs);
+      const isTaught = resync.mayRestore && !isRestoring;
+      if (isTaught || nowMs >= this.teachingSinceMs + MAX_LESSON_MS) this.endLesson();
     }
-    const mayAsk = !this.isLearning && !isRestoring && this.teachingSinceMs === undefined;
-    if (mayAsk && nowMs >= this.askAtMs) this.ask();
+    const askAtMs = isRestoring || this.teachingSinceMs !== undefined ? Infinity : resync.askAtMs;
+    if (nowMs >= askAtMs) this.ask();
     if (hasMore && !this.output.isFull) return nowMs;
-    if (this.teachingSinceMs !== undefined) return this.teachingSinceMs + MAX_LESSON_MS;
-    return mayAsk ? this.askAtMs : Infinity;
+    const taughtMs = (this.teachingSinceMs ?? Infinity) + MAX_LESSON_MS;
+    return Math.min(taughtMs, resync.dueMs, resync.isReading ? Infinity : askAtMs);
   }
 
   /** A restore is not propagation, so only a node that is in sync counts. */
@@ -231,23 +227,22 @@ export class Link implements PeerListener, LessonState, Wire {
   }
 
   private ask(): void {
-    this.isLearning = true;
-    this.askAtMs = Infinity;
+    this.resync.learning.on("asked");
     for (const { inbox } of this.peerTables.all) inbox.lessonRequested();
     this.output.requestResync();
   }
 
-  /** After "finished" the node asks no one else, so that takes knowing all that it should have. */
-  private endLesson(nowMs: number): void {
+  /** After "partial", a node that reloads within 5 s loses its tables. So that is for a mesh alone. */
+  private endLesson(): void {
     this.teachingSinceMs = undefined;
-    this.output.endLesson(this.wasKnown && this.host.options.relay ? "finished" : "partial");
-    if (this.askAtMs > nowMs && this.askAtMs < Infinity) this.askAtMs = nowMs + this.retryMs;
+    this.taught = this.outbox.sent;
+    this.output.endLesson(this.host.options.relay ? "finished" : "partial");
   }
 
   /** Gives the tables, and the restore, turns. Returns whether any may have more to send. */
   private send(busy: readonly Table[], budget: number, nowMs: number): boolean {
-    if (this.sendClears(busy, budget, nowMs)) return true;
-    if (this.resync.holdsOutput(nowMs)) return false;
+    if (this.resync.isTeaching && this.sendClears(busy, budget, nowMs)) return true;
+    if (this.resync.twin.holdsOutput(nowMs)) return false;
     const owed: PeerTable[] = [];
     for (const table of busy) owed.push(...this.peerTables.of(table));
     const turns = owed.length + 1;
@@ -261,14 +256,14 @@ export class Link implements PeerListener, LessonState, Wire {
       idleTurns = count < TURN_ROWS ? idleTurns + 1 : 0;
       left -= count;
     }
-    this.markTags(owed);
+    this.markAcked(owed, nowMs);
     return idleTurns < turns;
   }
 
   /** Clears go first, since what follows for the same key is newer. Returns whether more may wait. */
   private sendClears(busy: readonly Table[], budget: number, nowMs: number): boolean {
     for (let left = budget; left > 0 && !this.output.isFull; left -= TURN_ROWS) {
-      if (this.clearFeeds.send(busy, this.hasFinished, TURN_ROWS, nowMs) < TURN_ROWS) return false;
+      if (this.clearFeeds.send(busy, TURN_ROWS, nowMs) < TURN_ROWS) return false;
     }
     return true;
   }
@@ -277,7 +272,7 @@ export class Link implements PeerListener, LessonState, Wire {
   private sendRestore(nowMs: number): number {
     const { peerTables } = this;
     let peerTable = this.restoreHolds > 0 ? undefined : peerTables.nextToRestore;
-    if (!peerTable || !this.mayRestore || this.isLearning || this.askAtMs === -Infinity) return 0;
+    if (!peerTable || !this.resync.mayRestore) return 0;
     for (let left = TURN_ROWS; peerTable && left > 0; peerTable = peerTables.nextToRestore) {
       const { sent } = this.outbox;
       if (peerTable.binding.restore(left, nowMs)) break;
@@ -290,22 +285,26 @@ export class Link implements PeerListener, LessonState, Wire {
 
   private awaitRestore(): void {
     const sent = this.peerTables.all.filter(({ restore }) => restore === "sent");
-    const stamp = ++this.context.fleet.stamp;
     this.outbox.whenAcknowledged(() => {
-      this.node.restoredStamp = stamp;
       for (const peerTable of sent) {
         peerTable.restore = "settled";
         peerTable.binding.settle();
       }
+      if (this.peerTables.areSettled) this.node.positions.isOwedRestore = false;
     });
   }
 
-  /** Arranges to note how far the node has got with the tag changes. */
-  private markTags(owed: readonly PeerTable[]): void {
+  /** Arranges to note how far the node has got with the changes. */
+  private markAcked(owed: readonly PeerTable[], nowMs: number): void {
     const { stamp } = this.context.fleet;
-    if (stamp === this.markedStamp || !this.mayRestore || this.peerTables.nextToRestore) return;
-    if (!owed.every(({ binding }) => binding.hasSentTags)) return;
+    const { positions } = this.node;
+    if (stamp === this.markedStamp || !this.resync.isTeaching || this.peerTables.nextToRestore)
+      return;
+    if (!owed.every(({ binding }) => binding.isCaughtUp)) return;
     this.markedStamp = stamp;
-    this.outbox.whenAcknowledged(() => (this.node.ackedStamp = stamp), "tags");
+    this.outbox.whenAcknowledged(() => {
+      positions.acked = stamp;
+      positions.ackedMs = nowMs;
+    }, "tags");
   }
 }

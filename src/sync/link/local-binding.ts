@@ -3,11 +3,14 @@ import type { TableDefinition } from "../../protocol/definition.js";
 import type { Entry } from "../../protocol/entry.js";
 import { Bitset } from "../../table/bitset.js";
 import { NONE } from "../../table/rows.js";
-import { likelyRows, type Binding, type ReportKind, type Wire } from "./binding.js";
+import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
 import type { Carrier } from "../fleet/roles.js";
+import { wins } from "../merge/order.js";
+import type { Report, ReportKind } from "../merge/report.js";
 import { Guard } from "../resync/guard.js";
+import { SLACK_MS } from "../resync/verdict.js";
 import { isTagKind } from "../values/layout.js";
-import { endOfUpdate, isSameEnd, ttlUntil } from "../values/lifetime.js";
+import { endOfUpdate, isSameEnd, lifeOf, ttlUntil } from "../values/lifetime.js";
 import { outgoing, type Sender } from "./outbox.js";
 import type { Holding } from "../store/parts.js";
 import { Projection, slotsOf } from "../values/projection.js";
@@ -15,7 +18,6 @@ import { NO_NAME } from "../values/server-names.js";
 import type { SummedTable } from "../store/summed-table.js";
 import { TagRules, type Circumstances } from "../merge/tag-rules.js";
 import { TagSender } from "./tag-sender.js";
-import { NO_COLUMN } from "../store/tags.js";
 
 export interface LocalRules {
   /**
@@ -27,7 +29,7 @@ export interface LocalRules {
 }
 
 export class LocalBinding implements Binding {
-  readonly hasSentTags = true;
+  readonly isCaughtUp = true;
   private readonly holding: Holding;
   private readonly expireMs: number;
   private readonly counts: Projection;
@@ -41,6 +43,8 @@ export class LocalBinding implements Binding {
   private guard: Guard | undefined;
   /** Parts whose counts the node holds. Sending those too would undo what it has counted since. */
   private readonly lackOnlyTags = new Bitset();
+  /** Parts that the node has reported on since the guard was put up. */
+  private readonly reported = new Bitset();
 
   constructor(
     private readonly table: SummedTable,
@@ -66,7 +70,7 @@ export class LocalBinding implements Binding {
       .flatMap(({ kind, column }) =>
         kind === "rate" || kind === "counter64" ? [column, column + 1] : [column],
       );
-    this.tagRules = new TagRules(table.tags, rows, names, wire.node, tagSlots);
+    this.tagRules = new TagRules(table, wire.context, wire.node, tagSlots);
     this.how = { isGuarded: false, wasRemade: false, isWrittenTo: false };
 
     const fields = layout
@@ -86,34 +90,57 @@ export class LocalBinding implements Binding {
     this.table.parts.warm(likelyRows, count, this.holding.nodeId);
   }
 
-  report(entry: Entry, kind: ReportKind, nowMs: number): void {
+  weigh(entry: Entry, report: Report, nowMs: number): Weight {
+    const { table, counts } = this;
+    table.index.select(entry);
+    const key = table.index.find();
+    const part = key === NONE ? NONE : table.parts.find(key, this.holding.nodeId);
+    const hasOtherTags = this.tagRules.differs(entry, key, part);
+    if (key !== NONE && report.kind === "lesson") {
+      const isAsKnown = part !== NONE && !hasOtherTags && counts.equals(entry, part, nowMs);
+      const isOld = report.isLearned && isAsKnown && !counts.isBlank(entry);
+      const touchedMs = this.expireMs > 0 ? report.madeMs : isOld ? -Infinity : Infinity;
+      this.wire.resync.evidence.noteEntry(touchedMs, report.isLearned, isAsKnown);
+    }
+    const isLower = part !== NONE && counts.hasLess(entry, part, nowMs);
+    return hasOtherTags || isLower || table.clears ? "change" : "count";
+  }
+
+  report(entry: Entry, report: Report, nowMs: number): void {
     const { table, counts, guard, how } = this;
     const { parts } = table;
-    if (table.clears?.drops(entry, this.wire.node, kind === "live", nowMs)) return;
+    const { kind } = report;
+    const { resync } = this.wire;
     let endMs = endOfUpdate(entry.ttlMs, this.expireMs, nowMs);
     table.index.select(entry);
     let key = table.index.find();
     let part = key === NONE ? NONE : parts.find(key, this.holding.nodeId);
     const isNewKey = key === NONE;
     const isNewPart = part === NONE;
+    if (guard) how.isWrittenTo = resync.isListed && this.rules.isWrittenTo();
+    how.isGuarded = guard?.protects(part, report, resync.hasKeptTables) ?? false;
+    how.wasRemade = false;
+    if (table.clears && this.isCleared(entry, part, report, nowMs)) {
+      if (endMs > nowMs) this.takeTagsAlone(entry, key, part, report, endMs, nowMs);
+      return;
+    }
     if (isNewPart) {
       if (kind === "repeat" || (endMs <= nowMs && !counts.hasConnections(entry))) return;
       part = table.addPart(key, this.holding, nowMs);
       key = parts.keyOf(part);
     }
 
-    if (this.wire.resync.watchesChanges) this.noteChange(entry, kind, part, nowMs);
-    how.isGuarded = guard !== undefined && (isNewPart || guard.protects(part));
-    const hasKept = how.isGuarded && !isNewPart && this.keepsLarger(entry, part, nowMs);
+    if (resync.twin.watchesChanges) this.noteChange(entry, kind, part, nowMs);
+    const hasKept = !isNewPart && this.keepsStored(entry, part, report, endMs, nowMs);
     let hasNewTags = false;
     let lacksTag = false;
     if (!this.tagRules.isEmpty) {
-      how.wasRemade = !isNewPart && counts.hasLowerCount(entry, part, nowMs);
-      lacksTag = how.isGuarded && !how.isWrittenTo && this.tagRules.lacksTag(entry, part);
-      if (how.isGuarded) this.tagRules.noteLacked(entry, part);
-      hasNewTags = this.tagRules.apply(entry, key, part, how, nowMs);
+      how.wasRemade = !isNewPart && counts.hasLess(entry, part, nowMs);
+      lacksTag = how.isGuarded && !how.isWrittenTo && this.tagRules.lacksTag(entry, key, part);
+      hasNewTags = this.tagRules.apply(entry, key, part, report, how, nowMs);
     }
     if (guard) {
+      this.reported.add(part);
       guard.note(part, !hasKept && !lacksTag);
       if (lacksTag && !hasKept) this.lackOnlyTags.add(part);
       else this.lackOnlyTags.delete(part);
@@ -123,11 +150,11 @@ export class LocalBinding implements Binding {
 
     if (kind !== "live" && !isNewKey && !hasNewTags && counts.equals(entry, part, nowMs)) {
       const isShifted = kind === "lesson" && counts.hasShiftedRate(entry, part, nowMs);
-      if (!isShifted && this.keepsEnd(key, part, isNewPart, kind, endMs)) return;
+      if (!isShifted && this.keepsEnd(key, part, isNewPart, kind, endMs, nowMs)) return;
     }
     counts.store(entry, part, nowMs);
     for (let i = 0; i < this.dropped.length; i++) parts.rows.set(part, this.dropped[i], 0);
-    parts.commit(part, this.holding, endMs);
+    parts.commit(part, this.holding, endMs, nowMs);
     table.publish(key, endMs, nowMs);
   }
 
@@ -151,7 +178,8 @@ export class LocalBinding implements Binding {
   }
 
   resend(key: number, nowMs: number): void {
-    // Its reports have been dropped since the clear, so a part is what it told another sidecar since.
+    // Its reports have been dropped since the clear, so a part is a later tag, or what it told
+    // another sidecar since.
     const part = this.table.parts.find(key, this.holding.nodeId);
     if (part === NONE) return;
     this.lackOnlyTags.delete(part);
@@ -166,23 +194,85 @@ export class LocalBinding implements Binding {
     this.table.connections.disconnected();
   }
 
-  /** Raises the entry to the part, unless another sidecar has seen the count go down and let it. */
-  private keepsLarger(entry: Entry, part: number, nowMs: number): boolean {
-    const { resync } = this.wire;
-    if (resync.isServedElsewhere && resync.hasKeptTables) return false;
-    return this.counts.keepLarger(entry, part, nowMs);
+  /** Whether the node had all of this part before we parted, and so was sent the key's sums. */
+  wasSummed(entry: Entry, nowMs: number): boolean {
+    const { index, parts } = this.table;
+    index.select(entry);
+    const key = index.find();
+    const part = key === NONE ? NONE : parts.find(key, this.holding.nodeId);
+    if (part === NONE || parts.endOf(part) < nowMs + 2 * SLACK_MS) return false;
+    return parts.endOf(part) - lifeOf(this.expireMs) <= this.wire.resync.evidence.heardMs;
+  }
+
+  /** Adds the part to the entry, or raises the entry to it. Returns whether the entry changed. */
+  private keepsStored(
+    entry: Entry,
+    part: number,
+    report: Report,
+    endMs: number,
+    nowMs: number,
+  ): boolean {
+    const { counts, wire } = this;
+    if (report.verdict === "lost") {
+      const hasAdded = counts.add(entry, part, nowMs);
+      wire.resync.hasAdded ||= hasAdded;
+      return hasAdded;
+    }
+    if (!this.guard) return false;
+    // An entry that is older than the part was restored by a sidecar that knew less.
+    const heldEndMs = this.table.parts.endOf(part);
+    const isOlder = endMs < heldEndMs && !isSameEnd(endMs, heldEndMs, this.expireMs);
+    return (this.how.isGuarded || isOlder) && counts.keepLarger(entry, part, nowMs);
+  }
+
+  /** Whether the entry's counts may be from before a clear. If so, the node is about to lose them. */
+  private isCleared(entry: Entry, part: number, report: Report, nowMs: number): boolean {
+    const { table } = this;
+    const { eraser, node, context, resync } = this.wire;
+    if (eraser.isOwed(table, entry, node, report, nowMs)) return true;
+    const clearVersion = part === NONE && report.kind !== "live" && table.clears?.versionOf(entry);
+    if (!clearVersion) return false;
+    // Without `expire`, the zeros that carried out a clear stay on the node.
+    if (this.counts.isBlank(entry) && !this.tagRules.differs(entry, NONE, NONE)) return true;
+    // A stranger was owed no clear.
+    const isLater = wins(report.madeMs + context.clock.offsetMs, clearVersion);
+    if (isLater || resync.twin.lostMs > -Infinity) return false;
+    eraser.repeat(table, entry, nowMs);
+    return true;
+  }
+
+  /** A tag that was set after the clear stands. The node gets it back if its zeros have yet to go. */
+  private takeTagsAlone(
+    entry: Entry,
+    knownKey: number,
+    knownPart: number,
+    report: Report,
+    endMs: number,
+    nowMs: number,
+  ): void {
+    const { table, tagRules, how, holding } = this;
+    const { parts, tags } = table;
+    if (!tagRules.hasChange(entry, knownKey, knownPart, report, how, nowMs)) return;
+    const key = table.keepUntil(knownKey, endMs, nowMs);
+    tagRules.apply(entry, key, NONE, report, how, nowMs);
+    if (this.wire.resync.isTeaching) return;
+    const part = parts.find(key, holding.nodeId) || table.addPart(key, holding, nowMs);
+    for (const tag of tags.all) {
+      if (tags.authorOf(key, tag) === holding.nodeId)
+        tags.writeIn(part, tag, tags.valueOf(key, tag), tags.nameOf(key, tag));
+    }
+    parts.commit(part, holding, endMs, nowMs);
   }
 
   private noteChange(entry: Entry, kind: ReportKind, part: number, nowMs: number): void {
     const { table, expireMs } = this;
-    const { resync } = this.wire;
+    const { twin } = this.wire.resync;
     if (expireMs === 0) {
       // Without lifetimes, only new counts would leave a trace in the cluster table.
-      if (kind === "live" && !this.counts.equals(entry, part, nowMs))
-        resync.noteChange(table, nowMs);
+      if (kind === "live" && !this.counts.equals(entry, part, nowMs)) twin.noteChange(table, nowMs);
     } else if (kind === "live" || kind === "lesson") {
       const endMs = endOfUpdate(entry.ttlMs, expireMs, nowMs);
-      resync.noteChange(table, Math.min(nowMs, endMs - expireMs));
+      twin.noteChange(table, Math.min(nowMs, endMs - expireMs));
     }
   }
 
@@ -193,33 +283,15 @@ export class LocalBinding implements Binding {
     isNewPart: boolean,
     kind: ReportKind,
     endMs: number,
+    nowMs: number,
   ): boolean {
     const { table, expireMs } = this;
     if (!isNewPart) return kind !== "lesson" || isSameEnd(endMs, table.parts.endOf(part), expireMs);
     // An empty entry that ends with the key is one that write-to made from our own update.
     const keyEndMs = table.endOf(key);
     if (endMs > keyEndMs && !isSameEnd(endMs, keyEndMs, expireMs)) return false;
-    table.parts.commit(part, this.holding, Math.min(endMs, keyEndMs));
+    table.parts.commit(part, this.holding, Math.min(endMs, keyEndMs), nowMs);
     return true;
-  }
-
-  /**
-   * A tag that is gone from the node's entry, and that the key no longer has, was lifted while we
-   * were away. Restored, it would be a change to the other sidecar.
-   */
-  private dropLifted(part: number): void {
-    const { parts, tags } = this.table;
-    const key = parts.keyOf(part);
-    for (const tag of tags.all) {
-      const name = tag.partName === NO_COLUMN ? NO_NAME : parts.rows.get(part, tag.partName);
-      const isSameValue = tags.valueOf(key, tag) === parts.rows.get(part, tag.partValue);
-      if (isSameValue && tags.nameOf(key, tag) === name) continue;
-      // A tag that the node still holds must stay, or its next report would pass for a change.
-      if (!this.tagRules.wasLacked(part, tag)) continue;
-      parts.rows.set(part, tag.partValue, 0);
-      if (tag.partName !== NO_COLUMN) parts.rows.set(part, tag.partName, NO_NAME);
-    }
-    parts.commit(part, this.holding, parts.endOf(part));
   }
 
   private send(part: number, nowMs: number): void {
@@ -232,13 +304,20 @@ export class LocalBinding implements Binding {
     }
     // With write-to the cluster's tags reach the local table, and they are the newer ones.
     if (this.how.isWrittenTo) return;
-    if (this.wire.resync.isServedElsewhere) this.dropLifted(part);
+    const { tags } = this.table;
+    for (const tag of tags.all) {
+      // Given back, a tag that has since been replaced would be a change to another sidecar.
+      if (this.reported.has(part) || tags.isCurrentIn(part, parts.keyOf(part), tag)) continue;
+      if (tags.valueIn(part, tag) === 0 && tags.nameIn(part, tag) === NO_NAME) continue;
+      tags.writeIn(part, tag, 0, NO_NAME);
+      parts.commit(part, this.holding, parts.endOf(part), nowMs);
+    }
     for (const sender of this.tagSenders) {
       let length = 0;
       let name = NO_NAME;
       sender.channel.tags.forEach((tag, at) => {
-        outgoing.values[at] = parts.rows.get(part, tag.partValue);
-        if (tag.partName !== NO_COLUMN) name = parts.rows.get(part, tag.partName);
+        outgoing.values[at] = tags.valueIn(part, tag);
+        name = tags.nameIn(part, tag);
         if (outgoing.values[at] !== 0 || name !== NO_NAME) length = at + 1;
       });
       if (length > 0) sender.send(length, name);

@@ -59,7 +59,11 @@ export class Outbox {
   }
 
   acknowledge(updateId: number): void {
-    const sent = this.sent - (((this.sent % TWO_32) - updateId + TWO_32) % TWO_32);
+    this.acknowledgeFirst(this.sent - (((this.sent % TWO_32) - updateId + TWO_32) % TWO_32));
+  }
+
+  /** The node has applied so many of the updates. */
+  acknowledgeFirst(sent: number): void {
     if (sent <= this.acknowledged) return;
     this.acknowledged = sent;
     while (this.waiters.length > 0 && this.waiters[0].sent <= sent) this.waiters.shift()?.then();
@@ -88,6 +92,11 @@ export class Sender {
     private readonly tally: Tally,
     private readonly onOversized: () => void,
   ) {}
+
+  /** Whether some update of this table is not acknowledged. */
+  get isWriting(): boolean {
+    return this.tally.lastAt > this.outbox.acknowledged;
+  }
 
   send(): void {
     const { outbox, tally } = this;

@@ -5,6 +5,7 @@ import type { Catalog, Table } from "../store/catalog.js";
 import { ClusterBinding } from "./cluster-binding.js";
 import { CopyReader } from "./copy-reader.js";
 import type { Inbox } from "./inbox.js";
+import { lifeOf } from "../values/lifetime.js";
 import { MAX_CELLS } from "../values/layout.js";
 import { LocalBinding } from "./local-binding.js";
 import type { Notify } from "../../notice.js";
@@ -43,6 +44,9 @@ function nameOf({ inbox }: Plan): string {
 function ignored({ inbox }: Plan): Plan {
   return { inbox, role: "ignored", table: undefined };
 }
+
+/** Enough that some fall into our shard. */
+const TESTED_KEYS = 32;
 
 export class PeerTables {
   /** How many of its tables the limit on tables keeps out. */
@@ -154,6 +158,28 @@ export class PeerTables {
     this.byName = new Map(all.map((peerTable) => [nameOf(peerTable), peerTable]));
     this.current = undefined;
     return needsLesson;
+  }
+
+  /** For the verdict: writes to cluster tables that should have had the keys of waiting reports. */
+  beginTest(nowMs: number): boolean {
+    let left = TESTED_KEYS;
+    for (const { inbox, binding, table } of this.all) {
+      if (!(binding instanceof LocalBinding) || !table) continue;
+      const lifeMs = lifeOf(inbox.definition.expireMs);
+      const copy = this.of(table).find(
+        (own) => own.role !== "local" && lifeOf(own.inbox.definition.expireMs) >= lifeMs,
+      )?.binding;
+      if (!(copy instanceof ClusterBinding)) continue;
+      inbox.eachDoubt((entry) => {
+        if (left > 0 && binding.wasSummed(entry, nowMs) && left--) copy.sendTest(entry);
+      });
+    }
+    return left < TESTED_KEYS;
+  }
+
+  resolveDoubts(): void {
+    for (const { inbox } of this.all) inbox.resolveDoubts();
+    this.wire.resync.doubts = 0;
   }
 
   close(): void {

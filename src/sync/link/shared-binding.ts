@@ -1,24 +1,30 @@
-/** A node's shared table: the latest update wins, and goes to the other nodes. */
+/** A node's shared table: what wins in its reports goes to the other nodes. */
 import type { TableDefinition } from "../../protocol/definition.js";
 import type { Entry } from "../../protocol/entry.js";
+import { Bitset } from "../../table/bitset.js";
 import type { Cursor } from "../../table/change-log.js";
 import { NONE } from "../../table/rows.js";
-import { likelyRows, type Binding, type ReportKind, type Wire } from "./binding.js";
 import { SELF } from "../fleet/fleet.js";
+import { EntryRules, type Circumstances } from "../merge/entry-rules.js";
+import type { Report } from "../merge/report.js";
 import { Guard } from "../resync/guard.js";
-import { endOfUpdate, isSameEnd, lifeOf, ttlUntil } from "../values/lifetime.js";
-import { outgoing, type Sender } from "./outbox.js";
-import { Projection, slotsOf } from "../values/projection.js";
 import type { SharedTable } from "../store/shared-table.js";
+import { ttlUntil } from "../values/lifetime.js";
+import { Projection, slotsOf } from "../values/projection.js";
+import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
+import { outgoing, type Sender } from "./outbox.js";
 
 export class SharedBinding implements Binding {
-  readonly hasSentTags = true;
   private readonly input: Projection;
   private readonly output: Projection;
   private readonly sender: Sender;
   private readonly cursor: Cursor;
   private readonly nodeId: number;
   private readonly expireMs: number;
+  private readonly rules: EntryRules;
+  private readonly how: Circumstances = { isGuarded: false, isWriting: false };
+  /** Rows that the node is to be sent although it wrote them last. */
+  private readonly corrections = new Bitset();
   private guard: Guard | undefined;
 
   constructor(
@@ -28,7 +34,7 @@ export class SharedBinding implements Binding {
     private readonly relays: boolean,
   ) {
     const { layout, rows } = table;
-    layout.extend(definition.fields);
+    table.extend(definition.fields);
     const fields = layout.common(definition.fields);
     const cellOf = layout.find.bind(layout);
     this.input = new Projection(rows, slotsOf(definition.fields, cellOf), wire.context.names);
@@ -38,44 +44,55 @@ export class SharedBinding implements Binding {
     this.guard = new Guard(rows);
     this.nodeId = wire.node.id;
     this.expireMs = definition.expireMs;
+    const { node, context, eraser } = wire;
+    this.rules = new EntryRules(table, this.input, this.expireMs, node, context, eraser);
+  }
+
+  get isCaughtUp(): boolean {
+    return this.table.changes.isCaughtUp(this.cursor);
   }
 
   preview(entries: readonly Entry[], count: number): void {
     this.table.index.locate(entries, count, likelyRows);
   }
 
-  report(entry: Entry, kind: ReportKind, nowMs: number): void {
-    const { table, guard } = this;
-    if (table.clears?.drops(entry, this.wire.node, kind === "live", nowMs)) return;
-    let endMs = endOfUpdate(entry.ttlMs, this.expireMs, nowMs);
-    table.index.select(entry);
-    let row = table.index.find();
-    if (row !== NONE && table.ends.get(row) <= nowMs) {
-      table.remove(row);
-      table.expiries++;
-      row = NONE;
+  weigh(entry: Entry, report: Report, nowMs: number): Weight {
+    const { table, input } = this;
+    const row = this.find(entry, nowMs);
+    if (row === NONE)
+      return table.clears || this.rules.hasOtherMark(entry, row) ? "change" : "plain";
+    const isAsKnown = input.equals(entry, row, nowMs);
+    if (report.kind === "lesson") {
+      const isOld = report.isLearned && isAsKnown && !input.isBlank(entry);
+      const touchedMs = this.expireMs > 0 ? report.madeMs : isOld ? -Infinity : Infinity;
+      this.wire.resync.evidence.noteEntry(touchedMs, report.isLearned, isAsKnown);
     }
-    let hasKept = false;
-    let isMixed = false;
+    return this.rules.hasOtherMark(entry, row) || input.hasLess(entry, row, nowMs)
+      ? "change"
+      : "plain";
+  }
+
+  report(entry: Entry, report: Report, nowMs: number): void {
+    const { guard, how } = this;
+    let row = this.find(entry, nowMs);
     if (row === NONE) {
-      if (kind === "repeat" || endMs <= nowMs) return;
-      row = table.insert();
-    } else {
-      hasKept = guard !== undefined && this.keepsStored(guard, entry, row, nowMs);
-      if (hasKept && this.postpones()) return;
-      if (kind !== "live" && !this.supersedes(entry, row, kind, endMs, hasKept, nowMs)) return;
-      if (hasKept) {
-        endMs = Math.max(endMs, table.ends.get(row));
-        isMixed = table.isMixed(row) || table.originOf(row) !== this.nodeId;
-      }
+      row = this.rules.insert(entry, report, nowMs);
+      if (row === NONE) return;
+      guard?.note(row, true);
+      // The zeros of a clear may be on their way.
+      if (
+        this.sender.isWriting &&
+        this.table.clears?.isOwed(entry, this.wire.node.positions.cleared, nowMs)
+      )
+        this.correct(row);
+      return;
     }
-    this.input.store(entry, row, nowMs);
-    table.commit(row, this.nodeId, endMs, isMixed);
-    // An entry's remaining life tells how long ago the node touched it.
-    const ageMs = kind === "lesson" ? nowMs + lifeOf(this.expireMs) - endMs : 0;
-    // What was kept is no newer for that, and must not beat a later change at another site.
-    table.versions.advance(row, hasKept && kind !== "live" ? Infinity : ageMs);
-    guard?.note(row, !hasKept);
+    how.isGuarded = guard?.protects(row, report, this.wire.resync.hasKeptTables) ?? false;
+    how.isWriting = this.sender.isWriting;
+    const outcome = this.rules.update(entry, row, report, how, nowMs);
+    guard?.note(row, outcome !== "lacked");
+    const isLeftToRestore = outcome === "lacked" && guard?.hasBegun === false;
+    if (outcome !== "held" && !isLeftToRestore) this.correct(row);
   }
 
   sendChanges(budget: number, nowMs: number): number {
@@ -85,7 +102,9 @@ export class SharedBinding implements Binding {
       const row = table.changes.read(this.cursor);
       if (row === NONE) break;
       const origin = table.originOf(row);
-      if (this.relays ? origin !== this.nodeId : origin === SELF) this.send(row, nowMs);
+      const isOwed = this.relays ? origin !== this.nodeId : origin === SELF;
+      if (isOwed || this.corrections.has(row)) this.send(row, nowMs);
+      this.corrections.delete(row);
     }
     return count;
   }
@@ -116,48 +135,20 @@ export class SharedBinding implements Binding {
     this.table.changes.close(this.cursor);
   }
 
-  /** Raises the entry to the row, unless the node has kept its tables and lifetimes can decide. */
-  private keepsStored(guard: Guard, entry: Entry, row: number, nowMs: number): boolean {
-    if (this.expireMs > 0 && this.wire.resync.hasKeptTables) return false;
-    return guard.protects(row) && this.input.keepLarger(entry, row, nowMs);
+  /** Leaves the key selected. */
+  private find(entry: Entry, nowMs: number): number {
+    const { table } = this;
+    table.index.select(entry);
+    const row = table.index.find();
+    if (row === NONE || table.ends.get(row) > nowMs) return row;
+    table.remove(row);
+    table.expiries++;
+    return NONE;
   }
 
-  /** Leaves a lower report to a second lesson, if the first may yet show that it is meant. */
-  private postpones(): boolean {
-    const { resync, outbox } = this.wire;
-    if (!resync.isUndecided || this.expireMs === 0 || !outbox.output.hasTimedUpdates) return false;
-    resync.postpone();
-    return true;
-  }
-
-  /** Whether an entry that is not fresh is still newer than the row. */
-  private supersedes(
-    entry: Entry,
-    row: number,
-    kind: ReportKind,
-    endMs: number,
-    hasKept: boolean,
-    nowMs: number,
-  ): boolean {
-    const { table, expireMs } = this;
-    const storedEndMs = table.ends.get(row);
-    const isOwn = table.originOf(row) === this.nodeId;
-    const isEqual = this.input.equals(entry, row, nowMs);
-    let isNewer: boolean;
-    if (isEqual) {
-      // Only the lifetime can be news. A shorter one corrects an undated report of the same node.
-      isNewer =
-        kind === "lesson" &&
-        !isSameEnd(endMs, storedEndMs, expireMs) &&
-        (endMs > storedEndMs || (isOwn && !hasKept));
-    } else if (kind === "lesson") {
-      isNewer = expireMs === 0 ? isOwn : endMs > storedEndMs;
-    } else {
-      // Without lifetimes to compare, a change that the node made while away is taken as the latest.
-      isNewer = isOwn || expireMs === 0;
-    }
-    if (!isNewer) this.guard?.note(row, isEqual && !hasKept);
-    return isNewer;
+  private correct(row: number): void {
+    this.corrections.add(row);
+    this.table.changes.repeat(this.cursor, row);
   }
 
   private send(row: number, nowMs: number): void {

@@ -2,21 +2,24 @@
  * Turns the entries of a shared table that turns out to be a local one into parts. Each goes to the
  * node that wrote it. This happens once in a table's life, and is done in one go.
  */
+import { Entry } from "../../protocol/entry.js";
 import { NONE, Scan } from "../../table/rows.js";
 import type { Context } from "../store/context.js";
 import { fieldsOf, isTagKind } from "../values/layout.js";
-import { outgoing } from "../link/outbox.js";
 import { Projection, slotsOf } from "../values/projection.js";
 import type { SharedTable } from "../store/shared-table.js";
 import type { SummedTable } from "../store/summed-table.js";
+import { Report } from "./report.js";
 import { TagRules } from "./tag-rules.js";
 
 const HOW = { isGuarded: true, wasRemade: false, isWrittenTo: false };
 
+const entry = new Entry();
+
 export function adopt(from: SharedTable, to: SummedTable, context: Context, nowMs: number): void {
   const { fleet, names } = context;
   const { parts } = to;
-  const entry = outgoing;
+  const report = new Report();
   const fields = fieldsOf(from.layout.cells).filter(({ type }) => type.kind !== "gauge");
   to.extend(fields);
   const source = new Projection(
@@ -32,10 +35,7 @@ export function adopt(from: SharedTable, to: SummedTable, context: Context, nowM
   );
   const tagSlots = slots.filter(({ kind }) => isTagKind(kind));
   const rules = new Map(
-    [...fleet.nodes].map((node) => [
-      node.id,
-      new TagRules(to.tags, parts.rows, names, node, tagSlots),
-    ]),
+    [...fleet.nodes].map((node) => [node.id, new TagRules(to, context, node, tagSlots)]),
   );
 
   // Nodes that have yet to clear the table hold each other's entries, which must not be summed.
@@ -55,8 +55,9 @@ export function adopt(from: SharedTable, to: SummedTable, context: Context, nowM
     const part = to.addPart(known, holding, nowMs);
     source.load(row, entry, nowMs);
     counts.store(entry, part, nowMs);
-    if (!tagRules.isEmpty) tagRules.apply(entry, parts.keyOf(part), part, HOW, nowMs);
-    parts.commit(part, holding, from.ends.get(row));
+    report.madeMs = nowMs;
+    tagRules.apply(entry, parts.keyOf(part), part, report, HOW, nowMs);
+    parts.commit(part, holding, from.ends.get(row), nowMs);
     to.publish(parts.keyOf(part), from.ends.get(row), nowMs);
   }
 }

@@ -1,25 +1,38 @@
 /** Clears keys and whole tables on an operator's word, here and then on every node. */
+import { Entry } from "../../protocol/entry.js";
 import type { KeySlice } from "../../table/key-index.js";
 import { NONE, Scan } from "../../table/rows.js";
 import type { Catalog, Table } from "../store/catalog.js";
 import { Clears, type Wipe } from "../store/clears.js";
 import type { Context } from "../store/context.js";
-import type { FleetNode } from "../fleet/fleet.js";
+import { FIRST_STAMP, type FleetNode } from "../fleet/fleet.js";
 import { lifeOf } from "../values/lifetime.js";
-import { outgoing } from "../link/outbox.js";
 import { listsOf } from "../fleet/table-lists.js";
+import type { SummedTable } from "../store/summed-table.js";
+import { isTagKind } from "../values/layout.js";
+import { EMPTY } from "../values/marks.js";
+import { NO_NAME } from "../values/server-names.js";
+import { replaceEntry, retireTag } from "./changes.js";
+import { NEVER_SET, nextVersion, wins } from "./order.js";
+import type { Report } from "./report.js";
 
 interface Job {
   readonly wipe: Wipe;
   readonly scan: Scan;
+  /** The clear was carried out before we knew of it, so only what is older than it goes. */
+  readonly isPast: boolean;
 }
 
 /** A clear as it passes between sidecars. */
-type Order = Pick<Wipe, "endMs" | "version">;
+export type Order = Pick<Wipe, "endMs" | "version">;
+
+/** How long a tombstone lasts in a table without `expire`: 30 days. */
+const LONGEST_LIFE_MS = 30 * 86_400_000;
+
+const scanned = new Entry();
 
 export class Eraser {
-  private lastVersion = 0;
-  /** Tables that are being emptied, in slices. Nothing else writes to them meanwhile. */
+  /** Tables that are being emptied, in slices. Only nodes write to them meanwhile. */
   private readonly jobs = new Map<Table, Job>();
 
   constructor(
@@ -32,46 +45,75 @@ export class Eraser {
   }
 
   isEmptying(table: Table): boolean {
-    return this.jobs.has(table);
+    return this.jobs.get(table)?.isPast === false;
   }
 
   clearsOf(table: Table): Clears {
     return (table.clears ??= new Clears(table.identity, this.context));
   }
 
-  /** Drops the nodes' reports of the key until they have been sent its state. Returns the stamp. */
-  overrule(table: Table, key: KeySlice, nowMs: number): number {
-    const stamp = ++this.context.fleet.stamp;
-    this.clearsOf(table).add(key, stamp, this.endOfClear(table, nowMs));
-    return stamp;
-  }
-
-  /** Returns the stamp: the clear is complete for a node once its `clearedStamp` reaches it. */
-  clearKey(
-    table: Table,
-    key: KeySlice,
-    nowMs: number,
-    order = this.newOrder(table, nowMs),
-  ): number {
+  /** Without an `order` the clear is made here and now. */
+  clearKey(table: Table, key: KeySlice, nowMs: number, order?: Order): void {
     table.index.select(key);
     const row = table.index.find();
-    if (row !== NONE) table.remove(row);
-    const stamp = ++this.context.fleet.stamp;
-    this.clearsOf(table).add(key, stamp, order.endMs, order.version);
-    return stamp;
+    const heldVersion = Math.max(versionOfRow(table, row), table.clears?.versionOf(key) ?? 0);
+    const { version, endMs } = order ?? this.newOrder(table, heldVersion, nowMs);
+    if (row !== NONE) this.erase(table, key, row, version, nowMs);
+    this.clearsOf(table).add(key, ++this.context.fleet.stamp, endMs, version);
   }
 
-  /** As `clearKey`, for all keys. */
-  clearTable(table: Table, nowMs: number, order = this.newOrder(table, nowMs)): number {
-    const wipe = { ...order, stamp: ++this.context.fleet.stamp };
-    this.clearsOf(table).wipe = wipe;
-    this.empty(table, wipe);
-    return wipe.stamp;
+  clearTable(table: Table, nowMs: number, order?: Order): void {
+    const clears = this.clearsOf(table);
+    const columns = table.kind === "shared" ? [table] : table.tags.all;
+    const heldVersion = Math.max(
+      clears.wipe?.version ?? 0,
+      ...[clears, ...columns].map(({ versions }) => versions.latest),
+    );
+    const stamp = ++this.context.fleet.stamp;
+    clears.wipe = { ...(order ?? this.newOrder(table, heldVersion, nowMs)), stamp };
+    this.empty(table, clears.wipe);
+  }
+
+  /**
+   * Takes a clear, of the whole table without a `key`, that other sidecars carried out before this one
+   * joined them. Nodes have counted on since, so none is owed it.
+   */
+  recall(table: Table, key: KeySlice | undefined, order: Order, nowMs: number): void {
+    const clears = this.clearsOf(table);
+    if (!key) {
+      clears.wipe = { ...order, stamp: FIRST_STAMP };
+      this.empty(table, clears.wipe, true);
+      return;
+    }
+    table.index.select(key);
+    if (this.holdsOlder(table, table.index.find(), order.version))
+      this.clearKey(table, key, nowMs, order);
+    else clears.add(key, FIRST_STAMP, order.endMs, order.version);
+  }
+
+  /** Has every node emptied the key again, and sent what there is of it now. */
+  repeat(table: Table, key: KeySlice, nowMs: number): void {
+    this.clearsOf(table).add(key, ++this.context.fleet.stamp, this.endOfClear(table, nowMs));
+  }
+
+  /** Whether the node has yet to carry out a clear of the key, so that its counts are from before it. */
+  isOwed(table: Table, key: KeySlice, node: FleetNode, report: Report, nowMs: number): boolean {
+    const { clears } = table;
+    const { cleared } = node.positions;
+    if (!clears) return false;
+    if (clears.isOwed(key, cleared, nowMs)) return true;
+    const { wipe } = clears;
+    if (!wipe || wipe.stamp <= cleared || wipe.endMs <= nowMs) return false;
+    // Of a key that we did not know, a node that was connected all along has only what was in flight.
+    const isInFlight = report.kind === "live" && !node.positions.isOwedRestore && !report.verdict;
+    if (isInFlight && !this.isEmptying(table)) return false;
+    clears.add(key, wipe.stamp, wipe.endMs);
+    return true;
   }
 
   /** Also takes up a wipe that a restart interrupted. */
-  empty(table: Table, wipe: Wipe): void {
-    this.jobs.set(table, { wipe, scan: new Scan(table.rows) });
+  empty(table: Table, wipe: Wipe, isPast = false): void {
+    this.jobs.set(table, { wipe, isPast, scan: new Scan(table.rows) });
   }
 
   /** The known nodes that have a table bound to this one. */
@@ -85,34 +127,64 @@ export class Eraser {
     return nodes.filter(({ tables }) => !tables || having.has(tables));
   }
 
-  work(budget: number): void {
+  work(budget: number, nowMs: number): void {
     let left = budget;
-    for (const [table, { wipe, scan }] of this.jobs) {
+    for (const [table, { wipe, isPast, scan }] of this.jobs) {
       for (; left > 0 && !scan.isDone; left--) {
         const row = scan.next();
         if (row === NONE) break;
-        table.index.readKey(row, outgoing);
-        this.clearsOf(table).add(outgoing, wipe.stamp, wipe.endMs);
-        table.remove(row);
+        table.index.readKey(row, scanned);
+        if (isPast && !this.holdsOlder(table, row, wipe.version)) continue;
+        const stamp = isPast ? ++this.context.fleet.stamp : wipe.stamp;
+        this.clearsOf(table).add(scanned, stamp, wipe.endMs);
+        this.erase(table, scanned, row, wipe.version, nowMs);
       }
       if (scan.isDone) this.jobs.delete(table);
     }
   }
 
-  /** Forgets the clears that are complete everywhere or have run out. */
+  /** Forgets the tombstones that have run out. */
   prune(nowMs: number, limit: number): void {
     for (const table of this.catalog.tables) {
       if (!table.clears || this.jobs.has(table)) continue;
-      const marks = this.nodesWith(table).map((node) => node.clearedStamp);
+      const marks = this.nodesWith(table).map((node) => node.positions.cleared);
       table.clears.prune(Math.min(...marks), nowMs, limit);
       if (table.clears.isEmpty) table.clears = undefined;
     }
   }
 
-  private newOrder(table: Table, nowMs: number): Order {
-    const version = this.context.sharedClock?.() ?? 0;
-    this.lastVersion = version && Math.max(version, this.lastVersion + 1);
-    return { endMs: this.endOfClear(table, nowMs), version: this.lastVersion };
+  private holdsOlder(table: Table, row: number, version: number): boolean {
+    const heldVersion = versionOfRow(table, row);
+    return heldVersion > NEVER_SET && !wins(heldVersion, version);
+  }
+
+  /** Takes out all but what was set after the clear. */
+  private erase(table: Table, key: KeySlice, row: number, version: number, nowMs: number): void {
+    const { context } = this;
+    if (table.kind === "shared") {
+      if (table.marks.ofRow(row) !== EMPTY && wins(table.versions.get(row), version)) return;
+      replaceEntry(table, key, row, context);
+      table.remove(row);
+      return;
+    }
+    const { tags } = table;
+    const older = tags.all.filter((tag) => !wins(tag.versions.get(row), version));
+    for (const tag of older) retireTag(table, key, row, tag, context);
+    if (older.length === tags.all.length) {
+      table.remove(row);
+      return;
+    }
+    for (const tag of older) {
+      tags.write(row, tag, 0, NO_NAME, 0, nowMs);
+      tag.versions.set(row, 0);
+    }
+    for (const channel of tags.channels) tags.resend(row, channel);
+    zeroParts(table, row, nowMs);
+  }
+
+  private newOrder(table: Table, heldVersion: number, nowMs: number): Order {
+    const version = nextVersion(this.context.clock, nowMs, heldVersion);
+    return { endMs: this.endOfClear(table, nowMs), version };
   }
 
   /** By then whatever a node held at the time of the clear has expired. */
@@ -121,6 +193,27 @@ export class Eraser {
     for (const { expireMs } of this.catalog.definitionsOf(table)) {
       lifeMs = Math.max(lifeMs, lifeOf(expireMs));
     }
-    return nowMs + (lifeMs || lifeOf(0));
+    return nowMs + Math.min(lifeMs || Infinity, LONGEST_LIFE_MS);
   }
+}
+
+function versionOfRow(table: Table, row: number): number {
+  if (row === NONE) return 0;
+  const columns = table.kind === "shared" ? [table] : table.tags.all;
+  return Math.max(0, ...columns.map(({ versions }) => versions.get(row)));
+}
+
+/** Leaves a key's parts nothing but the tags that stand. A count has no date. */
+function zeroParts(table: SummedTable, key: number, nowMs: number): void {
+  const { parts, tags } = table;
+  for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part)) {
+    for (const { kind, column } of parts.layout.cells) {
+      if (!isTagKind(kind)) parts.rows.set(part, column, 0);
+      if (kind === "rate" || kind === "counter64") parts.rows.set(part, column + 1, 0);
+    }
+    for (const tag of tags.all)
+      if (!tags.isCurrentIn(part, key, tag)) tags.writeIn(part, tag, 0, NO_NAME);
+    parts.commit(part, parts.holdingOf(parts.nodeOf(part)), parts.endOf(part), nowMs);
+  }
+  table.publish(key, -Infinity, nowMs);
 }

@@ -1,16 +1,19 @@
-/**
- * Decides whether a tag in a node's report is a change. Every update carries the whole entry, values
- * that we wrote included, so most are not.
- */
+/** Decides whether a tag in a node's report is a change, and if so whether it is the latest. */
 import type { Entry } from "../../protocol/entry.js";
-import { Bitset } from "../../table/bitset.js";
-import type { Rows } from "../../table/rows.js";
+import { NONE } from "../../table/rows.js";
 import type { FleetNode } from "../fleet/fleet.js";
-import type { Slot } from "../values/projection.js";
-import { NO_NAME, type ServerNames } from "../values/server-names.js";
+import type { Context } from "../store/context.js";
+import type { SummedTable } from "../store/summed-table.js";
 import { NO_COLUMN, type Tag, type Tags } from "../store/tags.js";
+import { markOfTag, placeOf } from "../values/marks.js";
+import type { Slot } from "../values/projection.js";
+import { NO_NAME } from "../values/server-names.js";
+import { changeTag } from "./changes.js";
+import { versionOf, wins } from "./order.js";
+import { ANY_NODE, Pasts } from "./pasts.js";
+import type { Report } from "./report.js";
 
-/** What is known about one report, besides its values. Reused. */
+/** What the binding knows about one report. Reused. */
 export interface Circumstances {
   /** The node may have lost its tables, and has not acknowledged their restore. */
   isGuarded: boolean;
@@ -22,31 +25,35 @@ export interface Circumstances {
 
 interface Source {
   readonly tag: Tag;
+  readonly pasts: Pasts;
   /** Place in `Entry.values`, or `NO_COLUMN` for a table with `server_key` alone. */
   word: number;
   hasName: boolean;
-  /** Parts whose tag a guarded report had empty. */
-  readonly lacked: Bitset;
+  /** Of the report that was last read. */
+  value: number;
+  name: number;
 }
 
 export class TagRules {
   private readonly sources: Source[] = [];
+  private readonly tags: Tags;
 
   constructor(
-    private readonly tags: Tags,
-    private readonly partRows: Rows,
-    private readonly names: ServerNames,
+    private readonly table: SummedTable,
+    private readonly context: Context,
     private readonly node: FleetNode,
     slots: readonly Slot[],
   ) {
+    this.tags = table.tags;
     for (const slot of slots) {
-      const tag = tags.tagOf(slot);
+      const tag = table.tags.tagOf(slot);
       if (!tag) continue;
       let source = this.sources.find((known) => known.tag === tag);
-      if (!source)
-        this.sources.push(
-          (source = { tag, word: NO_COLUMN, hasName: false, lacked: new Bitset() }),
-        );
+      if (!source) {
+        const pasts = new Pasts(table.history, placeOf(tag.cell), context);
+        source = { tag, pasts, word: NO_COLUMN, hasName: false, value: 0, name: NO_NAME };
+        this.sources.push(source);
+      }
       if (slot.kind === "serverKey") source.hasName = true;
       else source.word = slot.word;
     }
@@ -56,80 +63,155 @@ export class TagRules {
     return this.sources.length === 0;
   }
 
-  /** Whether the part holds a tag that the entry has empty. */
-  lacksTag(entry: Entry, part: number): boolean {
-    for (const source of this.sources) {
-      const isEmpty = valueIn(entry, source) === 0 && this.nameIn(entry, source) === NO_NAME;
-      if (isEmpty && !this.partHolds(part, source.tag, 0, NO_NAME)) return true;
-    }
-    return false;
+  /** Whether the entry has any tag that its part or its key does not. Either may be `NONE`. */
+  differs(entry: Entry, key: number, part: number): boolean {
+    return this.sources.some((source) => {
+      this.read(entry, key, part, source);
+      return !this.isInPart(part, source) || !this.isCurrent(key, source);
+    });
   }
 
-  noteLacked(entry: Entry, part: number): void {
-    for (const source of this.sources) {
-      if (valueIn(entry, source) === 0) source.lacked.add(part);
-      else source.lacked.delete(part);
-    }
+  /** Whether the entry lacks a tag that the node had reported, and that still stands. */
+  lacksTag(entry: Entry, key: number, part: number): boolean {
+    return this.sources.some((source) => {
+      this.read(entry, key, part, source);
+      const isLacking = isEmpty(source) && !this.isInPart(part, source);
+      return isLacking && this.tags.isCurrentIn(part, key, source.tag);
+    });
   }
 
-  wasLacked(part: number, tag: Tag): boolean {
-    return this.sources.some((source) => source.tag === tag && source.lacked.has(part));
+  /** Whether `apply` would change a tag of the key. The key and the part may be `NONE`. */
+  hasChange(
+    entry: Entry,
+    key: number,
+    part: number,
+    report: Report,
+    how: Circumstances,
+    nowMs: number,
+  ): boolean {
+    return this.sources.some((source) => {
+      this.read(entry, key, part, source);
+      if (this.isCurrent(key, source) || !this.isChange(entry, key, part, source, report, how))
+        return false;
+      return this.winningVersion(entry, key, source, report, nowMs) > 0;
+    });
   }
 
-  /** Takes the entry's tags into the part and the key. Returns whether the part changed. */
-  apply(entry: Entry, key: number, part: number, how: Circumstances, nowMs: number): boolean {
-    const { tags, partRows, node } = this;
+  /** Takes the entry's tags into the key, and the part unless it is `NONE`. Returns whether that changed. */
+  apply(
+    entry: Entry,
+    key: number,
+    part: number,
+    report: Report,
+    how: Circumstances,
+    nowMs: number,
+  ): boolean {
+    const { table, tags, node } = this;
     let hasChanged = false;
     for (const source of this.sources) {
-      const { tag } = source;
-      const reportedName = this.nameIn(entry, source);
-      const value = this.completeValue(key, tag, valueIn(entry, source), reportedName);
-      const name = this.completeName(key, part, tag, value, reportedName);
-      const isEmpty = value === 0 && name === NO_NAME;
-      if (isEmpty && how.isGuarded) continue;
+      this.read(entry, key, part, source);
+      const { tag, value, name } = source;
+      const isInPart = this.isInPart(part, source);
+      const isCurrent = this.isCurrent(key, source);
+      if (isInPart && isCurrent && report.verdict !== "lost") continue;
 
-      const isRepeat = this.partHolds(part, tag, value, name);
-      if (value !== tags.valueOf(key, tag) || name !== tags.nameOf(key, tag)) {
-        if (isEmpty && how.wasRemade) {
-          if (how.isWrittenTo) tags.resend(key, tag.channel);
-        } else if (
-          (!isRepeat || (how.isWrittenTo && !how.isGuarded && this.holdsOurs(key, part, tag))) &&
-          // Without its earlier reports, a repeat cannot be told from a change.
-          !(node.isStranger && how.isGuarded && tags.authorOf(key, tag) !== 0) &&
-          !tags.history.has(key, tag.number, value, name, node.ackedStamp)
-        ) {
-          // What a node brings along for a key new to us may be of any age.
-          tag.versions.advance(key, how.isGuarded && tags.authorOf(key, tag) === 0 ? Infinity : 0);
-          tags.change(key, tag, value, name, node.id, nowMs);
-        }
+      const isChange = this.isChange(entry, key, part, source, report, how);
+      const version = isChange ? this.winningVersion(entry, key, source, report, nowMs) : 0;
+      if (version > 0) {
+        const change = { value, name, author: node.id, version, atMs: nowMs };
+        changeTag(table, entry, key, tag, change, this.context, how.isWrittenTo ? 0 : node.id);
+      } else if (how.isWrittenTo && !isCurrent && !how.isGuarded && (isChange || how.wasRemade)) {
+        tags.resend(key, tag.channel);
       }
-      if (isRepeat) continue;
-      partRows.set(part, tag.partValue, value);
-      if (tag.partName !== NO_COLUMN) partRows.set(part, tag.partName, name);
+      // What a node may have lost stays in its part, to be given back.
+      const isKept = isEmpty(source) && how.isGuarded && tags.isCurrentIn(part, key, tag);
+      if (isInPart || isKept || part === NONE) continue;
+      tags.writeIn(part, tag, value, name);
       hasChanged = true;
     }
-    partRows.setTime(part, tags.seenStamp, node.ackedStamp);
     return hasChanged;
   }
 
-  /** Whether our value has reached the node since its last report, replacing the one it had. */
-  private holdsOurs(key: number, part: number, tag: Tag): boolean {
-    const { tags, node } = this;
-    if (tags.setLength(key, tag.channel) <= tag.cell.element) return false;
-    const sentStamp = Math.max(tags.stampOf(key, tag.channel), node.restoredStamp);
-    return node.ackedStamp >= sentStamp && this.partRows.getTime(part, tags.seenStamp) < sentStamp;
+  /** Whether the node set the value itself since we last knew what it held. */
+  private isChange(
+    entry: Entry,
+    key: number,
+    part: number,
+    source: Source,
+    report: Report,
+    how: Circumstances,
+  ): boolean {
+    const { node } = this;
+    const { pasts } = source;
+    const isLift = isEmpty(source);
+    if (isLift && (how.isGuarded || how.wasRemade || key === NONE)) return false;
+    if (report.verdict === "lost") return true;
+    const mark = markOfTag(source.value, this.context.names.nameOf(source.name));
+    if (pasts.has(entry, mark, node, node, report)) return false;
+    const isInPart =
+      this.isInPart(part, source) && !(isLift && pasts.hadValue(entry, node, node, report));
+    // A live report may be an echo through a `write-to` that is not declared.
+    const mayBeEcho = how.isWrittenTo || report.kind === "live";
+    if (mayBeEcho && pasts.has(entry, mark, ANY_NODE, node, report)) return false;
+    if (!how.isWrittenTo) return !isInPart;
+    if (this.isCurrent(key, source))
+      return !isInPart && !this.wasSent(key, source.tag, report.sentMs);
+    if (!isInPart || this.wasDelivered(key, source.tag, report)) return true;
+    return isLift && pasts.hadValue(entry, ANY_NODE, node, report);
   }
 
-  private partHolds(part: number, tag: Tag, value: number, name: number): boolean {
-    return this.partRows.get(part, tag.partValue) === value && this.partName(part, tag) === name;
+  /** 0 if the change loses. */
+  private winningVersion(
+    entry: Entry,
+    key: number,
+    { tag }: Source,
+    report: Report,
+    nowMs: number,
+  ): number {
+    const heldVersion = Math.max(
+      key === NONE ? 0 : tag.versions.get(key),
+      this.table.clears?.versionOf(entry) ?? 0,
+    );
+    const version = versionOf(this.context.clock, report.madeMs, nowMs, heldVersion);
+    return wins(version, heldVersion) ? version : 0;
   }
 
-  private partName(part: number, tag: Tag): number {
-    return tag.partName === NO_COLUMN ? NO_NAME : this.partRows.get(part, tag.partName);
+  private wasSent(key: number, tag: Tag, sentMs: number): boolean {
+    return this.tags.changedAtMs(key, tag) <= sentMs;
   }
 
-  private nameIn({ serverKey }: Entry, source: Source): number {
-    return source.hasName && serverKey !== undefined ? this.names.numberOf(serverKey) : NO_NAME;
+  /** Whether the fleet's value has replaced the one that the node last reported. */
+  private wasDelivered(key: number, tag: Tag, report: Report): boolean {
+    const { tags } = this;
+    if (key === NONE || tags.setLength(key, tag.channel) <= tag.cell.element) return false;
+    const isAcked = tags.stampOf(key, tag.channel) <= this.node.positions.acked;
+    return report.ackedMs === Infinity || (isAcked && this.wasSent(key, tag, report.ackedMs));
+  }
+
+  private isInPart(part: number, source: Source): boolean {
+    const { tags } = this;
+    if (part === NONE) return isEmpty(source);
+    return (
+      tags.valueIn(part, source.tag) === source.value &&
+      tags.nameIn(part, source.tag) === source.name
+    );
+  }
+
+  private isCurrent(key: number, source: Source): boolean {
+    const { tags } = this;
+    if (key === NONE) return isEmpty(source);
+    return (
+      tags.valueOf(key, source.tag) === source.value && tags.nameOf(key, source.tag) === source.name
+    );
+  }
+
+  private read({ values, serverKey }: Entry, key: number, part: number, source: Source): void {
+    const { tag, word, hasName } = source;
+    source.value = word === NO_COLUMN ? 0 : values[word];
+    source.name = hasName && serverKey ? this.context.names.numberOf(serverKey) : NO_NAME;
+    if (key === NONE || tag.keyName === NO_COLUMN) return;
+    source.value = this.completeValue(key, tag, source.value, source.name);
+    source.name = this.completeName(key, part, tag, source.value, source.name);
   }
 
   /** On a reload, `write-to` can zero a server's ID and leave its name. That is the same server. */
@@ -142,10 +224,11 @@ export class TagRules {
   private completeName(key: number, part: number, tag: Tag, value: number, name: number): number {
     if (name !== NO_NAME || value === 0) return name;
     if (value === this.tags.valueOf(key, tag)) return this.tags.nameOf(key, tag);
-    return value === this.partRows.get(part, tag.partValue) ? this.partName(part, tag) : NO_NAME;
+    const isOwn = part !== NONE && value === this.tags.valueIn(part, tag);
+    return isOwn ? this.tags.nameIn(part, tag) : NO_NAME;
   }
 }
 
-function valueIn({ values }: Entry, { word }: Source): number {
-  return word === NO_COLUMN ? 0 : values[word];
+function isEmpty({ value, name }: Source): boolean {
+  return value === 0 && name === NO_NAME;
 }

@@ -5,6 +5,7 @@
  */
 import { Bitset } from "../../table/bitset.js";
 import { NONE, Scan, type Rows } from "../../table/rows.js";
+import type { Report } from "../merge/report.js";
 
 export class Guard {
   private readonly held = new Bitset();
@@ -12,9 +13,14 @@ export class Guard {
 
   constructor(private readonly rows: Rows) {}
 
+  get hasBegun(): boolean {
+    return this.scan !== undefined;
+  }
+
   /** Once the restore has begun it may have passed a held row, so that row is on its own. */
-  protects(row: number): boolean {
-    return !this.scan || !this.held.has(row);
+  protects(row: number, { verdict }: Report, hasKeptTables: boolean): boolean {
+    if (verdict === "kept") return false;
+    return !this.held.has(row) || !(this.hasBegun || hasKeptTables);
   }
 
   note(row: number, isHeld: boolean): void {

@@ -1,177 +1,167 @@
-/**
- * What a node's first lesson tells of the time that we were apart: whether it kept its tables, and
- * whether another sidecar served it. If one did, the node knows more than we do, and is sent nothing
- * until we have caught up.
- *
- * A lesson comes in no order, so whatever hangs on these answers is left to a second one.
- *
- * The other sidecar may be gone, or our own earlier self with a data folder that we no longer have.
- * So once a held node has changed something, a probe, one more lesson, shows whether anyone followed.
- */
+/** How a connection gets in step: the node is read, the verdict is given, and the node is restored. */
 import type { LessonEnd } from "../../protocol/peer.js";
 import type { Fleet, FleetNode } from "../fleet/fleet.js";
+import type { Report, Verdict } from "../merge/report.js";
+import { LEARNING, Machine, TEACHING } from "./states.js";
+import { Twin } from "./twin.js";
+import { Evidence } from "./verdict.js";
 
-/** HAProxy dials a peer that refused it again after 5 s. */
-const REDIAL_MS = 6000;
+const FIRST_RETRY_MS = 100;
+const MAX_RETRY_MS = 2000;
 
-/** Past this, a node that has not come back is taken to be down. */
-const MAX_HOLD_MS = 10_000;
+/** A new process waits 5 s for an old one before it asks us. Past this the verdict is "unsure". */
+const MAX_JUDGING_MS = 8000;
 
-/** How long a write may take to a node and back, ours or another sidecar's. */
-const SLACK_MS = 500;
+/** A disk that takes longer is not waited for. */
+const MAX_STORING_MS = 1000;
+
+/** What a resync needs of its connection. */
+export interface Tables {
+  /** Writes a few of the sums that the node should have had. Returns whether there were any. */
+  beginTest(nowMs: number): boolean;
+  /** Applies the reports that waited. */
+  resolveDoubts(): void;
+}
 
 export class Resync {
-  stage: "firstLesson" | "secondLesson" | "probe" | "over" = "firstLesson";
-  /** Its tables hold something that we cannot have written. */
-  isServedElsewhere = false;
-  /** A lower count or an empty tag in its tables is meant, and no sign of a restart. */
-  hasKeptTables = false;
-  /** The node's tables were complete at the first asking, with no help from us. */
-  isComplete = false;
-  /** The summed tables of which the node has a cluster table. */
-  readonly copied = new WeakSet<object>();
-  /** When we lost contact, or `-Infinity` for a node that is new to us. */
-  readonly lostMs: number;
-  /** A process that had touched an entry by then is the one that we knew, or its heir. */
-  private readonly heardMs: number;
-  private hasOldEntry = false;
-  private hasAsked = false;
-  private needsLesson = false;
-  private holdUntilMs = Infinity;
-  private hasProbed = false;
-  /** The latest change to its local tables, up to the first that its cluster tables lack. */
-  private changedMs = -Infinity;
-  /** The latest write that its cluster tables can have had. */
-  private writtenMs = -Infinity;
-  /** Sums of the counts in cluster tables without `expire`: of this lesson, and of the last. */
-  private checksum = 0;
-  private lastChecksum = 0;
+  readonly learning = new Machine(LEARNING, "due");
+  readonly teaching = new Machine(TEACHING, "judging");
+  readonly evidence: Evidence;
+  readonly twin: Twin;
+  verdict: Verdict | undefined;
+  /** One lesson has ended, so the node's tables are known. */
+  isListed = false;
+  /** The node has said that its own tables are complete. */
+  hasFinished = false;
+  /** Counts were added to stored ones. */
+  hasAdded = false;
+  /** How many reports wait, in all tables. */
+  doubts = 0;
+  /** When the state of `teaching` is given up on. */
+  private deadlineMs: number;
+  private retryAtMs = Infinity;
+  private retryMs = FIRST_RETRY_MS;
+  private readonly lostMs: number;
 
   constructor(
     private readonly node: FleetNode,
-    private readonly fleet: Fleet,
+    fleet: Fleet,
+    private readonly tables: Tables,
     nowMs: number,
   ) {
-    this.lostMs = node.lostMs;
-    this.heardMs = node.mayLackTables
-      ? -Infinity
-      : Math.min(node.lostMs, node.lastUpdateMs ?? Infinity);
-    node.readMs = Infinity;
-    fleet.firstContactMs = Math.min(fleet.firstContactMs, nowMs);
+    this.evidence = new Evidence(node.positions, node.isElsewhere);
+    this.twin = new Twin(node, fleet, nowMs);
+    this.lostMs = node.positions.lostMs;
+    this.deadlineMs = nowMs + MAX_JUDGING_MS;
   }
 
-  /** `hasKeptTables` may yet turn out true. */
-  get isUndecided(): boolean {
-    return this.stage === "firstLesson" && !this.hasAsked && this.heardMs > -Infinity;
+  get isReading(): boolean {
+    return this.learning.state === "reading" || this.learning.state === "readingOutdated";
   }
 
-  /** Whether a probe may yet end the hold. */
-  get watchesChanges(): boolean {
-    return !this.hasProbed && this.holdUntilMs > -Infinity;
+  /** An import, or a request for a lesson, takes that back. */
+  get hasKeptTables(): boolean {
+    return this.verdict === "kept" && !this.node.positions.isOwedRestore;
   }
 
-  /** Whether we cannot have made a write of that time. */
-  isSinceParting(writtenMs: number): boolean {
-    return writtenMs > this.lostMs + SLACK_MS;
+  get maySend(): boolean {
+    return this.isListed && (this.teaching.state === "waiting" || this.isTeaching);
   }
 
-  /** Takes the earliest time at which an entry of the first lesson can have been touched. */
-  noteEntry(touchedMs: number): void {
-    if (touchedMs <= this.heardMs) this.hasOldEntry = true;
+  get isTeaching(): boolean {
+    return this.teaching.state === "teaching";
   }
 
-  /** Takes the time of a change that a sidecar would have passed on to the cluster table. */
-  noteChange(table: object, changedMs: number): void {
-    if (!this.copied.has(table) || (this.stage === "over" && this.lacksChange)) return;
-    this.changedMs = Math.max(this.changedMs, changedMs);
+  /** Not while the node's tables are being read: what it holds already is left out of a restore. */
+  get mayRestore(): boolean {
+    return (
+      this.isTeaching && (this.learning.state === "read" || this.learning.state === "retrying")
+    );
   }
 
-  noteWrite(writtenMs: number): void {
-    this.writtenMs = Math.max(this.writtenMs, writtenMs);
+  /** When `advance` has something to do. */
+  get dueMs(): number {
+    const isTimed = this.teaching.state === "judging" || this.teaching.state === "storing";
+    return isTimed ? this.deadlineMs : Infinity;
   }
 
-  /** For a copy that has no time. */
-  noteCount(count: number): void {
-    this.checksum = (this.checksum + count) >>> 0;
+  /** When to ask for a lesson next. */
+  get askAtMs(): number {
+    const { state } = this.learning;
+    return state === "due" ? -Infinity : state === "retrying" ? this.retryAtMs : Infinity;
   }
 
-  /** Returns whether to ask for a lesson now, as the probe. */
-  beginsProbe(nowMs: number): boolean {
-    if (this.stage !== "over" || !this.watchesChanges || !this.lacksChange) return false;
-    if (nowMs < this.changedMs + SLACK_MS || !this.holdsOutput(nowMs)) return false;
-    this.stage = "probe";
-    return (this.hasProbed = true);
+  /** Fills in what the connection knows about a report. */
+  describe(report: Report, hasWaited: boolean): void {
+    const { positions } = this.node;
+    const isOfAbsence = hasWaited || (report.kind !== "live" && this.teaching.state === "judging");
+    report.verdict = undefined;
+    if (hasWaited) report.verdict = this.verdict;
+    else if (report.kind !== "live") report.verdict = this.hasKeptTables ? "kept" : "unsure";
+    // Another sidecar has sent it all that we would have.
+    const isServed = this.twin.isAhead;
+    const isBounded = isOfAbsence && !isServed && this.lostMs > -Infinity;
+    report.sentMs = report.verdict === "lost" ? -Infinity : isBounded ? this.lostMs : Infinity;
+    report.ackedMs = isServed ? Infinity : positions.ackedMs;
   }
 
-  /** Has the node's tables read once more, when all the evidence is in. */
-  postpone(): void {
-    this.needsLesson = true;
+  /** A first lesson may take any time, as long as it moves. */
+  heard(nowMs: number): void {
+    if (!this.isListed && !this.verdict) this.deadlineMs = nowMs + MAX_JUDGING_MS;
   }
 
-  /** A node that asks has no tables, so nothing of ours is staler than they are. */
   resyncRequested(): void {
-    this.hasAsked = this.node.mayLackTables = true;
-    this.hasKeptTables = this.isComplete = false;
-    this.holdUntilMs = -Infinity;
+    this.evidence.hasAsked = true;
+    this.twin.release();
+    if (this.verdict) this.node.positions.isOwedRestore = true;
+    this.teaching.on("complete");
+    if (!this.isReading) this.learning.on("outdated");
   }
 
-  /** Returns whether to ask for another at once. */
-  lessonEnded(end: LessonEnd, nowMs: number): boolean {
-    const hasSameCounts = this.checksum === this.lastChecksum;
-    this.lastChecksum = this.checksum;
-    this.checksum = 0;
-    if (this.stage === "probe" && end === "finished" && hasSameCounts && this.lacksChange) {
-      // That goes for the quiet nodes too, and for those that are still to dial.
-      this.fleet.aloneUntilMs = nowMs + MAX_HOLD_MS;
-    }
-    if (this.stage === "firstLesson") {
-      this.isComplete = end === "finished" && !this.hasAsked;
-      this.hasKeptTables = this.isComplete && (this.hasOldEntry || this.wasRestoredElsewhere);
-      if (this.needsLesson || this.isServedElsewhere) {
-        this.stage = "secondLesson";
-        return true;
-      }
-    }
-    this.stage = "over";
-    if (end === "finished") this.node.readMs = Math.min(this.node.readMs, nowMs);
-    const holdUntilMs = this.isServedElsewhere ? nowMs + MAX_HOLD_MS : -Infinity;
-    this.holdUntilMs = Math.min(this.holdUntilMs, holdUntilMs);
-    return false;
+  lessonEnded(end: LessonEnd, nowMs: number): void {
+    const { evidence, twin } = this;
+    this.isListed = true;
+    this.hasFinished ||= end === "finished";
+    this.learning.on(end);
+    this.retryAtMs = nowMs + this.retryMs;
+    this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
+    const wasTesting = evidence.isTesting && !this.verdict;
+    const verdict = this.verdict ?? evidence.weigh(end, () => this.tables.beginTest(nowMs));
+    if (verdict && verdict !== "testing") this.judge(verdict, nowMs);
+    // What came during a test was left out, and only an addition makes up for that.
+    const hasLeftOut = wasTesting && verdict === "unsure";
+    const isComplete = end === "finished" && !evidence.hasAsked;
+    const needsAnother =
+      verdict && verdict !== "testing" && twin.lessonEnded(end, isComplete, nowMs);
+    if (verdict === "testing" || hasLeftOut || needsAnother) this.learning.on("outdated");
+    if (this.hasFinished || evidence.hasAsked) this.teaching.on("complete");
   }
 
-  /** Whether our sums, tags and shared entries may still be older than the node's. */
-  holdsOutput(nowMs: number): boolean {
-    if (!this.isServedElsewhere || nowMs >= this.holdUntilMs) return false;
-    if (this.stage !== "over") return true;
-    if (nowMs >= this.fleet.aloneUntilMs && this.awaitsNodes(nowMs)) return true;
-    this.holdUntilMs = -Infinity;
-    return false;
+  /** Gives up what has taken too long. */
+  advance(nowMs: number): void {
+    if (nowMs < this.dueMs) return;
+    if (this.teaching.state === "judging") this.judge("unsure", nowMs);
+    else this.teaching.on("stored");
   }
 
-  closed(isInSync: boolean, nowMs: number): void {
-    const { node } = this;
-    if (isInSync) node.mayLackTables = false;
+  /** `heardMs` is the last sign that the node had all that we sent. */
+  closed(heardMs: number, nowMs: number): void {
+    const { positions } = this.node;
+    if (!this.verdict) return;
+    positions.heardMs = heardMs;
     // A connection that never got as far as writing leaves the parting where it was.
-    if (this.stage !== "firstLesson" && !this.holdsOutput(nowMs)) node.lostMs = nowMs;
+    if (!this.twin.holdsOutput(nowMs)) positions.lostMs = nowMs;
   }
 
-  private get lacksChange(): boolean {
-    return this.changedMs > this.writtenMs + SLACK_MS;
-  }
-
-  private get wasRestoredElsewhere(): boolean {
-    return this.isServedElsewhere && this.heardMs > -Infinity;
-  }
-
-  private awaitsNodes(nowMs: number): boolean {
-    // With no memory of this node, we cannot know how many more are to come.
-    if (this.lostMs === -Infinity && nowMs < this.fleet.firstContactMs + REDIAL_MS) return true;
-    for (const node of this.fleet.nodes) {
-      const isAwaited = node.isConnected
-        ? node.readMs === Infinity
-        : !node.isElsewhere && node.lostMs > this.lostMs - MAX_HOLD_MS;
-      if (isAwaited) return true;
+  private judge(verdict: Verdict, nowMs: number): void {
+    const { positions } = this.node;
+    if (!this.verdict) {
+      this.verdict = verdict;
+      positions.heardMs = Infinity;
+      if (verdict !== "kept") positions.isOwedRestore = true;
     }
-    return false;
+    this.tables.resolveDoubts();
+    this.deadlineMs = nowMs + MAX_STORING_MS;
+    this.teaching.on(this.hasAdded ? "added" : "judged");
   }
 }

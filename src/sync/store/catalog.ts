@@ -1,6 +1,5 @@
 /** The tables that the engine stores, and which of them each of a node's tables belongs to. */
 import type { TableDefinition } from "../../protocol/definition.js";
-import { adopt } from "../merge/adoption.js";
 import type { Context, TableIdentity } from "./context.js";
 import type { FleetNode } from "../fleet/fleet.js";
 import { isTagKind, MAX_CELLS } from "../values/layout.js";
@@ -13,6 +12,13 @@ import { SummedTable } from "./summed-table.js";
 import { listsOf } from "../fleet/table-lists.js";
 
 export type Table = SharedTable | SummedTable;
+
+/** Keeps the state somewhere. Each call comes just before a table or a node goes. */
+export interface StoreListener {
+  tableOpened(table: Table): void;
+  tableDropped(table: Table): void;
+  nodeForgotten(node: FleetNode): void;
+}
 
 export const MAX_TABLES = 2048;
 
@@ -27,6 +33,7 @@ export class Catalog {
   readonly roles: Roles;
   /** `open` makes no table past this. */
   maxTables = MAX_TABLES;
+  listener: StoreListener | undefined;
   private listed: readonly Table[] | undefined;
   private readonly sharedByName = new Map<string, readonly SharedTable[]>();
   /** How many of the connections' tables are bound to each. */
@@ -129,16 +136,20 @@ export class Catalog {
       const { name } = identity;
       if (table.kind === "shared")
         this.sharedByName.set(name, [...(this.sharedByName.get(name) ?? []), table]);
-      this.context.listener?.tableOpened(table);
+      this.listener?.tableOpened(table);
     }
     return table;
   }
 
   /**
    * Works the roles out anew from the nodes' table lists. Returns whether that changes where the
-   * updates of a listed table go, or of one of the `unlisted`.
+   * updates of a listed table go, or of one of the `unlisted`. A shared table that turns out to
+   * be a local one is given to `adopt`.
    */
-  survey(unlisted: ReadonlySet<string>, nowMs: number): boolean {
+  survey(
+    unlisted: ReadonlySet<string>,
+    adopt: (from: SharedTable, to: SummedTable) => void,
+  ): boolean {
     const lists = [...listsOf(this.context.fleet.nodes).keys()].map((list) =>
       list.map(({ name }) => name),
     );
@@ -163,7 +174,7 @@ export class Catalog {
         hasChanged = true;
         this.drop(table);
         const summed = this.open("summed", { ...table.identity, name: stem });
-        if (summed?.kind === "summed") adopt(table, summed, this.context, nowMs);
+        if (summed?.kind === "summed") adopt(table, summed);
       }
     }
     hasChanged ||= [...blocked].some((name) => !this.blocked.has(name));
@@ -172,7 +183,7 @@ export class Catalog {
   }
 
   forget(node: FleetNode): void {
-    this.context.listener?.nodeForgotten(node);
+    this.listener?.nodeForgotten(node);
     this.context.fleet.remove(node);
     for (const table of this.tables) {
       if (table.kind === "summed") table.forget(node.id);
@@ -210,7 +221,7 @@ export class Catalog {
 
   drop(table: Table): void {
     const { name } = table.identity;
-    this.context.listener?.tableDropped(table);
+    this.listener?.tableDropped(table);
     this.byId.delete(idOf(table.kind, table.identity));
     this.listed = undefined;
     const namesakes = this.sharedByName.get(name)?.filter((other) => other !== table) ?? [];

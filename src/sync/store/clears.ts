@@ -1,15 +1,14 @@
 /**
- * The keys that an operator has cleared from one table, until every node has cleared them too.
- * The protocol has no delete, and a node that is cut off or reloading would report them back.
+ * The tombstones of one table. The protocol has no delete, so a node that was cut off would report a
+ * cleared key back. A tombstone lasts until whatever a node held at the time has expired.
  *
- * Each record has a stamp, and each node a mark for the last stamp that it has completed.
+ * Its version says what it beats. Its stamp says which nodes have yet to be sent it.
  */
 import { Entry } from "../../protocol/entry.js";
 import { ChangeLog } from "../../table/change-log.js";
 import { KeyIndex, type KeySlice } from "../../table/key-index.js";
 import { NONE, Rows, Scan } from "../../table/rows.js";
 import { keyShapeOf, type Context, type TableIdentity } from "./context.js";
-import type { FleetNode } from "../fleet/fleet.js";
 import { Versions } from "./versions.js";
 
 /** The clearing of a whole table. */
@@ -26,17 +25,19 @@ export class Clears {
   readonly rows = new Rows();
   readonly index: KeyIndex;
   readonly changes = new ChangeLog(this.rows);
-  /** Only a clear that other sidecars are to carry out too has a version. */
-  readonly versions: Versions;
+  /** A record without one stands for no clear of its own. It only has the nodes sent the key. */
+  readonly versions = new Versions(this.rows);
   wipe: Wipe | undefined;
   private sweep = new Scan(this.rows);
+  /** Of the records that have a version, and of all. */
   private lastRecordStamp = 0;
+  private newestStamp = 0;
   private readonly stamp = this.rows.addTime();
   private readonly end = this.rows.addTime();
 
   constructor(identity: TableIdentity, context: Context) {
     this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
-    this.versions = new Versions(this.rows, context);
+    this.versions.addColumn();
     this.rows.applyColumns();
   }
 
@@ -48,12 +49,14 @@ export class Clears {
     const { rows, index } = this;
     if (rows.count >= MAX_RECORDS) this.remove(this.nextInTurn());
     index.select(key);
-    const row = index.find() || index.insert();
-    if (stamp <= this.stampOf(row)) return;
-    rows.setTime(row, this.stamp, stamp);
-    rows.setTime(row, this.end, endMs);
-    if (version > 0) this.versions.set(row, version);
+    const known = index.find();
+    const row = known || index.insert();
+    if (known !== NONE && stamp <= this.stampOf(row) && version <= this.versions.get(row)) return;
+    rows.setTime(row, this.stamp, Math.max(stamp, this.stampOf(row)));
+    rows.setTime(row, this.end, known === NONE ? endMs : Math.max(endMs, this.endOf(row)));
+    if (version > this.versions.get(row)) this.versions.set(row, version);
     if (this.versions.get(row) > 0) this.lastRecordStamp = Math.max(this.lastRecordStamp, stamp);
+    this.newestStamp = Math.max(this.newestStamp, stamp);
     this.changes.touch(row);
   }
 
@@ -74,20 +77,29 @@ export class Clears {
     return Math.max(this.lastRecordStamp, this.wipe?.stamp ?? 0);
   }
 
-  /** Of the key's clear, or 0. */
-  versionOf(key: KeySlice): number {
+  /** The key's record, or `NONE`. */
+  find(key: KeySlice): number {
     this.index.select(key);
-    const row = this.index.find();
-    return row === NONE ? 0 : this.versions.get(row);
+    return this.index.find();
+  }
+
+  /** Of the last clear that took in the key, or 0. */
+  versionOf(key: KeySlice): number {
+    const row = this.find(key);
+    return Math.max(row === NONE ? 0 : this.versions.get(row), this.wipe?.version ?? 0);
+  }
+
+  /** Whether a node that has got to that stamp has yet to complete the key's record. */
+  isOwed(key: KeySlice, clearedStamp: number, nowMs: number): boolean {
+    const row = this.newestStamp > clearedStamp ? this.find(key) : NONE;
+    return row !== NONE && this.stampOf(row) > clearedStamp && this.endOf(row) > nowMs;
   }
 
   /** Whether a row may be from before a clear, coming from a sidecar that has got to that stamp. */
   dropsRelayed(key: KeySlice, clearedStamp: number, nowMs: number): boolean {
     const { wipe } = this;
-    if (wipe && wipe.version > 0 && wipe.stamp > clearedStamp && wipe.endMs > nowMs) return true;
-    if (this.lastRecordStamp <= clearedStamp || this.versionOf(key) === 0) return false;
-    const row = this.index.find();
-    return this.stampOf(row) > clearedStamp && this.endOf(row) > nowMs;
+    if (wipe && wipe.stamp > clearedStamp && wipe.endMs > nowMs) return true;
+    return this.isOwed(key, clearedStamp, nowMs) && this.versions.get(this.find(key)) > 0;
   }
 
   stampOf(row: number): number {
@@ -98,33 +110,13 @@ export class Clears {
     return this.rows.getTime(row, this.end);
   }
 
-  /**
-   * Whether the node's report is from before a clear. A key that is not live, and that we did not
-   * know when the table was wiped, is one more for that node to clear.
-   */
-  drops(key: KeySlice, node: FleetNode, isLive: boolean, nowMs: number): boolean {
-    const { wipe } = this;
-    if (wipe && wipe.stamp > node.clearedStamp && wipe.endMs > nowMs) {
-      if (!isLive) this.add(key, wipe.stamp, wipe.endMs);
-      return true;
-    }
-    this.index.select(key);
-    const row = this.index.find();
-    return row !== NONE && this.stampOf(row) > node.clearedStamp && this.endOf(row) > nowMs;
-  }
-
-  /**
-   * Drops up to `limit` records that have ended, or that every node has completed. One with a version
-   * stays to its end, for a sidecar that returns with the key.
-   */
+  /** Drops up to `limit` records that have ended, or that have no version and are complete. */
   prune(completedStamp: number, nowMs: number, limit: number): void {
-    const { wipe } = this;
-    const isOver = (stamp: number, endMs: number, version: number): boolean =>
-      endMs <= nowMs || (stamp <= completedStamp && version === 0);
-    if (wipe && isOver(wipe.stamp, wipe.endMs, wipe.version)) this.wipe = undefined;
+    if (this.wipe && this.wipe.endMs <= nowMs) this.wipe = undefined;
     for (let left = Math.min(limit, this.rows.count); left > 0; left--) {
       const row = this.nextInTurn();
-      if (isOver(this.stampOf(row), this.endOf(row), this.versions.get(row))) this.remove(row);
+      const isDone = this.stampOf(row) <= completedStamp && this.versions.get(row) === 0;
+      if (isDone || this.endOf(row) <= nowMs) this.remove(row);
     }
   }
 

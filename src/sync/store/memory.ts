@@ -19,7 +19,7 @@ const SHED_ROWS = 2048;
 
 function rowsOf(table: Table): Rows[] {
   const own = table.kind === "shared" ? [table.rows] : [table.rows, table.parts.rows];
-  return table.clears ? [...own, table.clears.rows] : own;
+  return [...own, table.history.rows, ...(table.clears ? [table.clears.rows] : [])];
 }
 
 function bytesOf(rows: Rows): number {
@@ -28,7 +28,8 @@ function bytesOf(rows: Rows): number {
 
 export function memoryOf(table: Table): number {
   const parts = table.kind === "summed" ? bytesOf(table.parts.rows) : 0;
-  return bytesOf(table.rows) + parts + (table.clears ? bytesOf(table.clears.rows) : 0);
+  const clears = table.clears ? bytesOf(table.clears.rows) : 0;
+  return bytesOf(table.rows) + parts + clears + bytesOf(table.history.rows);
 }
 
 export function memoryOfAll(tables: readonly Table[]): number {

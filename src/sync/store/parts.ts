@@ -33,9 +33,9 @@ export class Parts {
 
   constructor(
     private readonly keyRows: Rows,
-    context: Context,
+    private readonly context: Context,
   ) {
-    this.versions = new Versions(this.rows, context);
+    this.versions = new Versions(this.rows);
     this.index = new KeyIndex(this.rows, { maxBytes: 8, isText: false }, context.seed);
     this.firstPart = keyRows.addWords();
     this.rows.applyColumns();
@@ -111,11 +111,25 @@ export class Parts {
   }
 
   /** Gives the part an end and passes it on to the disk. */
-  commit(part: number, holding: Holding, endMs: number): void {
+  commit(part: number, holding: Holding, endMs: number, nowMs: number): void {
     holding.ends.set(part, endMs);
     if (endMs < this.nextEndMs) this.nextEndMs = endMs;
-    if (!holding.isRelayed) this.versions.advance(part);
+    const { fleet, clock } = this.context;
+    // A part has one author, so it needs a version only where it can arrive by several ways.
+    if (fleet.hasOtherSites && !holding.isRelayed)
+      this.versions.set(part, Math.max(this.versions.get(part) + 1, nowMs + clock.offsetMs));
     this.changes.touch(part);
+  }
+
+  /** Whether a counter of the one is below the other's. Either may be `NONE`, for values just read. */
+  hasLess(one: number, other: number): boolean {
+    const { rows } = this;
+    const difference = (column: number): number => rows.get(one, column) - rows.get(other, column);
+    return this.layout.cells.some(({ kind, column }) =>
+      kind === "counter64"
+        ? (difference(column + 1) || difference(column)) < 0
+        : kind === "counter" && difference(column) < 0,
+    );
   }
 
   firstOf(key: number): number {

@@ -1,31 +1,40 @@
 /** The entries of a shared table: one row per key, as last written by any node. */
+import type { Field } from "../../protocol/definition.js";
 import { ChangeLog } from "../../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
 import { KeyIndex } from "../../table/key-index.js";
 import { NONE, Rows, Scan } from "../../table/rows.js";
 import type { Clears } from "./clears.js";
-import { keyShapeOf, type Context, type TableIdentity } from "./context.js";
-import { Layout } from "../values/layout.js";
+import { keyShapeOf, type Context, type Removals, type TableIdentity } from "./context.js";
+import { History } from "./history.js";
+import { isTagKind, Layout } from "../values/layout.js";
+import { EntryMarks } from "../values/marks.js";
 import { Versions } from "./versions.js";
 
-// The origin column carries two flags in its low bits.
+// The origin column carries three flags in its low bits.
 /** A node passed over this row because its origin had not listed its tables. */
 const WITHHELD = 1;
 /** The row holds values from more than one node. */
 const MIXED = 2;
-const FLAG_BITS = 2;
+/** A write of ours may have been on its way to the origin, and overwritten what it reported. */
+const CROSSED = 4;
+const FLAG_BITS = 3;
 
 export class SharedTable {
   readonly kind = "shared";
   readonly rows = new Rows();
   readonly index: KeyIndex;
-  readonly versions: Versions;
+  readonly versions = new Versions(this.rows);
+  readonly history: History;
   readonly layout = new Layout(this.rows);
   readonly changes = new ChangeLog(this.rows);
   readonly ends = new Deadlines(this.rows, addDeadlineColumns(this.rows));
   /** Some node holds another node's entries, so summing the table would count them twice. */
   hasRelayed = false;
+  /** For rows only. */
+  marks: EntryMarks;
   clears: Clears | undefined;
+  removals: Removals | undefined;
   isPersistent = true;
   /** False while memory is short. */
   mayGrow = true;
@@ -41,7 +50,8 @@ export class SharedTable {
     private readonly context: Context,
   ) {
     this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
-    this.versions = new Versions(this.rows, context);
+    this.history = new History(context.seed);
+    this.marks = new EntryMarks(this.rows, [], context.names);
     this.rows.applyColumns();
   }
 
@@ -68,6 +78,14 @@ export class SharedTable {
     return count >= this.maxEntries || (!this.mayGrow && !hasFreeRow && count > 0);
   }
 
+  /** Only a table with tags spends memory on versions, unless other sites need them. */
+  extend(fields: readonly Field[]): void {
+    if (fields.some(({ type }) => isTagKind(type.kind))) this.versions.addColumn();
+    if (this.layout.extend(fields).length === 0) return;
+    const slots = this.layout.cells.map((cell) => ({ ...cell, word: 0 }));
+    this.marks = new EntryMarks(this.rows, slots, this.context.names);
+  }
+
   /** Makes a row for the index's current key. The caller must `commit` it. */
   insert(): number {
     // Two at most, so that a table far above a lowered cap comes down to it without a stall.
@@ -89,7 +107,7 @@ export class SharedTable {
   }
 
   remove(row: number): void {
-    this.context.listener?.keyRemoved(this, row);
+    this.removals?.keyRemoved(row);
     this.ends.remove(row);
     this.changes.remove(row);
     this.index.remove(row);
@@ -103,6 +121,15 @@ export class SharedTable {
 
   isMixed(row: number): boolean {
     return (this.rows.get(row, this.origin) & MIXED) !== 0;
+  }
+
+  isCrossed(row: number): boolean {
+    return (this.rows.get(row, this.origin) & CROSSED) !== 0;
+  }
+
+  /** Lasts until the next `commit`. */
+  noteCrossed(row: number): void {
+    this.rows.set(row, this.origin, this.rows.get(row, this.origin) | CROSSED);
   }
 
   withhold(row: number): void {

@@ -12,8 +12,9 @@ import { KeyIndex } from "../../table/key-index.js";
 import { NONE, Rows } from "../../table/rows.js";
 import { Connections } from "./connections.js";
 import type { Clears } from "./clears.js";
-import { keyShapeOf, type Context, type TableIdentity } from "./context.js";
+import { keyShapeOf, type Context, type Removals, type TableIdentity } from "./context.js";
 import { Copies } from "./copies.js";
+import { History } from "./history.js";
 import { SELF } from "../fleet/fleet.js";
 import { Layout } from "../values/layout.js";
 import { Parts, type Holding } from "./parts.js";
@@ -39,7 +40,9 @@ export class SummedTable {
   readonly tags: Tags;
   readonly copies = new Copies(this.rows);
   readonly connections: Connections;
+  readonly history: History;
   clears: Clears | undefined;
+  removals: Removals | undefined;
   isPersistent = true;
   /** False while memory is short. */
   mayGrow = true;
@@ -56,13 +59,14 @@ export class SummedTable {
     readonly identity: TableIdentity,
     /** Per node. */
     public maxEntries: number,
-    private readonly context: Context,
+    context: Context,
   ) {
     this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
     this.parts = new Parts(this.rows, context);
     this.own = this.parts.holdingOf(SELF);
     this.sums = new Sums(this.parts.layout, this.layout);
-    this.tags = new Tags(this.layout, this.parts.layout, context);
+    this.tags = new Tags(this.layout, this.parts.layout, context.fleet);
+    this.history = new History(context.seed);
     this.connections = new Connections(this.parts, context.fleet);
     this.rows.applyColumns();
   }
@@ -181,7 +185,7 @@ export class SummedTable {
     let part = key === NONE ? NONE : parts.find(key, SELF);
     if (part === NONE) part = this.addPart(key, own, nowMs);
     else if (parts.endOf(part) >= endMs) return key;
-    parts.commit(part, own, endMs);
+    parts.commit(part, own, endMs, nowMs);
     this.publish(parts.keyOf(part), endMs, nowMs);
     return parts.keyOf(part);
   }
@@ -189,7 +193,7 @@ export class SummedTable {
   /** Removes the key with its parts and tags. The nodes are not told. */
   remove(key: number): void {
     const { parts } = this;
-    this.context.listener?.keyRemoved(this, key);
+    this.removals?.keyRemoved(key);
     for (let part = parts.firstOf(key); part !== NONE; part = parts.firstOf(key)) {
       parts.remove(part, parts.holdingOf(parts.nodeOf(part)));
     }
@@ -222,7 +226,7 @@ export class SummedTable {
       const key = this.parts.keyOf(part);
       const { parts } = this;
       this.keepUntil(key, this.endOf(key), nowMs);
-      parts.commit(part, parts.holdingOf(parts.nodeOf(part)), parts.endOf(part));
+      parts.commit(part, parts.holdingOf(parts.nodeOf(part)), parts.endOf(part), nowMs);
       this.publish(key, -Infinity, nowMs);
     }
     for (; left > 0 && this.leaving.length > 0; left--) this.forgetOnePart(nowMs);
@@ -258,7 +262,7 @@ export class SummedTable {
         if (part === NONE) continue;
         const renewalMs = this.connections.renewalMs(part);
         if (renewalMs > 0) {
-          parts.commit(part, holding, nowMs + renewalMs);
+          parts.commit(part, holding, nowMs + renewalMs, nowMs);
           this.publish(parts.keyOf(part), nowMs + renewalMs, nowMs);
         } else {
           if (parts.isOnlyPart(part)) this.expiries++;
@@ -297,7 +301,7 @@ export class SummedTable {
       this.remove(key);
       return;
     }
-    this.context.listener?.partRemoved(this, part);
+    this.removals?.partRemoved(part);
     parts.remove(part, holding);
     this.publish(key, -Infinity, nowMs);
   }

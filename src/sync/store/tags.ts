@@ -1,5 +1,5 @@
 /**
- * The settled tags of a summed table's keys. tag-rules.ts decides what counts as a change.
+ * The settled tags of a summed table's keys. merge/ decides what counts as a change.
  *
  * A tag is `gpt0`, one element of `gpt`, or `server_id` with `server_key`. Tags travel apart from
  * the sums and from each other, in one channel per field, because whatever we send overwrites a
@@ -9,11 +9,9 @@ import { DATA_TYPES } from "../../protocol/data-types.js";
 import type { Field } from "../../protocol/definition.js";
 import { ChangeLog } from "../../table/change-log.js";
 import type { Rows } from "../../table/rows.js";
-import type { Context } from "./context.js";
 import type { Fleet } from "../fleet/fleet.js";
 import type { Cell, Layout } from "../values/layout.js";
 import { NO_NAME } from "../values/server-names.js";
-import { TagHistory } from "./tag-history.js";
 import { Versions } from "./versions.js";
 
 /** The column of a tag that has no name beside its value. */
@@ -32,7 +30,6 @@ export interface Channel {
 }
 
 export interface Tag {
-  readonly number: number;
   /** In the keys' layout. */
   readonly cell: Cell;
   readonly channel: Channel;
@@ -48,18 +45,13 @@ export interface Tag {
 export class Tags {
   readonly all: Tag[] = [];
   readonly channels: Channel[] = [];
-  readonly history = new TagHistory();
-  /** Part column: how far the node had acknowledged tag changes when it last reported. */
-  seenStamp = NO_COLUMN;
   private readonly rows: Rows;
-  private readonly fleet: Fleet;
 
   constructor(
     private readonly keys: Layout,
     private readonly parts: Layout,
-    private readonly context: Context,
+    private readonly fleet: Fleet,
   ) {
-    this.fleet = context.fleet;
     this.rows = keys.rows;
   }
 
@@ -71,7 +63,6 @@ export class Tags {
       const hasName = cell.kind === "serverId";
       const channel = this.all.find((tag) => tag.cell.type === cell.type)?.channel ?? this.open();
       const tag = {
-        number: this.all.length,
         cell,
         channel,
         keyName: hasName ? this.keys.cells[nameAt].column : NO_COLUMN,
@@ -79,14 +70,13 @@ export class Tags {
         partName: hasName ? this.parts.cells[nameAt].column : NO_COLUMN,
         changedAt: this.rows.addTime(),
         author: this.rows.addWords(),
-        versions: new Versions(this.rows, this.context),
+        versions: new Versions(this.rows),
       };
+      tag.versions.addColumn();
       channel.tags.push(tag);
       this.all.push(tag);
-      if (this.seenStamp === NO_COLUMN) this.seenStamp = this.parts.rows.addTime();
     });
     this.rows.applyColumns();
-    this.parts.rows.applyColumns();
   }
 
   /** `cell` may be of either layout. */
@@ -103,6 +93,28 @@ export class Tags {
 
   nameOf(key: number, tag: Tag): number {
     return tag.keyName === NO_COLUMN ? NO_NAME : this.rows.get(key, tag.keyName);
+  }
+
+  /** What the node's own entry has. */
+  valueIn(part: number, tag: Tag): number {
+    return this.parts.rows.get(part, tag.partValue);
+  }
+
+  nameIn(part: number, tag: Tag): number {
+    return tag.partName === NO_COLUMN ? NO_NAME : this.parts.rows.get(part, tag.partName);
+  }
+
+  writeIn(part: number, tag: Tag, value: number, name: number): void {
+    this.parts.rows.set(part, tag.partValue, value);
+    if (tag.partName !== NO_COLUMN) this.parts.rows.set(part, tag.partName, name);
+  }
+
+  /** Whether the node's own entry has the fleet's value. */
+  isCurrentIn(part: number, key: number, tag: Tag): boolean {
+    return (
+      this.valueIn(part, tag) === this.valueOf(key, tag) &&
+      this.nameIn(part, tag) === this.nameOf(key, tag)
+    );
   }
 
   authorOf(key: number, tag: Tag): number {
@@ -124,21 +136,7 @@ export class Tags {
     return length;
   }
 
-  change(key: number, tag: Tag, value: number, name: number, author: number, atMs: number): void {
-    this.resend(key, tag.channel);
-    // An element that was never set is still sent, as 0, if a later one of its array was.
-    if (this.setLength(key, tag.channel) > tag.cell.element) {
-      this.history.add(key, {
-        tag: tag.number,
-        value: this.valueOf(key, tag),
-        name: this.nameOf(key, tag),
-        replacedStamp: this.fleet.stamp,
-      });
-    }
-    this.write(key, tag, value, name, author, atMs);
-  }
-
-  /** Sets the tag as it was stored, which is no change. */
+  /** The nodes are sent it only after `resend`. */
   write(key: number, tag: Tag, value: number, name: number, author: number, atMs: number): void {
     const { rows } = this;
     rows.set(key, tag.cell.column, value);
@@ -151,7 +149,8 @@ export class Tags {
   lift(key: number, author: number, atMs: number): void {
     for (const tag of this.all) {
       const hasValue = this.valueOf(key, tag) !== 0 || this.nameOf(key, tag) !== NO_NAME;
-      if (hasValue) this.change(key, tag, 0, NO_NAME, author, atMs);
+      if (hasValue) this.resend(key, tag.channel);
+      if (hasValue) this.write(key, tag, 0, NO_NAME, author, atMs);
       // The key is ending here, which says nothing about what other sidecars know of it.
       tag.versions.set(key, 0);
     }
@@ -165,7 +164,6 @@ export class Tags {
   /** Must be called before a key's row is freed. */
   remove(key: number): void {
     for (const channel of this.channels) channel.changes.remove(key);
-    if (!this.history.isEmpty) this.history.remove(key);
   }
 
   private open(): Channel {

@@ -3,8 +3,8 @@ import type { DataType } from "../../protocol/data-types.js";
 import type { Field } from "../../protocol/definition.js";
 import { WORDS_PER_VALUE, type Entry } from "../../protocol/entry.js";
 import type { Rows } from "../../table/rows.js";
-import { isTagKind, type Cell } from "./layout.js";
-import { ageFromWire, Rate } from "./rate.js";
+import type { Cell } from "./layout.js";
+import { ageFromWire, Rate, RateSum } from "./rate.js";
 import { NO_NAME, type ServerNames } from "./server-names.js";
 
 /** A cell and its place in `Entry.values`. */
@@ -33,6 +33,9 @@ export function slotsOf(fields: readonly Field[], cellOf: CellFinder): Slot[] {
 
 const stored = new Rate();
 const reported = new Rate();
+const both = new RateSum();
+
+const MAX_U32 = 0xffff_ffff;
 
 /** The row's rate as of now, in a holder that the next call reuses. */
 export function rateOf(rows: Rows, row: number, cell: Cell, nowMs: number): Rate {
@@ -112,10 +115,10 @@ export class Projection {
     return this.slots.some(({ kind, word }) => kind === "gauge" && entry.values[word] > 0);
   }
 
-  /** Whether any counter or rate of the entry is below the row's. */
-  hasLowerCount(entry: Entry, row: number, nowMs: number): boolean {
+  /** Whether the entry has a lower count than the row, or lacks a tag. */
+  hasLess(entry: Entry, row: number, nowMs: number): boolean {
     for (const slot of this.slots) {
-      if (!isTagKind(slot.kind) && this.isLess(entry, row, slot, nowMs)) return true;
+      if (this.isLess(entry, row, slot, nowMs)) return true;
     }
     return false;
   }
@@ -132,6 +135,41 @@ export class Projection {
       hasKept = true;
     }
     return hasKept;
+  }
+
+  /** Adds the row's counts to the entry's, and returns whether it had any. */
+  add(entry: Entry, row: number, nowMs: number): boolean {
+    const { rows } = this;
+    const { values } = entry;
+    let hasAdded = false;
+    for (const slot of this.slots) {
+      const { kind, column, word, periodMs } = slot;
+      if (kind === "rate") {
+        both.reset();
+        both.add(rateOf(rows, row, slot, nowMs), periodMs);
+        both.add(rateIn(entry, slot), periodMs);
+        hasAdded ||= stored.curr + stored.prev > 0;
+        const { ageMs, curr, prev } = both.total(reported);
+        values.set([ageMs, curr, prev], word);
+      } else if (kind === "counter" || kind === "counter64") {
+        const high = kind === "counter64" ? rows.get(row, column + 1) : 0;
+        const low = values[word] + rows.get(row, column);
+        hasAdded ||= low > values[word] || high > 0;
+        const carried = kind === "counter" ? Infinity : values[word + 1] + high + +(low > MAX_U32);
+        values[word] = carried > MAX_U32 ? Math.min(low, MAX_U32) : low;
+        if (kind === "counter64") values[word + 1] = Math.min(carried, MAX_U32);
+      }
+    }
+    return hasAdded;
+  }
+
+  /** Whether the entry is as HAProxy makes a new one. A rate that was never used has any age. */
+  isBlank({ values, serverKey }: Entry): boolean {
+    return this.slots.every(({ kind, word }) => {
+      if (kind === "serverKey") return !serverKey;
+      if (kind === "rate") return values[word + 1] + values[word + 2] === 0;
+      return values[word] === 0 && (kind !== "counter64" || values[word + 1] === 0);
+    });
   }
 
   private isLess(entry: Entry, row: number, slot: Slot, nowMs: number): boolean {

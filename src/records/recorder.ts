@@ -2,17 +2,15 @@
  * Follows the engine's changes and writes them as records for the journal. Rows are read through
  * cursors, so waiting costs nothing; only removals, which leave no row, are written as they happen.
  */
-import { RecordWriter } from "../records/writer.js";
-import type { Table } from "../sync/store/catalog.js";
+import { RecordWriter } from "./writer.js";
+import type { TableHandle } from "../sync/index.js";
+import type { StoreListener, Table } from "../sync/store/catalog.js";
 import type { Clears } from "../sync/store/clears.js";
-import type { StoreListener } from "../sync/store/context.js";
 import type { Engine } from "../sync/engine.js";
 import type { FleetNode } from "../sync/fleet/fleet.js";
-import type { SummedTable } from "../sync/store/summed-table.js";
 import { isSameList, type TableList } from "../sync/fleet/table-lists.js";
 import type { ChangeLog, Cursor } from "../table/change-log.js";
 import { NONE } from "../table/rows.js";
-import { BATCH_BYTES, FRAME_HEADER_BYTES } from "./frames.js";
 
 /** Removals that may wait for a stuck disk. Past this the journal has a gap, which a snapshot closes. */
 const MAX_WAITING_BYTES = 32 << 20;
@@ -39,12 +37,20 @@ export class Recorder implements StoreListener {
   private readonly bytesPerRow = new WeakMap<Table, number>();
 
   /** What the engine holds at this moment counts as recorded. */
-  constructor(private readonly engine: Engine) {
-    this.writer = new RecordWriter(engine.context, FRAME_HEADER_BYTES, BATCH_BYTES);
+  constructor(
+    private readonly engine: Engine,
+    headerBytes: number,
+    batchBytes: number,
+  ) {
+    this.writer = new RecordWriter(engine, headerBytes, batchBytes);
+    engine.catalog.listener = this;
     for (const table of engine.catalog.tables) {
-      const cursors = new Map(table.logs.map((log) => [log, log.open()]));
+      const cursors = new Map(
+        [...table.logs, table.history.changes].map((log) => [log, log.open()]),
+      );
       if (table.clears) cursors.set(table.clears.changes, table.clears.changes.open());
       this.streams.set(table, { cursors, clears: table.clears, state: "" });
+      this.watchRemovals(table);
     }
   }
 
@@ -59,16 +65,9 @@ export class Recorder implements StoreListener {
   }
 
   /** Takes the size of a table's records in a snapshot. */
-  measured(table: Table, sizeBytes: number): void {
+  measured(handle: TableHandle, sizeBytes: number): void {
+    const table = handle as Table;
     if (rowCountOf(table) > 0) this.bytesPerRow.set(table, sizeBytes / rowCountOf(table));
-  }
-
-  keyRemoved(table: Table, row: number): void {
-    if (table.isPersistent && this.hasRoom()) this.writer.removeKey(table, row);
-  }
-
-  partRemoved(table: SummedTable, part: number): void {
-    if (table.isPersistent && this.hasRoom()) this.writer.removePart(table, part);
   }
 
   tableOpened(table: Table): void {
@@ -76,6 +75,7 @@ export class Recorder implements StoreListener {
       if (old.kind === table.kind && old.identity.name === table.identity.name) this.drop(old);
     }
     this.streams.set(table, { cursors: new Map(), clears: undefined, state: "" });
+    this.watchRemovals(table);
   }
 
   /** Its entries may have moved to another table, so the drop is written after that table's rows. */
@@ -119,11 +119,26 @@ export class Recorder implements StoreListener {
     this.roles = "";
   }
 
+  private watchRemovals(table: Table): void {
+    const isWanted = (): boolean => table.isPersistent && this.hasRoom();
+    table.removals = {
+      keyRemoved: (row) => {
+        if (isWanted()) this.writer.removeKey(table, row);
+      },
+      partRemoved: (part) => {
+        if (table.kind === "summed" && isWanted()) this.writer.removePart(table, part);
+      },
+    };
+  }
+
   private recordFleet(): void {
     const { writer, engine } = this;
     for (const node of engine.context.fleet.nodes) {
       const before = this.nodes.get(node);
-      const marks = `${node.ackedStamp} ${node.clearedStamp} ${node.absentSinceMs ?? ""}`;
+      const { acked, cleared, heardMs, isOwedRestore } = node.positions;
+      // Another sidecar's word moves these on twice a second, which is not worth a write.
+      const heard = node.isOnlyElsewhere ? Math.sign(heardMs) : heardMs;
+      const marks = `${acked} ${cleared} ${heard} ${isOwedRestore} ${node.absentSinceMs ?? ""}`;
       if (before?.marks === marks && before.tables === node.tables) continue;
       if (!before || !isSameList(before.tables, node.tables)) writer.node(node);
       writer.nodeMarks(node);
@@ -148,7 +163,7 @@ export class Recorder implements StoreListener {
     const { clears } = table;
     if (stream.clears && stream.clears !== clears) stream.cursors.delete(stream.clears.changes);
     stream.clears = clears;
-    let left = budget;
+    let left = this.drain(stream, table.history.changes, budget, (row) => writer.past(table, row));
     if (clears)
       left = this.drain(stream, clears.changes, left, (row) => writer.clear(table, clears, row));
     if (table.kind === "shared") {
@@ -188,7 +203,6 @@ export class Recorder implements StoreListener {
 }
 
 function rowCountOf(table: Table): number {
-  return (
-    (table.kind === "shared" ? table : table.parts).rows.count + (table.clears?.rows.count ?? 0)
-  );
+  const { rows } = table.kind === "shared" ? table : table.parts;
+  return rows.count + table.history.rows.count + (table.clears?.rows.count ?? 0);
 }

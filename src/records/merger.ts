@@ -3,15 +3,22 @@
  * one; everything else goes by version.
  */
 import { MAX_TABLES_PER_PEER } from "../protocol/limits.js";
-import { RecordError } from "../records/bytes.js";
-import * as Type from "../records/format.js";
-import { RecordReader } from "../records/reader.js";
+import { RecordError } from "./bytes.js";
+import * as Type from "./format.js";
+import { RecordReader } from "./reader.js";
 import type { Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
 import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet/fleet.js";
 import { isSameList } from "../sync/fleet/table-lists.js";
+import type { Order } from "../sync/merge/eraser.js";
+import type { KeySlice } from "../table/key-index.js";
 import { NONE } from "../table/rows.js";
-import type { Remote } from "./remote.js";
+import { beginEntry, changeTag, replaceEntry } from "../sync/merge/changes.js";
+import { wins } from "../sync/merge/order.js";
+import type { SummedTable } from "../sync/store/summed-table.js";
+import { EMPTY } from "../sync/values/marks.js";
+import type { TableHandle } from "../sync/index.js";
+import type { OtherSite } from "./site.js";
 
 /**
  * A lifetime grows by the delay each time it crosses to another site. With `write-to` it would go
@@ -33,12 +40,14 @@ export interface MergerHost {
   /** Whether the node is connected to more than one of the other sidecars. */
   isAtSeveral(name: string, nowMs: number): boolean;
   /** The sender drops our rows of this key, or of all keys, until we confirm its clear. */
-  resendAfterClear(from: Remote, table: Table, key: Uint8Array | undefined): void;
+  resendAfterClear(from: OtherSite, table: TableHandle, key: Uint8Array | undefined): void;
 }
 
 export class Merger {
   /** When we last carried out another sidecar's clear, by the shared clock. */
   private readonly clearedAt = new WeakMap<Table, number>();
+  /** Connected nodes that have less than the parts which have just come. */
+  private readonly behind = new Set<FleetNode>();
 
   constructor(
     private readonly engine: Engine,
@@ -46,14 +55,14 @@ export class Merger {
   ) {}
 
   /** Throws a `RecordError` for a batch that makes no sense. Its earlier records stay applied. */
-  apply(batch: Buffer, sentMs: number, from: Remote, nowMs: number): void {
+  apply(batch: Buffer, sentMs: number, from: OtherSite, nowMs: number): void {
     const { engine } = this;
     const reader = new RecordReader(batch, engine.context, engine.catalog);
     // Times and versions are stored, so one that is absurd would do harm long after.
     if (Math.abs(reader.writtenMs - sentMs) > MAX_BATCH_AGE_MS)
       throw new RecordError("a batch is dated apart from its message");
     reader.baseMs += from.skewMs;
-    reader.maxVersion = this.sharedMs + MAX_VERSION_LEAD_MS;
+    reader.maxVersion = nowMs + engine.context.clock.offsetMs + MAX_VERSION_LEAD_MS;
     let hasNewLists = false;
     try {
       for (let type = reader.next(); type !== undefined; type = reader.next()) {
@@ -67,14 +76,17 @@ export class Merger {
       }
     } finally {
       if (hasNewLists) engine.survey(nowMs);
+      for (const link of engine.links)
+        if (this.behind.has(link.node)) link.holdRestore(nowMs)(nowMs);
+      this.behind.clear();
     }
   }
 
-  private get sharedMs(): number {
-    return this.engine.context.sharedClock?.() ?? 0;
+  private get offsetMs(): number {
+    return this.engine.context.clock.offsetMs;
   }
 
-  private part(reader: RecordReader, from: Remote, nowMs: number): void {
+  private part(reader: RecordReader, from: OtherSite, nowMs: number): void {
     const table = reader.summedTable;
     const { parts } = table;
     const version = reader.version();
@@ -83,7 +95,7 @@ export class Merger {
     let endMs = reader.time();
     reader.values(NONE);
     const node = this.engine.context.fleet.withId(nodeId);
-    if (nodeId === FORGOTTEN || this.isCleared(reader, from, nowMs)) return;
+    if (nodeId === FORGOTTEN || this.isCleared(reader, from, version, nowMs)) return;
     if (node && !from.nodeNames.has(node.name) && version < this.host.forgottenAt(node.name))
       return;
 
@@ -95,7 +107,10 @@ export class Merger {
       part = table.addPart(key, holding, nowMs);
       key = parts.keyOf(part);
       // A node that has yet to list its tables has been sent no clear on this connection.
-      if (node?.isConnected && !node.isListing) this.giveBack(reader, node, version);
+      if (node?.isConnected && !node.isListing) this.giveBack(reader, node, version, nowMs);
+      if (node && this.predates(node, from, version)) this.behind.add(node);
+    } else if (node && this.predates(node, from, version) && parts.hasLess(part, NONE)) {
+      this.behind.add(node);
     } else if (node?.isConnected) {
       // Ours stands. If the sender has it second-hand, a higher version makes it stand everywhere.
       if (
@@ -104,9 +119,11 @@ export class Merger {
         !reader.isSameAs(part)
       ) {
         parts.versions.set(part, version);
-        parts.commit(part, holding, parts.endOf(part));
+        parts.commit(part, holding, parts.endOf(part), nowMs);
       }
       return;
+    } else if (node && this.mayHaveRestarted(table, part, node, from)) {
+      if (parts.hasLess(NONE, part)) return;
     } else if (node && from.nodeNames.has(node.name)) {
       // Versions settle only between two that both hear the node. A restart may have lost some.
       if (version < parts.versions.get(part) && this.host.isAtSeveral(node.name, nowMs)) return;
@@ -118,30 +135,53 @@ export class Merger {
     if (!isNews) endMs = Math.min(endMs, table.endOf(key));
     reader.copyTo(part);
     if (node && !node.isConnected) holding.isRelayed = true;
-    parts.commit(part, holding, endMs);
+    parts.commit(part, holding, endMs, nowMs);
     parts.versions.set(part, version);
     if (node) table.connections.relayed(part, node);
     if (isNews) table.publish(key, endMs, nowMs);
+  }
+
+  /** Whether a connected node's part is from before it came here, which it may have done restarted. */
+  private predates(node: FleetNode, from: OtherSite, version: number): boolean {
+    if (!node.isConnected || from.nodeNames.has(node.name)) return false;
+    const link = this.engine.links.find((own) => own.node === node);
+    return link?.resync.verdict !== "kept" && version < (link?.sinceMs ?? 0) + this.offsetMs;
+  }
+
+  /** While we were apart, one of us may have restored the node without the other's counts. */
+  private mayHaveRestarted(
+    { parts }: SummedTable,
+    part: number,
+    node: FleetNode,
+    from: OtherSite,
+  ): boolean {
+    if (from.isComplete || !(parts.hasLess(NONE, part) || parts.hasLess(part, NONE))) return false;
+    return node.wasHereAt(parts.versions.get(part) - this.offsetMs);
   }
 
   /**
    * A node that another sidecar cleared first has counted on since, and our own clear wipes that.
    * Repeating the clear sends the node its part. A part that merely beat the node's report needs none.
    */
-  private giveBack({ table, currentKey }: RecordReader, node: FleetNode, version: number): void {
+  private giveBack(
+    { table, currentKey }: RecordReader,
+    node: FleetNode,
+    version: number,
+    nowMs: number,
+  ): void {
     const { fleet } = this.engine.context;
     const { clears } = table;
     if (!clears) return;
-    clears.index.select(currentKey);
-    const row = clears.index.find();
+    const row = clears.find(currentKey);
     const clear =
       row === NONE ? clears.wipe : { stamp: clears.stampOf(row), endMs: clears.endOf(row) };
-    const isFresh = version > Math.max(this.sharedMs - FRESH_MS, this.clearedAt.get(table) ?? 0);
-    if (clear && (clear.stamp > node.clearedStamp || !isFresh))
+    const isFresh =
+      version > Math.max(nowMs + this.offsetMs - FRESH_MS, this.clearedAt.get(table) ?? 0);
+    if (clear && (clear.stamp > node.positions.cleared || !isFresh))
       clears.add(currentKey, ++fleet.stamp, clear.endMs);
   }
 
-  private entry(reader: RecordReader, from: Remote, nowMs: number): void {
+  private entry(reader: RecordReader, from: OtherSite, nowMs: number): void {
     const table = reader.sharedTable;
     const version = reader.version();
     let row = reader.findKey();
@@ -149,41 +189,65 @@ export class Merger {
     const nodeId = reader.nodeIdOf(origin >>> 1);
     const endMs = reader.time();
     reader.values(NONE);
-    if (this.isCleared(reader, from, nowMs)) return;
+    if (this.isCleared(reader, from, version, nowMs)) return;
+    const { context } = this.engine;
+    const mark = table.marks.ofRow(NONE);
     if (row === NONE) {
       if (endMs <= nowMs) return;
       row = table.insert();
-    } else if (!isNewer(version, table.versions.get(row), reader, row)) {
-      return;
-    } else if (reader.isSameAs(row) && Math.abs(endMs - table.ends.get(row)) <= SAME_END_MS) {
+      if (mark !== EMPTY) beginEntry(table, reader.currentKey, true, nodeId, context);
+    } else {
+      const isSameMark = mark === table.marks.ofRow(row);
+      const laterMs = endMs - table.ends.get(row);
+      // Counts go with the later touch. Within the delay between sites, they have mostly grown.
+      const touch = isSameMark && Math.abs(laterMs) > SAME_END_MS ? laterMs : 0;
+      const isSame = touch === 0 && reader.isSameAs(row);
+      const isFromOrigin =
+        isSameMark && nodeId === table.originOf(row) && from.isComplete && !isSame;
+      const tie =
+        touch ||
+        Number(isFromOrigin) ||
+        (isSameMark && !isSame && laterMs) ||
+        reader.compareTo(row);
+      if (!wins(version, table.versions.get(row), tie)) return;
       // The same update of a node that is connected to both.
-      table.versions.set(row, version);
-      return;
+      if (isSame) {
+        table.versions.set(row, version);
+        return;
+      }
+      if (!isSameMark || nodeId === SELF) replaceEntry(table, reader.currentKey, row, context);
     }
     reader.copyTo(row);
     table.commit(row, nodeId, endMs, origin % 2 === 1);
     table.versions.set(row, version);
-    if (nodeId === SELF) this.engine.eraser.overrule(table, reader.currentKey, nowMs);
   }
 
-  private tags(reader: RecordReader, from: Remote, nowMs: number): void {
-    const { tags } = reader.summedTable;
-    const { names } = this.engine.context;
+  private tags(reader: RecordReader, from: OtherSite, nowMs: number): void {
+    const table = reader.summedTable;
+    const { tags } = table;
+    const { context } = this.engine;
+    const { names } = context;
     const key = reader.findKey();
-    const isWanted = key !== NONE && !this.isCleared(reader, from, nowMs);
     for (let left = reader.word(); left > 0; left--) {
       const version = reader.version();
       const { tag, value, name } = reader.tagValue();
       const author = reader.nodeIdOf(reader.word());
-      const changedAtMs = reader.time();
-      if (!isWanted) continue;
+      const atMs = reader.time();
+      if (key === NONE || this.isCleared(reader, from, version, nowMs)) continue;
       const [ownName, theirName] = [names.nameOf(tags.nameOf(key, tag)), names.nameOf(name)];
       const order =
         value - tags.valueOf(key, tag) || Number(theirName > ownName) - Number(theirName < ownName);
-      if ((version - tag.versions.get(key) || order) <= 0) continue;
-      if (order !== 0 || tags.authorOf(key, tag) === 0)
-        tags.change(key, tag, value, name, author, changedAtMs);
-      tag.versions.set(key, version);
+      if (!wins(version, tag.versions.get(key), order)) continue;
+      if (order === 0 && tags.authorOf(key, tag) !== 0) tag.versions.set(key, version);
+      else
+        changeTag(
+          table,
+          reader.currentKey,
+          key,
+          tag,
+          { value, name, author, version, atMs },
+          context,
+        );
     }
     // Replaced values concern only the nodes that the sender wrote them to.
     for (let left = reader.word(); left > 0; left--) {
@@ -192,23 +256,20 @@ export class Merger {
     }
   }
 
-  private clear(reader: RecordReader, from: Remote, nowMs: number): void {
+  private clear(reader: RecordReader, from: OtherSite, nowMs: number): void {
     const { table, currentKey } = reader;
     const version = reader.version();
     reader.findKey();
     reader.signed();
     const endMs = reader.time();
     if (endMs <= nowMs) return;
-    if (this.isNewClear(version, endMs - nowMs, table.clears?.versionOf(currentKey) ?? 0)) {
-      this.clearedAt.set(table, this.sharedMs);
-      this.engine.eraser.clearKey(table, currentKey, nowMs, { version, endMs });
-    }
+    this.carryOut(table, currentKey, { version, endMs }, nowMs);
     const { keyBytes, keyStart, keyLength } = currentKey;
     const key = Uint8Array.from(keyBytes.subarray(keyStart, keyStart + keyLength));
     this.host.resendAfterClear(from, table, key);
   }
 
-  private tableState(reader: RecordReader, from: Remote, nowMs: number): void {
+  private tableState(reader: RecordReader, from: OtherSite, nowMs: number): void {
     const { table } = reader;
     const version = reader.version();
     const flags = reader.word();
@@ -217,15 +278,12 @@ export class Merger {
     if (table.kind === "shared" && table.size > 0 && flags & Type.HAS_RELAYED)
       table.hasRelayed = true;
     if (!hasWipe || endMs <= nowMs) return;
-    if (this.isNewClear(version, endMs - nowMs, table.clears?.wipe?.version ?? 0)) {
-      this.clearedAt.set(table, this.sharedMs);
-      this.engine.eraser.clearTable(table, nowMs, { version, endMs });
-    }
+    this.carryOut(table, undefined, { version, endMs }, nowMs);
     this.host.resendAfterClear(from, table, undefined);
   }
 
   /** Returns whether the node's list has changed. */
-  private node(reader: RecordReader, from: Remote): boolean {
+  private node(reader: RecordReader, from: OtherSite): boolean {
     const node = reader.node();
     const length = reader.word(MAX_TABLES_PER_PEER + 1) - 1;
     const tables = Array.from({ length }, () => reader.definition());
@@ -237,20 +295,39 @@ export class Merger {
     return true;
   }
 
-  /**
-   * One from before this sidecar joined was carried out on the nodes by those that were there. One
-   * that is about to end may be the echo of our own, which has just ended.
-   */
-  private isNewClear(version: number, leftMs: number, knownVersion: number): boolean {
-    return leftMs > SAME_END_MS && version > Math.max(knownVersion, this.host.joinedAt);
+  private carryOut(table: Table, key: KeySlice | undefined, order: Order, nowMs: number): void {
+    const { eraser } = this.engine;
+    const { clears } = table;
+    const heldVersion = (key ? clears?.versionOf(key) : clears?.wipe?.version) ?? 0;
+    // One that is about to end may be the echo of our own, which has just ended.
+    if (order.endMs - nowMs <= SAME_END_MS || !wins(order.version, heldVersion)) return;
+    if (order.version <= this.host.joinedAt) {
+      eraser.recall(table, key, order, nowMs);
+      return;
+    }
+    this.clearedAt.set(table, nowMs + this.offsetMs);
+    if (key) eraser.clearKey(table, key, nowMs, order);
+    else eraser.clearTable(table, nowMs, order);
   }
 
-  private isCleared({ table, currentKey }: RecordReader, from: Remote, nowMs: number): boolean {
-    return table.clears?.dropsRelayed(currentKey, from.clearedStamp, nowMs) ?? false;
+  /** A sidecar that has yet to apply a clear sends what survives it again afterwards. */
+  private isCleared(
+    reader: RecordReader,
+    from: OtherSite,
+    version: number,
+    nowMs: number,
+  ): boolean {
+    const { table, currentKey } = reader;
+    const { clears } = table;
+    if (!clears) return false;
+    return (
+      clears.dropsRelayed(currentKey, from.clearedStamp, nowMs) ||
+      version < clears.versionOf(currentKey)
+    );
   }
 }
 
 /** Between equal versions the values decide, the same way at every site. */
 function isNewer(version: number, ownVersion: number, reader: RecordReader, row: number): boolean {
-  return (version - ownVersion || reader.compareTo(row)) > 0;
+  return wins(version, ownVersion, reader.compareTo(row));
 }

@@ -2,13 +2,16 @@
  * Puts stored records back into an engine. Each record is a state, not an event, so a later one
  * replaces an earlier one and time plays no part: what has expired goes at the end.
  */
-import { RecordError } from "../records/bytes.js";
-import * as Type from "../records/format.js";
-import { RecordReader } from "../records/reader.js";
-import { MAX_TABLES_PER_PEER } from "../protocol/limits.js";
+import { RecordError } from "./bytes.js";
+import * as Type from "./format.js";
+import { RecordReader } from "./reader.js";
+import { MAX_PEER_NAME_BYTES, MAX_TABLES_PER_PEER } from "../protocol/limits.js";
 import { MAX_TABLES, type Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
 import { FORGOTTEN } from "../sync/fleet/fleet.js";
+import { Positions } from "../sync/fleet/positions.js";
+import { addUnknownPast } from "../sync/merge/pasts.js";
+import { markOfTag, placeOf } from "../sync/values/marks.js";
 import { NONE, Scan } from "../table/rows.js";
 
 const STEPS = 65_536;
@@ -22,6 +25,8 @@ export class Replay {
   anchor: { readonly engineMs: number; readonly reading: Type.ClockReading } | undefined;
   /** The file being read has had its last record. */
   hasEnded = false;
+  /** The file being read knows of no old values but those of tags, and of no versions without Redis. */
+  isFormat1 = false;
   private readonly flags = new Map<Table, number>();
 
   constructor(private readonly engine: Engine) {
@@ -35,7 +40,7 @@ export class Replay {
     for (let type = reader.next(); type !== undefined; type = reader.next()) {
       if (type === Type.ENTRY) this.entry(reader);
       else if (type === Type.PART) this.part(reader);
-      else if (type <= Type.DROP_TABLE) this.tableRecord(type, reader);
+      else if (type <= Type.DROP_TABLE || type === Type.PAST) this.tableRecord(type, reader);
       else this.fleetRecord(type, reader);
     }
   }
@@ -44,7 +49,9 @@ export class Replay {
   finish(nowMs: number): void {
     const { engine } = this;
     for (const node of engine.context.fleet.nodes) {
-      node.lostMs = node.absentSinceMs ?? this.lastMs;
+      const { positions } = node;
+      if (positions.heardMs === Infinity) positions.heardMs = positions.lostMs = this.lastMs;
+      positions.ackedMs = Math.min(positions.ackedMs, this.lastMs);
       // A node is not to blame for the time in which there was no stickd to connect to.
       node.absentSinceMs = nowMs - Math.max(0, this.lastMs - (node.absentSinceMs ?? this.lastMs));
       node.isListing = node.tables === undefined;
@@ -92,7 +99,7 @@ export class Replay {
     const endMs = reader.time();
     const row = known || table.index.insert();
     table.commit(row, nodeId, endMs, origin % 2 === 1);
-    table.versions.set(row, reader.version());
+    table.versions.set(row, this.version(reader));
     reader.values(row);
   }
 
@@ -104,7 +111,7 @@ export class Replay {
     if (nodeId === FORGOTTEN) throw new RecordError("a part belongs to no node");
     const endMs = reader.time();
     const part = parts.find(key, nodeId) || parts.insert(key, nodeId);
-    parts.commit(part, parts.holdingOf(nodeId), endMs);
+    parts.commit(part, parts.holdingOf(nodeId), endMs, reader.baseMs);
     parts.versions.set(part, reader.version());
     table.publish(key, endMs, reader.baseMs);
     reader.values(part);
@@ -113,16 +120,20 @@ export class Replay {
   private tags(reader: RecordReader): void {
     const table = reader.summedTable;
     const { tags } = table;
+    const { clock, names } = this.engine.context;
     const key = reader.findKey() || table.index.insert();
     for (let left = reader.word(); left > 0; left--) {
       const { tag, value, name } = reader.tagValue();
       tags.write(key, tag, value, name, reader.nodeIdOf(reader.word()), reader.time());
-      tag.versions.set(key, reader.version());
+      const version = this.version(reader);
+      const assumed = this.isFormat1 ? tags.changedAtMs(key, tag) + clock.offsetMs : 0;
+      tag.versions.set(key, version || assumed);
     }
-    tags.history.remove(key);
     for (let left = reader.word(); left > 0; left--) {
       const { tag, value, name } = reader.tagValue();
-      tags.history.add(key, { tag: tag.number, value, name, replacedStamp: this.stamp(reader) });
+      const past = { version: 0, stamp: this.stamp(reader), except: 0 };
+      const mark = markOfTag(value, names.nameOf(name));
+      table.history.select(reader.currentKey, placeOf(tag.cell), mark).add(past);
     }
   }
 
@@ -147,11 +158,20 @@ export class Replay {
         if (part !== NONE) parts.remove(part, parts.holdingOf(nodeId));
         break;
       }
-      case Type.CLEAR:
+      case Type.CLEAR: {
+        const key = reader.currentKey;
         reader.findKey();
-        engine.eraser
-          .clearsOf(table)
-          .add(reader.currentKey, this.stamp(reader), reader.time(), reader.version());
+        const stamp = this.stamp(reader);
+        engine.eraser.clearsOf(table).add(key, stamp, reader.time(), this.version(reader));
+        if (this.isFormat1) addUnknownPast(table.history, key, stamp);
+        break;
+      }
+      case Type.PAST:
+        table.history.selectDigest(reader.word(), reader.word()).add({
+          version: reader.reading(),
+          stamp: this.stamp(reader),
+          except: reader.nodeIdOf(reader.word()),
+        });
         break;
       case Type.TABLE_STATE:
         this.tableState(table, reader);
@@ -166,8 +186,9 @@ export class Replay {
 
   private tableState(table: Table, reader: RecordReader): void {
     const flags = reader.word(Type.HAS_RELAYED | Type.IS_EMPTYING);
-    const wipe = { stamp: this.stamp(reader), endMs: reader.time(), version: reader.version() };
-    if (wipe.stamp > 0) this.engine.eraser.clearsOf(table).wipe = wipe;
+    const [stamp, endMs] = [this.stamp(reader), reader.time()];
+    const version = this.version(reader) || reader.baseMs + this.engine.context.clock.offsetMs;
+    if (stamp > 0) this.engine.eraser.clearsOf(table).wipe = { stamp, endMs, version };
     this.flags.set(table, flags);
   }
 
@@ -182,13 +203,19 @@ export class Replay {
       }
       case Type.NODE_MARKS: {
         const node = reader.node();
-        node.ackedStamp = this.stamp(reader);
-        node.clearedStamp = this.stamp(reader);
+        const { positions } = node;
+        positions.acked = this.stamp(reader);
+        positions.cleared = this.stamp(reader);
         const isAbsent = reader.word(1) === 1;
         const sinceMs = reader.time();
         node.absentSinceMs = isAbsent ? sinceMs : undefined;
+        // From format 2, the exact ones follow.
+        positions.ackedMs = positions.lostMs = positions.heardMs = node.absentSinceMs ?? Infinity;
         break;
       }
+      case Type.POSITIONS:
+        this.positions(reader);
+        break;
       case Type.FORGET:
         catalog.forget(reader.node());
         break;
@@ -216,6 +243,30 @@ export class Replay {
       default:
         throw new RecordError(`a record has the unknown type ${type}`);
     }
+  }
+
+  private positions(reader: RecordReader): void {
+    const { fleet } = this.engine.context;
+    const name = reader.name(MAX_PEER_NAME_BYTES);
+    const known = fleet.named(name)?.positions;
+    const positions = known ?? new Positions(0);
+    positions.acked = this.stamp(reader);
+    positions.cleared = this.stamp(reader);
+    const flags = reader.word(Type.IS_OWED_RESTORE | Type.IS_IN_STEP);
+    positions.isOwedRestore = (flags & Type.IS_OWED_RESTORE) !== 0;
+    positions.ackedMs = reader.pastTime();
+    positions.lostMs = reader.pastTime();
+    positions.heardMs = reader.pastTime();
+    if (flags & Type.IS_IN_STEP) positions.heardMs = Infinity;
+    if (!known) fleet.remember(name, positions);
+  }
+
+  /** Reads a version, and keeps new ones above it: the sidecar may have shared a clock until now. */
+  private version(reader: RecordReader): number {
+    const { clock } = this.engine.context;
+    const version = reader.version();
+    clock.offsetMs = Math.max(clock.offsetMs, version - reader.baseMs);
+    return version;
   }
 
   /** Reads a stamp, and keeps new ones above it. */

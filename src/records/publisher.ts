@@ -2,9 +2,10 @@
  * Writes what other sidecars need as records: this site's changes as they come, and on request all
  * that is known here. Never sums, so that nothing can count twice.
  */
-import { RecordWriter } from "../records/writer.js";
+import { RecordWriter } from "./writer.js";
 import type { Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
+import type { TableHandle } from "../sync/index.js";
 import type { FleetNode } from "../sync/fleet/fleet.js";
 import type { SharedTable } from "../sync/store/shared-table.js";
 import type { SummedTable } from "../sync/store/summed-table.js";
@@ -33,8 +34,13 @@ export class Publisher {
   private readonly keys: (() => void)[] = [];
 
   constructor(private readonly engine: Engine) {
-    this.writer = new RecordWriter(engine.context, 0, BATCH_BYTES);
+    this.writer = new RecordWriter(engine, 0, BATCH_BYTES);
     this.skipChanges();
+  }
+
+  /** A table that is being emptied still holds rows from before its clear. */
+  get isEmptying(): boolean {
+    return this.engine.eraser.isBusy;
   }
 
   get isRepublishing(): boolean {
@@ -66,7 +72,8 @@ export class Publisher {
   }
 
   /** Writes one key again, with the next changes. That includes the parts of nodes that have moved on. */
-  republishKey(table: Table, keyBytes: Uint8Array): void {
+  republishKey(handle: TableHandle, keyBytes: Uint8Array): void {
+    const table = handle as Table;
     this.keys.push(() => {
       table.index.select({ keyBytes, keyStart: 0, keyLength: keyBytes.length });
       const row = table.index.find();
@@ -188,9 +195,13 @@ export class Publisher {
       if (table.kind === "shared") {
         yield* each(table.rows, (row) => this.entry(table, row));
       } else {
-        // A node may have moved to a sidecar that cleared it again, and only we can give its part back.
-        yield* each(table.parts.rows, (part) => {
-          if (table.clears?.wipe) this.writeOrHold(table, part);
+        // A node may have moved on and been restarted or cleared, and only we can give its part back.
+        const { fleet, clock } = this.engine.context;
+        const { parts } = table;
+        yield* each(parts.rows, (part) => {
+          const node = fleet.withId(parts.nodeOf(part));
+          if (table.clears?.wipe || node?.wasHereAt(parts.versions.get(part) - clock.offsetMs))
+            this.writeOrHold(table, part);
           else this.part(table, part);
         });
         if (table.tags.all.length > 0) yield* each(table.rows, (key) => this.tags(table, key));

@@ -1,17 +1,42 @@
 /** Which nodes are connected to other sidecars, and which an operator has had forgotten. */
 import type { Engine } from "../sync/engine.js";
 import { MAX_NODES } from "../sync/fleet/fleet.js";
-import type { Status } from "./message.js";
-import type { Remote } from "./remote.js";
+import type { VersionClock } from "../sync/fleet/clock.js";
+import type { Forgetting, NodeState, OtherSite } from "./site.js";
 
 /** Three statuses. */
 const IN_SYNC_MS = 1500;
+
+/** What another sidecar has had time to pass on to its nodes, on our side's counts. */
+export interface Settled {
+  readonly stamp: number;
+  readonly atMs: number;
+}
 
 export class RemoteNodes {
   /** By the shared clock, oldest first. */
   private readonly forgotten = new Map<string, number>();
 
-  constructor(private readonly engine: Engine) {}
+  /** From here on the engine takes its versions from the shared `clock`. */
+  constructor(
+    private readonly engine: Engine,
+    clock: VersionClock,
+  ) {
+    engine.context.clock = clock;
+    engine.context.fleet.hasOtherSites = true;
+  }
+
+  get stamp(): number {
+    return this.engine.context.fleet.stamp;
+  }
+
+  get ownNodes(): NodeState[] {
+    return this.engine.links.map(({ node, isInSync }) => ({ name: node.name, isInSync }));
+  }
+
+  noteOlderSite(isThere: boolean): void {
+    this.engine.context.fleet.hasOlderSite = isThere;
+  }
 
   forgot(name: string, version: number): void {
     if (version <= this.forgottenAt(name)) return;
@@ -26,7 +51,7 @@ export class RemoteNodes {
   }
 
   /** After `--forget-after`, every sidecar has forgotten the node by itself. */
-  recentlyForgotten(sharedMs: number): Status["forgotten"] {
+  recentlyForgotten(sharedMs: number): Forgetting[] {
     for (const [name, version] of this.forgotten) {
       if (sharedMs - version > this.engine.options.forgetAfterMs) this.forgotten.delete(name);
     }
@@ -40,7 +65,7 @@ export class RemoteNodes {
     }
   }
 
-  update(remotes: Iterable<Remote>, nowMs: number): void {
+  update(remotes: Iterable<OtherSite>, nowMs: number): void {
     const { fleet } = this.engine.context;
     const elsewhere = new Set([...remotes].flatMap(({ nodeNames }) => [...nodeNames]));
     for (const name of elsewhere) fleet.admit(name);
@@ -58,26 +83,32 @@ export class RemoteNodes {
   }
 
   /** `remotes` are those whose every change we have. */
-  noteComplete(remotes: readonly Remote[]): void {
+  noteComplete(remotes: readonly OtherSite[]): void {
     for (const node of this.engine.context.fleet.nodes) {
       node.isRelayedInFull = remotes.some(({ nodeNames }) => nodeNames.has(node.name));
-      if (node.isRelayedInFull || node.restoredStamp > 0) node.isStranger = false;
     }
   }
 
-  takeStatus(from: Remote, status: Status, offsetMs: number, nowMs: number): void {
-    const { fleet } = this.engine.context;
-    // It passes our changes on to its nodes, so we owe them none if they come here later.
-    const settled = from.settledStamp(fleet.stamp, nowMs);
-    for (const { name, isInSync } of status.nodes) {
-      const node = fleet.named(name);
-      if (node)
-        node.inSyncElsewhereUntilMs = isInSync ? nowMs - from.lagMs + IN_SYNC_MS : -Infinity;
+  /** `heardMs` is when the other sidecar said so. */
+  takeNodes(from: OtherSite, nodes: readonly NodeState[], settled: Settled, heardMs: number): void {
+    for (const { name, isInSync } of nodes) {
+      const node = this.engine.context.fleet.named(name);
+      if (node) node.inSyncElsewhereUntilMs = isInSync ? heardMs + IN_SYNC_MS : -Infinity;
       if (!node || node.isConnected || !isInSync) continue;
-      node.ackedStamp = Math.max(node.ackedStamp, settled);
-      node.clearedStamp = Math.max(node.clearedStamp, from.clearedStamp);
+      // It passes our changes on to its nodes, so we owe them none if they come here later.
+      const { positions } = node;
+      positions.acked = Math.max(positions.acked, settled.stamp);
+      positions.ackedMs = Math.max(positions.ackedMs, settled.atMs);
+      positions.cleared = Math.max(positions.cleared, from.clearedStamp);
+      positions.lostMs = positions.heardMs = heardMs;
+      positions.isOwedRestore = false;
     }
-    for (const { name, version } of status.forgotten) {
+  }
+
+  takeForgotten(forgotten: readonly Forgetting[], nowMs: number): void {
+    const { fleet, clock } = this.engine.context;
+    const { offsetMs } = clock;
+    for (const { name, version } of forgotten) {
       this.forgot(name, version);
       const node = fleet.named(name);
       if (!node || node.isElsewhere || (node.absentSinceMs ?? Infinity) + offsetMs > version)

@@ -1,0 +1,105 @@
+/** Carries out a change that has won, whoever made it, and remembers the value that it replaces. */
+import type { KeySlice } from "../../table/key-index.js";
+import { NONE } from "../../table/rows.js";
+import type { Context } from "../store/context.js";
+import type { SharedTable } from "../store/shared-table.js";
+import type { SummedTable } from "../store/summed-table.js";
+import type { Tag } from "../store/tags.js";
+import { EMPTY, markOfTag, placeOf } from "../values/marks.js";
+import { ANY_NODE, Pasts, WHOLE_ENTRY } from "./pasts.js";
+
+/** A node's first lesson can bring any number of late entries at once. */
+const MAX_LATE_RECORDS = 65_536;
+
+export interface TagChange {
+  readonly value: number;
+  readonly name: number;
+  readonly author: number;
+  readonly version: number;
+  readonly atMs: number;
+}
+
+/** `except` is the ID of a node that no longer has the old value and is not about to be sent it. */
+export function changeTag(
+  table: SummedTable,
+  key: KeySlice,
+  row: number,
+  tag: Tag,
+  { value, name, author, version, atMs }: TagChange,
+  context: Context,
+  except = 0,
+): void {
+  const { tags } = table;
+  const isSame = value === tags.valueOf(row, tag) && name === tags.nameOf(row, tag);
+  if (!isSame) replaceTag(table, key, row, tag, context, except);
+  tags.resend(row, tag.channel);
+  if (!isSame || tags.authorOf(row, tag) === 0) tags.write(row, tag, value, name, author, atMs);
+  tag.versions.set(row, version);
+}
+
+/** For a tag that is cleared. The nodes' parts go with it, so what each had is noted too. */
+export function retireTag(
+  table: SummedTable,
+  key: KeySlice,
+  row: number,
+  tag: Tag,
+  context: Context,
+): void {
+  const { tags, parts } = table;
+  replaceTag(table, key, row, tag, context, 0);
+  for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part)) {
+    const mark = markOfTag(tags.valueIn(part, tag), context.names.nameOf(tags.nameIn(part, tag)));
+    const node = context.fleet.withId(parts.nodeOf(part));
+    if (node && mark !== EMPTY) pastsOf(table, tag, context).add(key, mark, node, 0);
+  }
+}
+
+/** Must come before a shared entry is given another mark, or is cleared. */
+export function replaceEntry(
+  table: SharedTable,
+  key: KeySlice,
+  row: number,
+  context: Context,
+  except = 0,
+): void {
+  const pasts = new Pasts(table.history, WHOLE_ENTRY, context);
+  pasts.add(key, table.marks.ofRow(row), ANY_NODE, table.versions.get(row), except);
+}
+
+/**
+ * For a new shared entry with a mark. Its version tells which nodes have been sent it, unless it
+ * arrived later than it was made.
+ */
+export function beginEntry(
+  table: SharedTable,
+  key: KeySlice,
+  isLate: boolean,
+  author: number,
+  context: Context,
+): void {
+  if (isLate && table.history.rows.count < MAX_LATE_RECORDS) {
+    new Pasts(table.history, WHOLE_ENTRY, context).add(key, EMPTY, ANY_NODE, 0, author);
+  } else if (table.versions.hasColumn) {
+    context.fleet.stamp++;
+  }
+}
+
+function replaceTag(
+  table: SummedTable,
+  key: KeySlice,
+  row: number,
+  tag: Tag,
+  context: Context,
+  except: number,
+): void {
+  const { tags } = table;
+  // An element that was never set is still sent, as 0, if a later one of its array was.
+  if (tags.setLength(row, tag.channel) <= tag.cell.element) return;
+  const mark = markOfTag(tags.valueOf(row, tag), context.names.nameOf(tags.nameOf(row, tag)));
+  const version = tags.changedAtMs(row, tag) + context.clock.offsetMs;
+  pastsOf(table, tag, context).add(key, mark, ANY_NODE, version, except);
+}
+
+function pastsOf(table: SummedTable, tag: Tag, context: Context): Pasts {
+  return new Pasts(table.history, placeOf(tag.cell), context);
+}

@@ -1,0 +1,202 @@
+/**
+ * Decides what a node's report does to a shared table's entry. What is set in it, its mark, goes by
+ * the order of changes. Counts and the lifetime go with the latest touch.
+ */
+import type { Entry } from "../../protocol/entry.js";
+import { NONE } from "../../table/rows.js";
+import type { FleetNode } from "../fleet/fleet.js";
+import type { Context } from "../store/context.js";
+import type { SharedTable } from "../store/shared-table.js";
+import { endOfUpdate, isSameEnd, lifeOf } from "../values/lifetime.js";
+import { EMPTY, EntryMarks } from "../values/marks.js";
+import type { Projection } from "../values/projection.js";
+import { beginEntry, replaceEntry } from "./changes.js";
+import type { Eraser } from "./eraser.js";
+import { NEVER_SET, versionOf, wins } from "./order.js";
+import { ANY_NODE, Pasts, WHOLE_ENTRY } from "./pasts.js";
+import type { Report } from "./report.js";
+
+/** Whether the node holds the row afterwards, lacks it, or is about to lose it to a write of ours. */
+export type Outcome = "held" | "lacked" | "crossed";
+
+/** What the binding knows about one report. Reused. */
+export interface Circumstances {
+  /** The node may have lost the entry, so a lower count or an empty tag is not meant. */
+  isGuarded: boolean;
+  /** Some write of ours to this table is not acknowledged. */
+  isWriting: boolean;
+}
+
+export class EntryRules {
+  private readonly marks: EntryMarks;
+  private readonly pasts: Pasts;
+
+  constructor(
+    private readonly table: SharedTable,
+    private readonly input: Projection,
+    private readonly expireMs: number,
+    private readonly node: FleetNode,
+    private readonly context: Context,
+    private readonly eraser: Eraser,
+  ) {
+    this.marks = new EntryMarks(table.rows, input.slots, context.names);
+    this.pasts = new Pasts(table.history, WHOLE_ENTRY, context);
+  }
+
+  /** `row` may be `NONE`. */
+  hasOtherMark(entry: Entry, row: number): boolean {
+    return this.marks.ofEntry(entry) !== (row === NONE ? EMPTY : this.marks.ofRow(row));
+  }
+
+  /** For a key that has no row, and is selected in the index. Returns the new row, or `NONE`. */
+  insert(entry: Entry, report: Report, nowMs: number): number {
+    const { table, node, context } = this;
+    const endMs = endOfUpdate(entry.ttlMs, this.expireMs, nowMs);
+    if (report.kind === "repeat" || endMs <= nowMs) return NONE;
+    const mark = this.marks.ofEntry(entry);
+    const clearVersion = table.clears?.versionOf(entry) ?? 0;
+    const version = versionOf(context.clock, report.madeMs, nowMs, clearVersion);
+    if (table.clears && this.isCleared(entry, mark, wins(version, clearVersion), report, nowMs))
+      return NONE;
+    const row = table.insert();
+    if (mark !== EMPTY) beginEntry(table, entry, report.madeMs < nowMs, node.id, context);
+    this.input.store(entry, row, nowMs);
+    table.commit(row, node.id, endMs);
+    const isUnset = mark === EMPTY && !this.datesEveryTouch;
+    this.date(row, isUnset ? Math.max(NEVER_SET, clearVersion + 1) : version);
+    return row;
+  }
+
+  update(entry: Entry, row: number, report: Report, how: Circumstances, nowMs: number): Outcome {
+    const { table, node, marks, input } = this;
+    const heldMark = marks.ofRow(row);
+    let mark = marks.ofEntry(entry);
+    if (this.isPast(entry, mark, report)) return "lacked";
+    if (mark === heldMark && this.eraser.isOwed(table, entry, node, report, nowMs)) return "lacked";
+
+    const isNew = mark === EMPTY && heldMark !== EMPTY && !this.hasHadMark(entry, row, report);
+    const hasKept = (how.isGuarded || isNew) && input.keepLarger(entry, row, nowMs);
+    if (hasKept) mark = marks.ofEntry(entry);
+    const isOwn = table.originOf(row) === node.id;
+    const isCrossed = how.isWriting && (!isOwn || table.isCrossed(row));
+    let endMs = endOfUpdate(entry.ttlMs, this.expireMs, nowMs);
+    if (mark !== heldMark) {
+      if (!this.changeMark(entry, row, mark, report, isCrossed, nowMs)) return "lacked";
+    } else if (
+      report.kind !== "live" &&
+      !this.isLaterTouch(entry, row, report, endMs, hasKept, nowMs)
+    ) {
+      return !hasKept && input.equals(entry, row, nowMs) ? "held" : "lacked";
+    } else if (this.datesEveryTouch && !hasKept) {
+      const heldVersion = table.versions.get(row);
+      const version = versionOf(this.context.clock, report.madeMs, nowMs, heldVersion);
+      this.date(row, Math.max(version, heldVersion + 1));
+    }
+    if (hasKept) endMs = Math.max(endMs, table.ends.get(row));
+    input.store(entry, row, nowMs);
+    table.commit(row, node.id, endMs, hasKept && (!isOwn || table.isMixed(row)));
+    if (isCrossed) table.noteCrossed(row);
+    return hasKept ? "lacked" : isCrossed && mark !== heldMark ? "crossed" : "held";
+  }
+
+  /** Other sites have only the version to go by where nothing can be set, or if they are older. */
+  private get datesEveryTouch(): boolean {
+    const { hasOtherSites, hasOlderSite } = this.context.fleet;
+    return hasOtherSites && (hasOlderSite || !this.marks.isNeeded);
+  }
+
+  private date(row: number, version: number): void {
+    const { versions } = this.table;
+    if (versions.hasColumn || this.context.fleet.hasOtherSites) versions.set(row, version);
+  }
+
+  /** An entry is no newer than its last touch, which has to do where it has no version. */
+  private versionOfRow(row: number): number {
+    const touchedMs = this.table.ends.get(row) - lifeOf(this.expireMs);
+    return this.table.versions.get(row) || touchedMs + this.context.clock.offsetMs;
+  }
+
+  /** Returns whether the change wins. The node repeats one that loses until it is sent the row. */
+  private changeMark(
+    entry: Entry,
+    row: number,
+    mark: number,
+    report: Report,
+    isCrossed: boolean,
+    nowMs: number,
+  ): boolean {
+    const { table, node, context } = this;
+    const heldVersion = this.versionOfRow(row);
+    const version = versionOf(context.clock, report.madeMs, nowMs, heldVersion);
+    if (!wins(version, heldVersion)) {
+      this.pasts.add(entry, mark, node, 0);
+      return false;
+    }
+    replaceEntry(table, entry, row, context, isCrossed ? 0 : node.id);
+    this.date(row, version);
+    return true;
+  }
+
+  private isPast(entry: Entry, mark: number, report: Report): boolean {
+    const { pasts, node } = this;
+    return (
+      pasts.has(entry, mark, ANY_NODE, node, report) || pasts.has(entry, mark, node, node, report)
+    );
+  }
+
+  /** If not, an entry without a mark is one that the node made anew, and no lift. */
+  private hasHadMark(entry: Entry, row: number, report: Report): boolean {
+    const { table, node, context } = this;
+    if (table.originOf(row) === node.id && !table.isMixed(row)) return true;
+    const isDated = table.versions.get(row) > 0;
+    const setMs = this.versionOfRow(row) - context.clock.offsetMs;
+    if (
+      Math.min(setMs, table.ends.get(row) - lifeOf(this.expireMs)) <=
+      (isDated ? report.ackedMs : report.sentMs)
+    )
+      return true;
+    return this.pasts.hadValue(entry, ANY_NODE, node, report);
+  }
+
+  /** Whether a key without a row was cleared after what the node has in it was set. */
+  private isCleared(
+    entry: Entry,
+    mark: number,
+    isLater: boolean,
+    report: Report,
+    nowMs: number,
+  ): boolean {
+    const { table, node, eraser } = this;
+    const isOwed = eraser.isOwed(table, entry, node, report, nowMs);
+    if (isOwed) return mark === EMPTY || !isLater || this.isPast(entry, mark, report);
+    // Without `expire`, the zeros that carried out a clear stay on the node.
+    if (report.kind !== "live" && this.input.isBlank(entry) && table.clears?.versionOf(entry))
+      return true;
+    if (isLater) return false;
+    this.pasts.add(entry, mark, node, 0);
+    eraser.repeat(table, entry, nowMs);
+    return true;
+  }
+
+  /** For a report that is not fresh, and has the row's mark. */
+  private isLaterTouch(
+    entry: Entry,
+    row: number,
+    { kind }: Report,
+    endMs: number,
+    hasKept: boolean,
+    nowMs: number,
+  ): boolean {
+    const { table, expireMs } = this;
+    const heldEndMs = table.ends.get(row);
+    const isOwn = table.originOf(row) === this.node.id;
+    if (this.input.equals(entry, row, nowMs)) {
+      // Only the lifetime can be news. A shorter one corrects an undated report of the same node.
+      const isMoved = kind === "lesson" && !isSameEnd(endMs, heldEndMs, expireMs);
+      return isMoved && (endMs > heldEndMs || (isOwn && !hasKept));
+    }
+    if (kind === "lesson") return expireMs === 0 ? isOwn : endMs > heldEndMs;
+    // Without lifetimes to compare, what the node counted while away is taken as the latest.
+    return isOwn || expireMs === 0;
+  }
+}

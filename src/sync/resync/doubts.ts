@@ -1,0 +1,67 @@
+/** One table's reports that hang on the verdict, or lack a date. The latest of each key waits here. */
+import type { TableDefinition } from "../../protocol/definition.js";
+import { Entry, WORDS_PER_VALUE } from "../../protocol/entry.js";
+import type { Report } from "../merge/report.js";
+
+interface Doubt extends Pick<Report, "kind" | "madeMs" | "isLearned"> {
+  readonly ttlMs: number;
+  readonly values: readonly number[];
+  readonly serverKey: string | undefined;
+  readonly arrivedMs: number;
+}
+
+const entry = new Entry();
+
+function textOf({ keyBytes, keyStart, keyLength }: Entry): string {
+  const { buffer, byteOffset } = keyBytes;
+  return Buffer.from(buffer, byteOffset + keyStart, keyLength).toString("latin1");
+}
+
+export class Doubts {
+  private readonly byKey = new Map<string, Doubt>();
+  private readonly words: number;
+
+  constructor({ fields }: TableDefinition) {
+    this.words = fields.reduce(
+      (sum, { type, length }) => sum + WORDS_PER_VALUE[type.kind] * length,
+      0,
+    );
+  }
+
+  get size(): number {
+    return this.byKey.size;
+  }
+
+  has(given: Entry): boolean {
+    return this.byKey.size > 0 && this.byKey.has(textOf(given));
+  }
+
+  put(given: Entry, { kind, madeMs, isLearned }: Report, arrivedMs: number): void {
+    const { ttlMs, serverKey } = given;
+    const values = Array.from(given.values.subarray(0, this.words));
+    this.byKey.set(textOf(given), { kind, madeMs, isLearned, ttlMs, values, serverKey, arrivedMs });
+  }
+
+  delete(given: Entry): void {
+    if (this.byKey.size > 0) this.byKey.delete(textOf(given));
+  }
+
+  /** Fills in `report` for each. */
+  each(report: Report, visit: (entry: Entry, arrivedMs: number) => void): void {
+    for (const [key, doubt] of this.byKey) {
+      entry.keyBytes = Buffer.from(key, "latin1");
+      entry.keyLength = key.length;
+      entry.ttlMs = doubt.ttlMs;
+      entry.serverKey = doubt.serverKey;
+      entry.values.set(doubt.values);
+      report.kind = doubt.kind;
+      report.madeMs = doubt.madeMs;
+      report.isLearned = doubt.isLearned;
+      visit(entry, doubt.arrivedMs);
+    }
+  }
+
+  clear(): void {
+    this.byKey.clear();
+  }
+}

@@ -1,0 +1,71 @@
+/**
+ * Did the node keep its tables while we were apart? This is decided once per connection, from the
+ * keys that this sidecar holds, and every rule goes by it.
+ *
+ * - kept: it has an entry from before the parting. Its reports are true.
+ * - lost: it has none, and asks for a lesson or lacks sums that it had. Its counts add to ours.
+ * - unsure: neither shows, or a restore is half done. The larger count stands.
+ */
+import type { LessonEnd } from "../../protocol/peer.js";
+import type { Positions } from "../fleet/positions.js";
+import type { Verdict } from "../merge/report.js";
+
+/** How exactly a remaining life dates an entry, and so how long a write may take there and back. */
+export const SLACK_MS = 500;
+
+export class Evidence {
+  /** A process that had touched an entry by then is the one that we knew, or its heir. */
+  readonly heardMs: number;
+  /** It asked for a lesson, which only a process without tables does. */
+  hasAsked = false;
+  /** Nothing seen so far speaks against a process that began empty and was taught by no one. */
+  private mayBeNew: boolean;
+  private hasOldEntry = false;
+  /** A shard is not shown all of its sums. So a few are written, to see whether they come back. */
+  private test: "notMade" | "made" | "cameBack" = "notMade";
+
+  /** `isElsewhere`: another sidecar has the node, and may have added its counts already. */
+  constructor({ heardMs, isOwedRestore }: Positions, isElsewhere: boolean) {
+    this.heardMs = isOwedRestore ? -Infinity : heardMs;
+    this.mayBeNew = this.heardMs > -Infinity && !isElsewhere;
+  }
+
+  get mayBeLost(): boolean {
+    return this.mayBeNew && !this.hasOldEntry;
+  }
+
+  get isTesting(): boolean {
+    return this.test !== "notMade";
+  }
+
+  /** Takes an entry of a lesson. `isAsKnown`: it has the values that we have for it. */
+  noteEntry(touchedMs: number, isLearned: boolean, isAsKnown: boolean): void {
+    const marginMs = isLearned || isAsKnown ? SLACK_MS : -SLACK_MS;
+    if (this.heardMs > -Infinity && touchedMs <= this.heardMs + marginMs) this.hasOldEntry = true;
+    if (isLearned) this.mayBeNew = false;
+  }
+
+  noteTestEntry(): void {
+    this.test = "cameBack";
+  }
+
+  /** For when there is more to add up than can be held back. */
+  ruleOutLoss(): void {
+    this.mayBeNew = false;
+  }
+
+  /**
+   * At the end of a lesson. Returns nothing while it is too early to say: an old process may yet hand
+   * its tables over. `beginTest` writes some sums, and returns whether there were any to write.
+   */
+  weigh(end: LessonEnd, beginTest: () => boolean): Verdict | "testing" | undefined {
+    if (this.isTesting) return this.test === "cameBack" || this.hasAsked ? "lost" : "unsure";
+    if (this.heardMs === -Infinity) return "unsure";
+    if (this.hasAsked) return this.mayBeLost ? "lost" : "unsure";
+    if (end === "partial") return undefined;
+    if (this.hasOldEntry) return "kept";
+    if (!this.mayBeLost || !beginTest()) return "unsure";
+    this.test = "made";
+    return "testing";
+  }
+}
