@@ -2,12 +2,14 @@
 import { connect } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
-import { runStickd } from "../cli/run.js";
+import { runProgram } from "../cli/run.js";
 import type { Stickd } from "../support/index.js";
 
-export function operatorOf({ dataDir }: Stickd) {
+export function operatorOf(stickd: Stickd) {
+  const { dataDir } = stickd;
   const socketPath = join(dataDir, "admin.sock");
-  const run = (...words: string[]) => runStickd([...words, "--data-dir", dataDir]);
+  const run = (...words: string[]) =>
+    runProgram(process.execPath, [stickd.main, ...words, "--data-dir", dataDir]);
   return {
     socketPath,
     run,

@@ -13,6 +13,8 @@ export interface StickdOptions {
   /** Flags in addition to `--name`, `--bind`, `--http` and `--data-dir`. */
   args?: string[];
   env?: Record<string, string>;
+  /** The command of another build, such as `releaseMain()`. */
+  main?: string;
 }
 
 export interface LogLine {
@@ -24,6 +26,8 @@ export interface LogLine {
 export class Stickd {
   readonly name: string;
   args: string[];
+  /** The command that the next start runs. */
+  main: string;
   /** Everything that it has printed, across restarts. */
   output = "";
   readonly #env: NodeJS.ProcessEnv;
@@ -37,6 +41,7 @@ export class Stickd {
   ) {
     this.name = options.name ?? "stickd";
     this.args = options.args ?? [];
+    this.main = options.main ?? STICKD_MAIN;
     // Settings in the developer's shell must not change a scenario.
     const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("STICKD_"));
     this.#env = { ...Object.fromEntries(inherited), ...options.env };
@@ -62,10 +67,10 @@ export class Stickd {
   /** Resolves once /readyz answers 200. `args` replace the extra flags from now on. */
   async start(args = this.args): Promise<void> {
     if (this.#child?.alive) throw new Error(`${this.name} is already started`);
-    if (!existsSync(STICKD_MAIN)) throw new Error(`${STICKD_MAIN} is missing: npm run build`);
+    if (!existsSync(this.main)) throw new Error(`${this.main} is missing: npm run build`);
     this.args = args;
     const argv = [
-      ...[STICKD_MAIN, "serve", "--name", this.name, "--data-dir", this.dataDir],
+      ...[this.main, "serve", "--name", this.name, "--data-dir", this.dataDir],
       ...["--bind", `${HOST}:${this.ports.peer}`, "--http", `${HOST}:${this.ports.http}`],
       ...args,
     ];
