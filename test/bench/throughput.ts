@@ -1,5 +1,6 @@
 // Updates per CPU second and memory per entry, beside HAProxy's and as the fleet grows.
 import { setTimeout as sleep } from "node:timers/promises";
+import { RELEASE, releaseMain } from "../support/release.js";
 import type { Scope } from "../support/scope.js";
 import {
   allRounds,
@@ -15,9 +16,11 @@ import {
   type KeyKind,
   type Target,
 } from "./load.js";
-import { scoped, usageOf, type Work } from "./measure.js";
+import { scoped, usageOf, type Figure, type Work } from "./measure.js";
 
 const IDLE_MS = 10_000;
+/** How much slower or larger than the release a build may be. */
+const MAX_REGRESSION = 0.1;
 
 /** Sends the load into a shared table, then reads every entry back. */
 async function intake(scope: Scope, target: Target, keys: number, kind: KeyKind) {
@@ -30,16 +33,16 @@ async function intake(scope: Scope, target: Target, keys: number, kind: KeyKind)
   return { rate: (ROUNDS * keys) / usage.cpuSeconds, bytes: usage.grownBytes / keys };
 }
 
-const stickdIntake = (keys: number, kind: KeyKind) =>
-  scoped(async (scope) => intake(scope, targetOf(await startStickd(scope)), keys, kind));
+const stickdIntake = (keys: number, kind: KeyKind, main?: string) =>
+  scoped(async (scope) => intake(scope, targetOf(await startStickd(scope, { main })), keys, kind));
 
 const haproxyIntake = (keys: number, kind: KeyKind) =>
   scoped(async (scope) => intake(scope, await startHaproxy(scope, kind), keys, kind));
 
 /** Each key is reported by `parts` of the nodes, and every node must receive every sum. */
-function summing(nodes: number, keys: number, parts: number) {
+function summing(nodes: number, keys: number, parts: number, main?: string) {
   return scoped(async (scope) => {
-    const target = targetOf(await startStickd(scope));
+    const target = targetOf(await startStickd(scope, { main }));
     const tables = [loadTable("/load.local"), loadTable("/load.clust")];
     const ownKeys = Math.floor((keys * parts) / nodes);
     const allKeys = (ownKeys * nodes) / parts;
@@ -75,11 +78,31 @@ function summing(nodes: number, keys: number, parts: number) {
   });
 }
 
+type Cost = Record<"rate" | "bytes", number>;
+
+function besideRelease(ours: Cost, released: Cost, unit: string): Figure[] {
+  return [
+    { name: `${RELEASE}, million updates per CPU second`, value: released.rate / 1e6 },
+    {
+      name: `speed, times ${RELEASE}'s`,
+      value: ours.rate / released.rate,
+      atLeast: 1 - MAX_REGRESSION,
+    },
+    { name: `${RELEASE}, bytes per ${unit}`, value: released.bytes },
+    {
+      name: `memory, times ${RELEASE}'s`,
+      value: ours.bytes / released.bytes,
+      atMost: 1 + MAX_REGRESSION,
+    },
+  ];
+}
+
 function sharedWork(kind: KeyKind, title: string, atLeast: number, atMost: number): Work {
   return {
     title,
     async run(keys) {
       const [ours, theirs] = [await stickdIntake(keys, kind), await haproxyIntake(keys, kind)];
+      const released = await stickdIntake(keys, kind, await releaseMain());
       return [
         { name: "stickd, million updates per CPU second", value: ours.rate / 1e6 },
         { name: "HAProxy, million updates per CPU second", value: theirs.rate / 1e6 },
@@ -87,6 +110,7 @@ function sharedWork(kind: KeyKind, title: string, atLeast: number, atMost: numbe
         { name: "stickd, bytes per entry", value: ours.bytes },
         { name: "HAProxy, bytes per entry", value: theirs.bytes },
         { name: "memory, times HAProxy's", value: ours.bytes / theirs.bytes, atMost },
+        ...besideRelease(ours, released, "entry"),
       ];
     },
   };
@@ -98,11 +122,17 @@ export const strings = sharedWork("string", "32-byte string keys into a shared t
 export const pair: Work = {
   title: "Three nodes report every key into a pair, and receive the sums",
   async run(keys) {
-    const [ours, theirs] = [await summing(3, keys, 3), await haproxyIntake(keys, "ip")];
+    const costOf = async (main?: string): Promise<Cost> => {
+      const { rate, bytesPerPart } = await summing(3, keys, 3, main);
+      return { rate, bytes: 3 * bytesPerPart };
+    };
+    const [ours, theirs] = [await costOf(), await haproxyIntake(keys, "ip")];
+    const released = await costOf(await releaseMain());
     return [
       { name: "stickd, million incoming updates per CPU second", value: ours.rate / 1e6 },
       { name: "speed, times HAProxy merely storing", value: ours.rate / theirs.rate, atLeast: 1 },
-      { name: "stickd, bytes per key with its three parts", value: 3 * ours.bytesPerPart },
+      { name: "stickd, bytes per key with its three parts", value: ours.bytes },
+      ...besideRelease(ours, released, "key"),
     ];
   },
 };
