@@ -1,18 +1,42 @@
 // `npm run soak [-- --seconds N --seed N]`: real HAProxy under traffic, while nodes reload and die,
-// stickd is killed, links are cut and a peer reads nothing. Then it checks what must have held.
+// stickd is killed, links are cut and a peer reads nothing. Then every node, and a new one, must
+// read what the ledger says.
 import assert from "node:assert/strict";
 import { Agent } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
-import { isDeepStrictEqual, parseArgs } from "node:util";
+import { parseArgs } from "node:util";
+import { operatorOf } from "../admin/operator.js";
 import { quantile, residentBytes, scoped } from "../bench/measure.js";
 import { Dice } from "../simulation/clock.js";
+import { stored } from "../support/crash.js";
+import { VERSIONS } from "../support/find-haproxy.js";
 import { startFleet, type Fleet } from "../support/fleet.js";
-import type { Haproxy } from "../support/haproxy.js";
+import { Haproxy } from "../support/haproxy.js";
+import { lookUp, lookupRules } from "../support/lookup.js";
 import type { Scope } from "../support/scope.js";
 import { table } from "../support/scripted-peer.js";
+import { Custody, type SidecarView } from "./custody.js";
 import { startDeafPeer } from "./deaf-peer.js";
+import { Ledger, type Deed } from "./ledger.js";
+import { judge } from "./verdict.js";
 
-const KEYS = 300;
+/** These are counted all through the run. */
+const LASTING_KEYS = 100;
+/** These are counted for a few seconds each, so that one fault's excuses cannot hide another's loss. */
+const PASSING_KEYS = 60;
+const NEW_KEYS_PER_SECOND = 10;
+/** Keys are changed in turn, so two changes of one key are much more than a round trip apart. */
+const BAN_KEYS = 20;
+const CHANGE_INTERVAL_MS = 200;
+/** Where a node writes a ban, and where rules read it: in a shared table, and as a tag. */
+const BANS = [
+  { written: "bans", read: "bans" },
+  { written: "users.local", read: "users.clust" },
+];
+const LOOK_INTERVAL_MS = 100;
+/** A node that is seldom in sync has nearly everything excused, which must not pass for success. */
+const MIN_OWED_SHARE = 0.25;
+const MAX_SHOWN = 40;
 /** stickd is not killed in the last part of the run, so that a leak has time to show. */
 const KILLING_SHARE = 0.5;
 /** A shorter run ends before memory has levelled off. */
@@ -28,77 +52,145 @@ assert(
   "usage: npm run soak -- [--seconds 10+] [--seed N]",
 );
 
-class Soak {
+class Soak implements SidecarView {
   readonly dice = new Dice(seed);
+  readonly ledger = new Ledger("hits.clust");
   readonly faults: Record<string, number> = {};
-  /** Those that had reached a second node. */
-  readonly bans: string[] = [];
+  readonly history: string[] = [];
   readonly memory: number[] = [];
-  attempts = 0;
-  answers = 0;
+  readonly custodies: Custody[];
+  readonly name: string;
+  #requests = 0;
+  /** When stickd died, while it is dead. */
+  #downSinceMs = Infinity;
   readonly #startMs = performance.now();
   /** What a fault is working on just now. */
   readonly #busy = new Set<object>();
+  /** The last change of each node to each key. */
+  readonly #lastChanges = new Map<string, Deed>();
 
   constructor(
-    private readonly scope: Scope,
+    scope: Scope,
     private readonly fleet: Fleet,
-  ) {}
+  ) {
+    this.name = fleet.stickd.name;
+    this.custodies = fleet.nodes.map((node) => new Custody(scope, node, this));
+  }
 
   get progress(): number {
     return (performance.now() - this.#startMs) / 1000 / seconds;
   }
 
-  /** Each request counts for a lasting key, and for a new one that ends in seconds. */
-  async traffic(node: Haproxy): Promise<void> {
+  wasUpSince(timeMs: number): boolean {
+    return timeMs < this.#downSinceMs;
+  }
+
+  async isInSyncWith({ name }: Haproxy): Promise<boolean> {
+    const peers = await operatorOf(this.fleet.stickd).say("show peers");
+    return new RegExp(`^id=${name} .*in_sync=true`, "m").test(peers);
+  }
+
+  /** Each request counts for a key of the ledger, and for a new one that ends in seconds. */
+  async traffic(custody: Custody): Promise<void> {
+    const { dice } = this;
+    const { node } = custody;
     const agent = new Agent({ keepAlive: true });
     while (this.progress < 1) {
-      const path = `/?key=${this.dice.between(1, KEYS)}&once=${++this.attempts}`;
+      const passed = Math.floor(this.progress * seconds * NEW_KEYS_PER_SECOND);
+      const key = dice.chance(0.5)
+        ? dice.between(1, LASTING_KEYS)
+        : LASTING_KEYS + passed + dice.between(1, PASSING_KEYS);
+      const path = `/?key=${key}&once=${++this.#requests}`;
       // An old worker would count what it is sent for no one, so a reload ends the connection.
       if (this.#busy.has(node)) agent.destroy();
-      await node.request({ agent, path }).then(
-        () => this.answers++,
-        () => sleep(50),
-      );
-      await sleep(2);
+      const deed = this.ledger.request(key);
+      await custody.perform(deed, () => node.request({ agent, path }));
+      await sleep(deed.isAnswered ? 2 : 50);
     }
     agent.destroy();
   }
 
-  async banning(): Promise<void> {
-    for (let key = 1; this.progress < 1; key++, await sleep(200)) {
-      const [from, to] = [0, 1].map(
-        (step) => this.fleet.nodes[(key + step) % this.fleet.nodes.length],
+  async watching(custody: Custody): Promise<void> {
+    for (; this.progress < 1; await sleep(LOOK_INTERVAL_MS)) await custody.look();
+    await custody.look();
+  }
+
+  /** An operator's command can wait for slow nodes, so the next change does not wait for it. */
+  async changing(): Promise<void> {
+    const changes = [];
+    for (let turn = 0; this.progress < 1; turn++, await sleep(CHANGE_INTERVAL_MS)) {
+      const { written, read } = BANS[turn % BANS.length];
+      const key = Math.floor(turn / BANS.length) % BAN_KEYS;
+      // Each ban has a value of its own, so a reading tells which change stands.
+      const value = this.dice.chance(0.6) ? turn + 1 : 0;
+      changes.push(
+        this.dice.chance(0.3)
+          ? this.#order(read, key, value)
+          : this.#changeOn(this.dice.pick(this.custodies), written, read, key, value),
       );
-      try {
-        await from.set("fleet/bans", String(key), { gpt0: 1 });
-        await sleep(150);
-        if (/gpt0=1/.test(await to.command(`show table fleet/bans key ${key}`)))
-          this.bans.push(String(key));
-      } catch {
-        // One of the two was down, so the ban promised nothing.
-      }
     }
+    await Promise.all(changes);
+  }
+
+  async #order(table: string, key: number, value: number): Promise<void> {
+    const command = value
+      ? `set table ${table} key ${key} data.gpt0 ${value}`
+      : `clear table ${table} key ${key}`;
+    const deed = this.ledger.change(
+      table,
+      key,
+      value,
+      this.#dated(`an operator's ${value ? "set" : "clear"}`),
+    );
+    const answer = await operatorOf(this.fleet.stickd)
+      .say(command)
+      .catch(() => "");
+    deed.isAnswered = answer.includes("stored=true");
+  }
+
+  async #changeOn(custody: Custody, written: string, read: string, key: number, value: number) {
+    const { node } = custody;
+    const id = `${node.name} ${written} ${key}`;
+    if (value === 0) {
+      // A 0 is a lift only where there is a ban, and one that stickd can know of.
+      const held = await lookUp(node, written, key, "gpt0").catch(() => 0);
+      const last = this.#lastChanges.get(id);
+      if (held === 0 || (last && custody.holdsAlone(last))) return;
+    }
+    const deed = this.ledger.change(
+      read,
+      key,
+      value,
+      this.#dated(`${node.name}'s ${value ? "ban" : "lift"}`),
+    );
+    this.#lastChanges.set(id, deed);
+    await custody.perform(deed, () => node.set(`fleet/${written}`, String(key), { gpt0: value }));
+  }
+
+  #dated(what: string): string {
+    return `${what} at ${(this.progress * seconds).toFixed(1)} s`;
   }
 
   /** Two of these run at once. They go through the faults in turn, so that a short run has each. */
   async disturbing(first: number): Promise<void> {
     const { dice, fleet } = this;
     const pause = (mostMs: number) => sleep(dice.between(0, Math.min(mostMs, seconds * 80)));
-    const faults: Record<string, (node: Haproxy) => Promise<unknown>> = {
-      reloads: (node) => node.reload(),
-      "node kills": (node) =>
-        node
-          .kill()
-          .then(() => pause(2000))
-          .then(() => node.start()),
-      cuts: ({ link }) => (link.cut(), pause(7000).then(() => link.heal())),
-      "stickd kills": () =>
-        fleet.stickd
-          .kill()
-          .then(() => pause(2000))
-          .then(() => fleet.stickd.start()),
-      stalls: ({ link }) => (
+    const faults: Record<string, (custody: Custody) => Promise<unknown>> = {
+      reloads: (custody) => custody.reload(),
+      "node kills": async (custody) => {
+        await custody.kill();
+        await pause(2000);
+        await custody.node.start();
+      },
+      cuts: ({ node: { link } }) => (link.cut(), pause(7000).then(() => link.heal())),
+      "stickd kills": async () => {
+        await fleet.stickd.kill();
+        this.#downSinceMs = performance.now();
+        await pause(2000);
+        this.#downSinceMs = Infinity;
+        await fleet.stickd.start();
+      },
+      stalls: ({ node: { link } }) => (
         link.stall(dice.pick(["up", "down"])),
         pause(7000).then(() => link.heal())
       ),
@@ -106,11 +198,14 @@ class Soak {
     const names = Object.keys(faults);
     for (let turn = first; this.progress < 0.95; turn++, await pause(4000)) {
       const name = names[turn % names.length];
-      const node = dice.pick(fleet.nodes.filter((each) => !this.#busy.has(each)));
+      const custody = dice.pick(this.custodies.filter(({ node }) => !this.#busy.has(node)));
+      const { node } = custody;
       const target = name === "stickd kills" ? fleet.stickd : node;
       if (this.#busy.has(target) || (target !== node && this.progress > KILLING_SHARE)) continue;
       this.#busy.add(target);
-      await faults[name](node);
+      const event = this.#dated(`${name}: ${target.name}`);
+      await faults[name](custody);
+      this.history.push(this.#dated(`${event}, over`));
       this.#busy.delete(target);
       this.faults[name] = (this.faults[name] ?? 0) + 1;
     }
@@ -122,44 +217,6 @@ class Soak {
         this.memory.push(residentBytes(this.fleet.stickd.pid!));
       }
     }
-  }
-
-  /** Returns the requests that the fleet has counted. */
-  async checkSums(): Promise<number> {
-    const counts = async (node: Haproxy, name: string) =>
-      new Map((await node.table(name)).map(({ key, data }) => [key, Number(data.http_req_cnt)]));
-    const sums = new Map<string, number>();
-    const wrongNodes = async () => {
-      sums.clear();
-      for (const local of await this.fleet.each((node) => counts(node, "fleet/hits.local"))) {
-        for (const [key, count] of local) sums.set(key, (sums.get(key) ?? 0) + count);
-      }
-      const clusters = await this.fleet.each((node) => counts(node, "fleet/hits.clust"));
-      return clusters.flatMap((cluster, index) => {
-        const wrong = [...sums].filter(([key, sum]) => cluster.get(key) !== sum).slice(0, 5);
-        const shown = wrong.map(([key, sum]) => `${key} is ${cluster.get(key)}, not ${sum}`);
-        return isDeepStrictEqual(cluster, sums) ? [] : [`lb${index + 1}: ${shown.join("; ")}`];
-      });
-    };
-    await this.scope.waitFor(wrongNodes, [], 30_000);
-    return [...sums.values()].reduce((total, sum) => total + sum, 0);
-  }
-
-  async checkBans(): Promise<void> {
-    assert(this.bans.length > 0, "no ban ever spread");
-    const missing = () =>
-      this.fleet.each(async (node) => {
-        const held = new Set(
-          (await node.table("fleet/bans"))
-            .filter(({ data }) => data.gpt0 === 1)
-            .map(({ key }) => key),
-        );
-        return this.bans.filter((key) => !held.has(key));
-      });
-    await this.scope.waitFor(
-      missing,
-      this.fleet.nodes.map(() => []),
-    );
   }
 
   checkMemory(): string {
@@ -178,15 +235,19 @@ class Soak {
 await scoped(async (scope) => {
   console.log(`Soaking for ${seconds} s with seed ${seed}.`);
   const fleet = await startFleet(scope, {
-    nodes: ["2.6", "3.0", "3.2"],
+    nodes: VERSIONS,
     link: { delayMs: 1 },
     tables: `
-      table hits.local type integer size 10k expire 24h store http_req_cnt
-      table hits.clust type integer size 30k expire 24h store http_req_cnt
+      table hits.local type integer size 1m expire 24h store http_req_cnt
+      table hits.clust type integer size 1m expire 24h store http_req_cnt
       table once.local type integer size 100k expire 5s store gpt0,conn_cur,http_req_rate(2s)
       table once.clust type integer size 300k expire 5s store gpt0,conn_cur,http_req_rate(2s)
+      table users.local type integer size 1k expire 24h store gpt0
+      table users.clust type integer size 1k expire 24h store gpt0
       table bans type integer size 1m expire 24h store gpt0`,
     rules: `
+      ${lookupRules(["hits.clust"], ["http_req_cnt"])}
+      ${lookupRules(["bans", "users.local", "users.clust"], ["gpt0"])}
       http-request track-sc0 urlp(key) table fleet/hits.local
       http-request track-sc1 urlp(once) table fleet/once.local
       http-request sc-set-gpt0(1) int(1)`,
@@ -199,28 +260,40 @@ await scoped(async (scope) => {
   startDeafPeer(scope, fleet.stickd.ports.peer, [once]);
 
   const soak = new Soak(scope, fleet);
+  // A key that is never touched again, so that the wire can always tell a restart from steady traffic.
+  for (const custody of soak.custodies) {
+    await custody.perform(soak.ledger.request(0), () => custody.node.request({ path: "/?key=0" }));
+  }
+  await stored(scope, fleet);
   await Promise.all([
-    fleet.each((node) => soak.traffic(node)),
-    soak.banning(),
+    ...soak.custodies.flatMap((custody) => [soak.traffic(custody), soak.watching(custody)]),
+    soak.changing(),
     soak.disturbing(0),
     soak.disturbing(3),
     soak.sampling(),
   ]);
-  console.log(
-    `Faults: ${Object.entries(soak.faults)
-      .map(([name, count]) => `${count} ${name}`)
-      .join(", ")}.`,
-  );
-  const counted = await soak.checkSums();
-  assert(
-    counted <= soak.attempts,
-    `${counted} requests are counted, and ${soak.attempts} were sent`,
-  );
-  console.log(
-    `Every cluster table equals the sum of the local ones: ${counted} of ${soak.answers} requests.`,
-  );
-  await soak.checkBans();
-  console.log(`All ${soak.bans.length} bans are on every node.`);
+  const faults = Object.entries(soak.faults).map(([name, count]) => `${count} ${name}`);
+  console.log(`Faults: ${faults.join(", ")}.`);
+  for (const kind of ["requests", "changes"] as const) {
+    const { answered, owed, excuses } = soak.ledger.summary(kind);
+    console.log(`Of ${answered} ${kind}, ${owed} must stand. The others may be lost: ${excuses}.`);
+    assert(owed > answered * MIN_OWED_SHARE, `too many ${kind} are excused to judge by the rest`);
+  }
+
+  const newcomer = await Haproxy.create(scope, "new");
+  await newcomer.start({ ...fleet.nodes[0].config });
+  const nodes = [...fleet.nodes, newcomer];
+  const wrong = await judge(nodes, [...soak.ledger.bans(), ...soak.ledger.counts()]);
+  for (const node of nodes) {
+    await scope
+      .waitFor(() => soak.isInSyncWith(node))
+      .catch(() => wrong.push(`${node.name} is not in sync`));
+  }
+  if (wrong.length > 0) {
+    console.error([...soak.history, ...wrong.slice(0, MAX_SHOWN)].join("\n"));
+    assert.fail(`${wrong.length} results are wrong`);
+  }
+  console.log("Every node, and a new one, reads the requests served and the last changes.");
   const errors = fleet.stickd.logs.filter(({ level }) => level === "error");
   assert.deepEqual(errors, [], "stickd logged errors");
   console.log(`Memory: ${soak.checkMemory()}.`);

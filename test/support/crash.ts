@@ -3,14 +3,32 @@ import type { Fleet } from "./fleet.js";
 import type { Haproxy } from "./haproxy.js";
 import type { Scope } from "./scope.js";
 
-/** How many of the node's tables have changes that the peer has not acknowledged. */
-export async function unacknowledged(node: Haproxy, peer: string): Promise<number> {
+/** For one table: the ID of the node's latest change, and the latest that a peer has acknowledged. */
+export interface UpdateMarks {
+  local: number;
+  acked: number;
+}
+
+export async function updateMarks(node: Haproxy, peer: string): Promise<UpdateMarks[]> {
   const peers = (await node.command("show peers")).split(/(?= id=\S+\((?:local|remote))/);
   const tables = peers.filter((text) => text.startsWith(` id=${peer}(`)).join("");
   const marks = [...tables.matchAll(/ update=(\d+)\s+table:.* localupdate=(\d+)/g)];
   if (marks.length === 0) throw new Error(`cannot read "show peers": ${tables}`);
-  // Update IDs wrap, and their top bit is a flag.
-  return marks.filter(([, acked, local]) => (Number(local) - Number(acked)) << 1 > 0).length;
+  return marks.map(([, acked, local]) => ({ local: Number(local), acked: Number(acked) }));
+}
+
+// Update IDs wrap, and their top bit is a flag.
+const isBehind = (acked: number, local: number) => (local - acked) << 1 > 0;
+
+/** Whether the changes that a process had made `then` are acknowledged `now`. */
+export function isAcknowledged(then: UpdateMarks[], now: UpdateMarks[]): boolean {
+  return !then.some(({ local }, table) => isBehind(now[table].acked, local));
+}
+
+/** How many of the node's tables have changes that the peer has not acknowledged. */
+export async function unacknowledged(node: Haproxy, peer: string): Promise<number> {
+  return (await updateMarks(node, peer)).filter(({ acked, local }) => isBehind(acked, local))
+    .length;
 }
 
 /** Waits until stickd has acknowledged every node's changes, which means that they are on disk. */
