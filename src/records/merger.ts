@@ -13,7 +13,7 @@ import { isSameList } from "../sync/fleet/table-lists.js";
 import type { Order } from "../sync/merge/eraser.js";
 import type { KeySlice } from "../table/key-index.js";
 import { NONE } from "../table/rows.js";
-import { beginEntry, changeTag, replaceEntry } from "../sync/merge/changes.js";
+import { beginEntry, changeTag, redateEntry, replaceEntry } from "../sync/merge/changes.js";
 import { wins } from "../sync/merge/order.js";
 import type { SummedTable } from "../sync/store/summed-table.js";
 import { EMPTY } from "../sync/values/marks.js";
@@ -210,6 +210,8 @@ export class Merger {
         (isSameMark && !isSame && laterMs) ||
         reader.compareTo(row);
       if (!wins(version, table.versions.get(row), tie)) return;
+      if (isSameMark && mark !== EMPTY && version > table.versions.get(row))
+        redateEntry(table, reader.currentKey, row, context);
       // The same update of a node that is connected to both.
       if (isSame) {
         table.versions.set(row, version);

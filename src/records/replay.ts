@@ -45,6 +45,12 @@ export class Replay {
     }
   }
 
+  /** Versions are close to the time of day, so that they keep their meaning if Redis is added. */
+  setTimeOfDay(wallMs: number, engineMs: number): void {
+    const { clock } = this.engine.context;
+    clock.offsetMs = Math.max(clock.offsetMs, Math.floor(wallMs - engineMs));
+  }
+
   /** Readies the engine to run from `nowMs`. What this removes must reach the journal too. */
   finish(nowMs: number): void {
     const { engine } = this;
@@ -233,6 +239,7 @@ export class Replay {
           uptimeMs: reader.float(),
           bootId: reader.text(255),
         };
+        this.setTimeOfDay(reading.wallMs, engineMs);
         this.anchor = { engineMs, reading };
         this.lastMs = Math.max(this.lastMs, engineMs);
         break;

@@ -96,6 +96,7 @@ export class Storage {
     const originMs = clock.elapsedMs() - nowMs;
     const storage = new Storage(engine, new Folder(disk, loaded), clock, originMs, notify);
     storage.recorder.writer.setTime(nowMs);
+    replay.setTimeOfDay(clock.read().wallMs, nowMs);
     replay.finish(nowMs);
     if (replay.dropUnwanted() || !loaded.isSynced) storage.recorder.abandon();
     storage.isGapExpected = storage.recorder.hasGap;

@@ -7,7 +7,7 @@ import { randomSeed } from "../table/hash.js";
 import { hasTooLongLists, leastMissed, trimLists } from "./store/absentees.js";
 import { Catalog, type Table } from "./store/catalog.js";
 import type { Context } from "./store/context.js";
-import { LONE_OFFSET_MS } from "./fleet/clock.js";
+import { FIRST_OFFSET_MS } from "./fleet/clock.js";
 import { adopt } from "./merge/adoption.js";
 import { heldByAnyone } from "./merge/pasts.js";
 import { Eraser } from "./merge/eraser.js";
@@ -71,7 +71,7 @@ export class Engine implements LinkHost {
       fleet: new Fleet(),
       names,
       seed: randomSeed(random),
-      clock: { offsetMs: LONE_OFFSET_MS },
+      clock: { offsetMs: FIRST_OFFSET_MS },
     };
     this.catalog = new Catalog(options, this.context, this.notify);
     this.statusTable = new StatusTable(this.context.fleet, this.notify);

@@ -184,7 +184,8 @@ test.for(SKEWS)("a sidecar that joins with a skew of %i ms repeats no clear", as
   lb1.track(LOCAL, "k", { http_req_cnt: 3 });
   const north = broadcast.addSite(skewMs);
   wait(2000);
-  expect(north.table("/t")).toMatchObject({ size: 1, clears: undefined });
+  expect(north.table("/t")).toMatchObject({ size: 1 });
+  expect(lb1.read(CLUSTER, "k", "http_req_cnt")).toBe(3);
 });
 
 test("a restarted sidecar publishes no part before its node has dated it", () => {

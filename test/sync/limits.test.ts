@@ -55,7 +55,7 @@ test("past the limit on tables one is ignored, until a departed peer's newest gi
   work();
   expect(logged("TABLE_DISPLACED")).toMatchObject([{ table: "/junk2046", entries: 1 }]);
   // It is asked again for what was dropped meanwhile.
-  expect(real.link.isLearning).toBe(true);
+  expect(real.link.resync.isReading).toBe(true);
   real.put(0, u32(1));
   expect(sizeOf("/hits.local")).toBe(1);
 

@@ -89,9 +89,9 @@ describe("lessons", () => {
 
   test.for([
     ["a known node", true, "restart", "inSync"],
-    ["a new node", true, "join", "seeksTeacher"],
+    ["a new node", true, "join", "inSync"],
     ["a known node, without relaying", false, "restart", "seeksTeacher"],
-  ] as const)("%s is answered as far as stickd can vouch", ([, relay, event, state]) => {
+  ] as const)("%s is answered finished only if stickd relays", ([, relay, event, state]) => {
     const { world, nodes, wait } = fleet([COUNTS], { relay });
     if (event === "restart") nodes[0].restart();
     else world.addNode(COUNTS);
@@ -99,7 +99,7 @@ describe("lessons", () => {
     expect(world.nodes.at(-1)!.process.state).toBe(state);
   });
 
-  test("a node that started long before it could connect gets its counts back", () => {
+  test("a node that started long before it could connect has its counts added", () => {
     const { world, nodes, wait, readings } = fleet([COUNTS, COUNTS]);
     nodes[0].track(LOCAL, "k", { gpc0: 10 });
     nodes[1].track(LOCAL, "k", { gpc0: 20 });
@@ -108,12 +108,12 @@ describe("lessons", () => {
     nodes[0].track(LOCAL, "k", { gpc0: 1 });
     world.settle();
     expect([readings("gpc0", LOCAL), readings("gpc0")]).toEqual([
-      [10, 20],
-      [30, 30],
+      [11, 20],
+      [31, 31],
     ]);
   });
 
-  test("a node that lacks only a tag keeps what it counts during the restore", () => {
+  test("a node that lifts a ban as it reconnects keeps what it counts meanwhile", () => {
     const { world, nodes, wait, readings } = fleet([pair("gpt0 gpc0")], {}, { delayMs: () => 20 });
     nodes[0].set(LOCAL, "k", { gpt0: 1, gpc0: 5 });
     wait(100);
@@ -122,7 +122,7 @@ describe("lessons", () => {
     wait(50);
     nodes[0].track(LOCAL, "k", { gpc0: 1 });
     world.settle();
-    expect([readings("gpt0", LOCAL), readings("gpc0", LOCAL)]).toEqual([[1], [6]]);
+    expect([readings("gpt0", LOCAL), readings("gpc0", LOCAL)]).toEqual([[0], [6]]);
   });
 
   test("a rate with the old counts and a new start replaces the part", () => {

@@ -198,10 +198,11 @@ test("a repeat that arrives after we ask for a second lesson is no live update",
   const { away } = redundant();
   const [link] = away.engine.links;
   const { node, resync, peerTables } = link;
-  const state = { node, resync, isLearning: true, isListed: true, hasTimedUpdates: true };
+  resync.learning.on("asked");
+  const state = { node, resync, hasTimedUpdates: true };
   const inbox = new Inbox(1, peerTables.definitions[0], { ...state, updated() {} });
   const kinds: string[] = [];
-  inbox.binding = { ...IGNORED, report: (_entry, kind) => void kinds.push(kind) };
+  inbox.binding = { ...IGNORED, report: (_entry, { kind }) => void kinds.push(kind) };
   const update = (id: number, ttlMs: number) =>
     inbox.update(id, Object.assign(new Entry(), { ttlMs }), away.now());
   update(5, 1000);

@@ -4,7 +4,7 @@ export interface VersionClock {
 }
 
 /**
- * For a sidecar without Redis. It is longer than any `expire`, so that a change from before the
- * engine's clock began still has a version above 0. With Redis all sites share a larger one.
+ * Until the time of day is known. It is longer than any `expire`, so that a change from before the
+ * engine's clock began still has a version above 0.
  */
-export const LONE_OFFSET_MS = 2 ** 33;
+export const FIRST_OFFSET_MS = 2 ** 33;

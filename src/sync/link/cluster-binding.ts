@@ -4,6 +4,7 @@ import type { Entry } from "../../protocol/entry.js";
 import type { Cursor } from "../../table/change-log.js";
 import { NONE, Scan } from "../../table/rows.js";
 import type { Binding, Weight, Wire } from "./binding.js";
+import { wins } from "../merge/order.js";
 import type { Report } from "../merge/report.js";
 import type { CopyReader } from "./copy-reader.js";
 import { isTagKind } from "../values/layout.js";
@@ -84,17 +85,14 @@ export class ClusterBinding implements Binding {
     return this.tagFeeds.every(({ channel, cursor }) => channel.changes.isCaughtUp(cursor));
   }
 
-  weigh(entry: Entry, report: Report): Weight {
-    const { table, definition } = this;
+  weigh(entry: Entry, report: Report, nowMs: number): Weight {
     const { evidence } = this.wire.resync;
-    table.index.select(entry);
-    if (report.kind !== "lesson" || table.index.find() === NONE) return "plain";
+    this.table.index.select(entry);
+    const key = report.kind === "lesson" ? this.table.index.find() : NONE;
+    if (key === NONE) return "plain";
     if (evidence.isTesting) evidence.noteTestEntry();
-    // A blank entry may be the test of another sidecar, which is no restore.
-    const isWritten =
-      report.isLearned && (this.rules.leavesOutOwnPart || !this.rules.reader.isBlank(entry));
-    const touchedMs = definition.expireMs > 0 ? report.madeMs : isWritten ? -Infinity : Infinity;
-    evidence.noteEntry(touchedMs, isWritten, report.isLearned);
+    else if (this.rules.leavesOutOwnPart || !this.rules.reader.isTest(entry, key, nowMs))
+      evidence.noteEntry(report, false);
     return "plain";
   }
 
@@ -104,8 +102,19 @@ export class ClusterBinding implements Binding {
     (this.tester ??= this.wire.senderFor({ ...this.definition, fields: [] })).send();
   }
 
-  report(): void {
-    // A node's lesson includes what it learned from us.
+  /** A copy is no input, but one that has outlived a clear must go. */
+  report(entry: Entry, report: Report, nowMs: number): void {
+    const { table } = this;
+    const { eraser, node, context, resync } = this.wire;
+    if (!table.clears || report.kind !== "lesson" || this.rules.reader.isBlank(entry)) return;
+    const madeMs = this.definition.expireMs > 0 ? report.madeMs : -Infinity;
+    const clearVersion = table.clears.versionOf(entry);
+    if (clearVersion === 0 || wins(madeMs + context.clock.offsetMs, clearVersion)) return;
+    if (eraser.isOwed(table, entry, node, report, nowMs) || resync.twin.lostMs > -Infinity) return;
+    table.index.select(entry);
+    // Without Redis, it can only be the work of another shard or of the other sidecar of a pair.
+    if (table.index.find() === NONE && context.fleet.hasOtherSites)
+      eraser.repeat(table, entry, nowMs);
   }
 
   inspect(entry: Entry, nowMs: number): void {

@@ -11,7 +11,7 @@ import type { Catalog } from "../store/catalog.js";
 import { GRACE_MS } from "../store/connections.js";
 import { SELF } from "../fleet/fleet.js";
 import { changeTag } from "../merge/changes.js";
-import { wins } from "../merge/order.js";
+import { NEVER_SET, wins } from "../merge/order.js";
 import { SLACK_MS } from "../resync/verdict.js";
 import { isTagKind } from "../values/layout.js";
 import { isForever, isSameEnd, lifeOf } from "../values/lifetime.js";
@@ -57,16 +57,21 @@ export class CopyReader {
     const { shortestMs, longestMs } = (this.lives ??= this.findLives());
     if (this.definition.expireMs === 0 || isForever(longestMs)) {
       this.noteCounts(entry);
-      twin.isSeen ||= twin.lostMs === -Infinity || this.isAhead(entry, key, nowMs);
+      const isAhead = twin.lostMs === -Infinity || this.isAhead(entry, key, nowMs);
+      twin.isSeen ||= isAhead;
+      twin.hasOurKeys ||= isAhead && key !== NONE;
       return;
     }
     const endMs = nowMs + entry.ttlMs;
     if (twin.stage !== "firstLesson") twin.noteWrite(endMs - shortestMs);
     const isNew = twin.isSinceParting(endMs - longestMs) && !this.isKeptByUs(key, endMs);
-    twin.isSeen ||= isNew;
+    twin.isSeen ||= isNew || this.hasUnknownTag(entry, key);
+    twin.hasOurKeys ||= isNew && key !== NONE;
     // Sidecars with Redis tell each other of tag changes, and in their true order.
     if (key === NONE || context.fleet.hasOtherSites || twin.stage !== "secondLesson") return;
-    if (isNew && twin.isComplete) this.adoptTags(entry, key, endMs - longestMs, nowMs);
+    if (!twin.isComplete || this.isTest(entry, key, nowMs)) return;
+    const isUnattended = table.endOf(key) > endMs + SLACK_MS;
+    this.adoptTags(entry, key, isNew ? endMs - longestMs : -Infinity, isUnattended, nowMs);
   }
 
   isBlank(entry: Entry): boolean {
@@ -127,7 +132,13 @@ export class CopyReader {
     });
   }
 
-  private adoptTags(entry: Entry, key: number, writtenMs: number, nowMs: number): void {
+  private adoptTags(
+    entry: Entry,
+    key: number,
+    writtenMs: number,
+    isUnattended: boolean,
+    nowMs: number,
+  ): void {
     const { tags } = this.table;
     const { node, context } = this.wire;
     for (const slot of this.slots) {
@@ -135,7 +146,13 @@ export class CopyReader {
       if (!tag) continue;
       const value = entry.values[slot.word];
       if (value === tags.valueOf(key, tag)) continue;
-      if (value !== 0 && !this.isHeld(key, tag, value)) continue;
+      if (value !== 0 && !this.isHeld(key, tag, value)) {
+        // We wrote it just before a crash, and it has been lifted since.
+        const lift = { value: 0, name: NO_NAME, author: node.id, version: NEVER_SET, atMs: nowMs };
+        if (isUnattended && tags.authorOf(key, tag) === 0)
+          changeTag(this.table, entry, key, tag, lift, context);
+        continue;
+      }
       // The other sidecar wrote the copy after the last touch that it heard of, and knew better than we.
       if (!wins(writtenMs + SLACK_MS + context.clock.offsetMs, tag.versions.get(key))) continue;
       const serverKey = tag.keyName === NO_COLUMN ? undefined : entry.serverKey;
@@ -144,6 +161,24 @@ export class CopyReader {
       const change = { value, name, author: node.id, version, atMs: nowMs };
       changeTag(this.table, entry, key, tag, change, context);
     }
+  }
+
+  /** A blank copy of a key with counts is what another sidecar's test for a lost table leaves. */
+  isTest(entry: Entry, key: number, nowMs: number): boolean {
+    const { table } = this;
+    if (!this.isBlank(entry)) return false;
+    table.merge(key, nowMs);
+    return this.slots.some(
+      ({ kind, column }) => !isTagKind(kind) && table.rows.get(key, column) > 0,
+    );
+  }
+
+  private hasUnknownTag({ values }: Entry, key: number): boolean {
+    const { tags } = this.table;
+    return this.slots.some((slot) => {
+      const tag = isTagKind(slot.kind) && slot.kind !== "serverKey" && tags.tagOf(slot);
+      return tag && values[slot.word] !== 0 && (key === NONE || tags.authorOf(key, tag) === 0);
+    });
   }
 
   private isHeld(key: number, tag: Tag, value: number): boolean {

@@ -132,11 +132,8 @@ export class Inbox implements UpdateSink {
     const weight = this.binding.weigh(entry, report, nowMs);
     // By now the entry may have been restored by another sidecar, with our part in it.
     if (evidence.isTesting && doubts.has(entry)) return true;
-    const isDated = report.kind !== "undated" || !this.state.hasTimedUpdates;
     const isDoubtful =
-      weight === "change"
-        ? evidence.heardMs > -Infinity || !isDated
-        : weight === "count" && evidence.mayBeLost && !evidence.isTesting;
+      weight === "change" || (weight === "count" && evidence.mayBeLost && !evidence.isTesting);
     if (resync.doubts >= MAX_DOUBTS) evidence.ruleOutLoss();
     const isWaiting = isDoubtful && resync.doubts < 2 * MAX_DOUBTS;
     const { size } = doubts;
@@ -163,7 +160,8 @@ export class Inbox implements UpdateSink {
     if (this.definition.expireMs > 0)
       this.firstLessonEndMs = Math.min(this.firstLessonEndMs, nowMs + ttlMs);
     const mayBeLearned = half === 1 || node.hasHighIds;
-    if (mayBeLearned && resync.twin.stage !== "over") this.binding.inspect?.(entry, nowMs);
+    if (mayBeLearned && resync.twin.stage !== "over" && !resync.evidence.isTesting)
+      this.binding.inspect?.(entry, nowMs);
     return "lesson";
   }
 

@@ -96,12 +96,10 @@ export class LocalBinding implements Binding {
     const key = table.index.find();
     const part = key === NONE ? NONE : table.parts.find(key, this.holding.nodeId);
     const hasOtherTags = this.tagRules.differs(entry, key, part);
-    if (key !== NONE && report.kind === "lesson") {
-      const isAsKnown = part !== NONE && !hasOtherTags && counts.equals(entry, part, nowMs);
-      const isOld = report.isLearned && isAsKnown && !counts.isBlank(entry);
-      const touchedMs = this.expireMs > 0 ? report.madeMs : isOld ? -Infinity : Infinity;
-      this.wire.resync.evidence.noteEntry(touchedMs, report.isLearned, isAsKnown);
-    }
+    if (key === NONE)
+      return table.clears || (hasOtherTags && report.kind === "undated") ? "change" : "count";
+    const isAsKnown = part !== NONE && !hasOtherTags && counts.equals(entry, part, nowMs);
+    this.wire.resync.evidence.noteEntry(report, this.expireMs > 0 && isAsKnown);
     const isLower = part !== NONE && counts.hasLess(entry, part, nowMs);
     return hasOtherTags || isLower || table.clears ? "change" : "count";
   }
@@ -194,13 +192,14 @@ export class LocalBinding implements Binding {
     this.table.connections.disconnected();
   }
 
-  /** Whether the node had all of this part before we parted, and so was sent the key's sums. */
+  /** Whether the node had the counts of this part before we parted, and so was sent the key's sums. */
   wasSummed(entry: Entry, nowMs: number): boolean {
     const { index, parts } = this.table;
     index.select(entry);
     const key = index.find();
     const part = key === NONE ? NONE : parts.find(key, this.holding.nodeId);
     if (part === NONE || parts.endOf(part) < nowMs + 2 * SLACK_MS) return false;
+    if (!this.restored.slots.some(({ column }) => parts.rows.get(part, column) > 0)) return false;
     return parts.endOf(part) - lifeOf(this.expireMs) <= this.wire.resync.evidence.heardMs;
   }
 
@@ -219,10 +218,12 @@ export class LocalBinding implements Binding {
       return hasAdded;
     }
     if (!this.guard) return false;
-    // An entry that is older than the part was restored by a sidecar that knew less.
+    // The node has not touched the entry since, so it was restored by a sidecar that knew less.
     const heldEndMs = this.table.parts.endOf(part);
     const isOlder = endMs < heldEndMs && !isSameEnd(endMs, heldEndMs, this.expireMs);
-    return (this.how.isGuarded || isOlder) && counts.keepLarger(entry, part, nowMs);
+    return (
+      (this.how.isGuarded || isOlder || report.isLearned) && counts.keepLarger(entry, part, nowMs)
+    );
   }
 
   /** Whether the entry's counts may be from before a clear. If so, the node is about to lose them. */

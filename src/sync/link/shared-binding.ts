@@ -10,6 +10,7 @@ import type { Report } from "../merge/report.js";
 import { Guard } from "../resync/guard.js";
 import type { SharedTable } from "../store/shared-table.js";
 import { ttlUntil } from "../values/lifetime.js";
+import { EMPTY } from "../values/marks.js";
 import { Projection, slotsOf } from "../values/projection.js";
 import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
 import { outgoing, type Sender } from "./outbox.js";
@@ -59,14 +60,14 @@ export class SharedBinding implements Binding {
   weigh(entry: Entry, report: Report, nowMs: number): Weight {
     const { table, input } = this;
     const row = this.find(entry, nowMs);
-    if (row === NONE)
-      return table.clears || this.rules.hasOtherMark(entry, row) ? "change" : "plain";
-    const isAsKnown = input.equals(entry, row, nowMs);
-    if (report.kind === "lesson") {
-      const isOld = report.isLearned && isAsKnown && !input.isBlank(entry);
-      const touchedMs = this.expireMs > 0 ? report.madeMs : isOld ? -Infinity : Infinity;
-      this.wire.resync.evidence.noteEntry(touchedMs, report.isLearned, isAsKnown);
+    if (row === NONE) {
+      const needsDate = report.kind === "undated" && this.rules.hasOtherMark(entry, row);
+      return table.clears || needsDate ? "change" : "plain";
     }
+    this.wire.resync.evidence.noteEntry(
+      report,
+      this.expireMs > 0 && input.equals(entry, row, nowMs),
+    );
     return this.rules.hasOtherMark(entry, row) || input.hasLess(entry, row, nowMs)
       ? "change"
       : "plain";
@@ -91,7 +92,8 @@ export class SharedBinding implements Binding {
     how.isWriting = this.sender.isWriting;
     const outcome = this.rules.update(entry, row, report, how, nowMs);
     guard?.note(row, outcome !== "lacked");
-    const isLeftToRestore = outcome === "lacked" && guard?.hasBegun === false;
+    // A mark cannot wait for its turn: the other sidecar of a pair may read the node before then.
+    const isLeftToRestore = guard?.hasBegun === false && this.table.marks.ofRow(row) === EMPTY;
     if (outcome !== "held" && !isLeftToRestore) this.correct(row);
   }
 

@@ -66,6 +66,19 @@ export function replaceEntry(
   pasts.add(key, table.marks.ofRow(row), ANY_NODE, table.versions.get(row), except);
 }
 
+/** Must come before a shared entry keeps its mark under a later version. */
+export function redateEntry(
+  table: SharedTable,
+  key: KeySlice,
+  row: number,
+  context: Context,
+): void {
+  // A site of an earlier release does this with every touch, which is too often to remember.
+  if (context.fleet.hasOlderSite) context.fleet.stamp++;
+  else
+    new Pasts(table.history, WHOLE_ENTRY, context).addSome(key, ANY_NODE, table.versions.get(row));
+}
+
 /**
  * For a new shared entry with a mark. Its version tells which nodes have been sent it, unless it
  * arrived later than it was made.

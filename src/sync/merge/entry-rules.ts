@@ -10,7 +10,7 @@ import type { SharedTable } from "../store/shared-table.js";
 import { endOfUpdate, isSameEnd, lifeOf } from "../values/lifetime.js";
 import { EMPTY, EntryMarks } from "../values/marks.js";
 import type { Projection } from "../values/projection.js";
-import { beginEntry, replaceEntry } from "./changes.js";
+import { beginEntry, redateEntry, replaceEntry } from "./changes.js";
 import type { Eraser } from "./eraser.js";
 import { NEVER_SET, versionOf, wins } from "./order.js";
 import { ANY_NODE, Pasts, WHOLE_ENTRY } from "./pasts.js";
@@ -90,6 +90,7 @@ export class EntryRules {
     } else if (this.datesEveryTouch && !hasKept) {
       const heldVersion = table.versions.get(row);
       const version = versionOf(this.context.clock, report.madeMs, nowMs, heldVersion);
+      if (mark !== EMPTY) redateEntry(table, entry, row, this.context);
       this.date(row, Math.max(version, heldVersion + 1));
     }
     if (hasKept) endMs = Math.max(endMs, table.ends.get(row));

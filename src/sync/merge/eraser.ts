@@ -155,7 +155,16 @@ export class Eraser {
 
   private holdsOlder(table: Table, row: number, version: number): boolean {
     const heldVersion = versionOfRow(table, row);
-    return heldVersion > NEVER_SET && !wins(heldVersion, version);
+    if (heldVersion > NEVER_SET && !wins(heldVersion, version)) return true;
+    if (table.kind === "shared" || row === NONE) return false;
+    const { parts } = table;
+    const lastEndMs = version - this.context.clock.offsetMs + this.lifeOf(table);
+    for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part)) {
+      // One that was relayed before the clear came is from a sidecar that did not have it either.
+      if (parts.endOf(part) <= lastEndMs || parts.holdingOf(parts.nodeOf(part)).isRelayed)
+        return true;
+    }
+    return false;
   }
 
   /** Takes out all but what was set after the clear. */
@@ -189,11 +198,15 @@ export class Eraser {
 
   /** By then whatever a node held at the time of the clear has expired. */
   private endOfClear(table: Table, nowMs: number): number {
+    return nowMs + Math.min(this.lifeOf(table), LONGEST_LIFE_MS);
+  }
+
+  private lifeOf(table: Table): number {
     let lifeMs = 0;
     for (const { expireMs } of this.catalog.definitionsOf(table)) {
       lifeMs = Math.max(lifeMs, lifeOf(expireMs));
     }
-    return nowMs + Math.min(lifeMs || Infinity, LONGEST_LIFE_MS);
+    return lifeMs || lifeOf(0);
   }
 }
 

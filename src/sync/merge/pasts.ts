@@ -36,9 +36,16 @@ export class Pasts {
   /** Notes that a value is being replaced. `version` is its own, or 0 if the holder has it for sure. */
   add(key: KeySlice, mark: number, holder: Holder, version: number, except = 0): void {
     const record = { version, except, stamp: ++this.context.fleet.stamp };
-    const subject = subjectOf(this.place, holder);
-    this.history.select(key, subject, mark).add(record);
-    if (mark !== EMPTY) this.history.select(key, mix(subject, SOME_VALUE), EMPTY).add(record);
+    this.history.select(key, subjectOf(this.place, holder), mark).add(record);
+    if (mark !== EMPTY) this.addSome(key, holder, version);
+  }
+
+  /** Notes only that there was a value, as when one stays and is given a later version. */
+  addSome(key: KeySlice, holder: Holder, version: number): void {
+    const subject = mix(subjectOf(this.place, holder), SOME_VALUE);
+    this.history
+      .select(key, subject, EMPTY)
+      .add({ version, except: 0, stamp: ++this.context.fleet.stamp });
   }
 
   /** Whether the value is one that the node, as that holder, has yet to be rid of. */

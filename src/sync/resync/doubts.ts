@@ -19,13 +19,15 @@ function textOf({ keyBytes, keyStart, keyLength }: Entry): string {
 
 export class Doubts {
   private readonly byKey = new Map<string, Doubt>();
-  private readonly words: number;
+  private readonly words: number = 0;
+  /** The words that hold the age of a rate, which changes by itself. */
+  private readonly ages = new Set<number>();
 
   constructor({ fields }: TableDefinition) {
-    this.words = fields.reduce(
-      (sum, { type, length }) => sum + WORDS_PER_VALUE[type.kind] * length,
-      0,
-    );
+    for (const { type, length } of fields) {
+      for (let left = length; left > 0; left--, this.words += WORDS_PER_VALUE[type.kind])
+        if (type.kind === "rate") this.ages.add(this.words);
+    }
   }
 
   get size(): number {
@@ -39,7 +41,13 @@ export class Doubts {
   put(given: Entry, { kind, madeMs, isLearned }: Report, arrivedMs: number): void {
     const { ttlMs, serverKey } = given;
     const values = Array.from(given.values.subarray(0, this.words));
-    this.byKey.set(textOf(given), { kind, madeMs, isLearned, ttlMs, values, serverKey, arrivedMs });
+    const key = textOf(given);
+    const known = this.byKey.get(key);
+    // What the node repeats after a lesson has lost its date.
+    const isRepeat = kind !== "live" && kind !== "lesson" && known?.kind === "lesson";
+    if (isRepeat && known.values.every((word, at) => word === values[at] || this.ages.has(at)))
+      return;
+    this.byKey.set(key, { kind, madeMs, isLearned, ttlMs, values, serverKey, arrivedMs });
   }
 
   delete(given: Entry): void {

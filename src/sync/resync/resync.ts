@@ -9,6 +9,9 @@ import { Evidence } from "./verdict.js";
 const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 2000;
 
+/** A node that we teach is read again once the other sidecar of a pair has restored it too. */
+const REREAD_MS = 1000;
+
 /** A new process waits 5 s for an old one before it asks us. Past this the verdict is "unsure". */
 const MAX_JUDGING_MS = 8000;
 
@@ -123,7 +126,7 @@ export class Resync {
     this.isListed = true;
     this.hasFinished ||= end === "finished";
     this.learning.on(end);
-    this.retryAtMs = nowMs + this.retryMs;
+    this.retryAtMs = nowMs + (evidence.hasAsked ? REREAD_MS : this.retryMs);
     this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
     const wasTesting = evidence.isTesting && !this.verdict;
     const verdict = this.verdict ?? evidence.weigh(end, () => this.tables.beginTest(nowMs));

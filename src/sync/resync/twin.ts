@@ -20,6 +20,8 @@ export class Twin {
   stage: "firstLesson" | "secondLesson" | "probe" | "over" = "firstLesson";
   /** The node's tables hold something that we cannot have written. */
   isSeen = false;
+  /** It is for a key that we hold, so the writer is no other shard. */
+  hasOurKeys = false;
   /** They were complete at the first asking, with no help from us. */
   isComplete = false;
   /** The summed tables of which the node has a cluster table. */
@@ -48,7 +50,7 @@ export class Twin {
 
   /** Whether the node has had changes from it that we have yet to send. */
   get isAhead(): boolean {
-    return this.isSeen && this.holdUntilMs > -Infinity;
+    return this.hasOurKeys && this.holdUntilMs > -Infinity;
   }
 
   /** Whether a probe may yet end the hold. */

@@ -2,13 +2,14 @@
  * Did the node keep its tables while we were apart? This is decided once per connection, from the
  * keys that this sidecar holds, and every rule goes by it.
  *
- * - kept: it has an entry from before the parting. Its reports are true.
+ * - kept: it has an entry from before the parting, or one that it was given by an old process or by
+ *   the other sidecar of a pair. Its reports are true.
  * - lost: it has none, and asks for a lesson or lacks sums that it had. Its counts add to ours.
  * - unsure: neither shows, or a restore is half done. The larger count stands.
  */
 import type { LessonEnd } from "../../protocol/peer.js";
 import type { Positions } from "../fleet/positions.js";
-import type { Verdict } from "../merge/report.js";
+import type { Report, Verdict } from "../merge/report.js";
 
 /** How exactly a remaining life dates an entry, and so how long a write may take there and back. */
 export const SLACK_MS = 500;
@@ -18,20 +19,22 @@ export class Evidence {
   readonly heardMs: number;
   /** It asked for a lesson, which only a process without tables does. */
   hasAsked = false;
-  /** Nothing seen so far speaks against a process that began empty and was taught by no one. */
-  private mayBeNew: boolean;
+  private readonly isHalfRestored: boolean;
+  /** Whether its counts could be added to ours, should it turn out to have begun empty. */
+  private mayAdd: boolean;
   private hasOldEntry = false;
   /** A shard is not shown all of its sums. So a few are written, to see whether they come back. */
   private test: "notMade" | "made" | "cameBack" = "notMade";
 
   /** `isElsewhere`: another sidecar has the node, and may have added its counts already. */
   constructor({ heardMs, isOwedRestore }: Positions, isElsewhere: boolean) {
-    this.heardMs = isOwedRestore ? -Infinity : heardMs;
-    this.mayBeNew = this.heardMs > -Infinity && !isElsewhere;
+    this.heardMs = heardMs;
+    this.isHalfRestored = isOwedRestore;
+    this.mayAdd = heardMs > -Infinity && !isOwedRestore && !isElsewhere;
   }
 
   get mayBeLost(): boolean {
-    return this.mayBeNew && !this.hasOldEntry;
+    return this.mayAdd && !this.hasOldEntry;
   }
 
   get isTesting(): boolean {
@@ -39,10 +42,10 @@ export class Evidence {
   }
 
   /** Takes an entry of a lesson. `isAsKnown`: it has the values that we have for it. */
-  noteEntry(touchedMs: number, isLearned: boolean, isAsKnown: boolean): void {
-    const marginMs = isLearned || isAsKnown ? SLACK_MS : -SLACK_MS;
-    if (this.heardMs > -Infinity && touchedMs <= this.heardMs + marginMs) this.hasOldEntry = true;
-    if (isLearned) this.mayBeNew = false;
+  noteEntry({ kind, madeMs, isLearned }: Report, isAsKnown: boolean): void {
+    if (kind !== "lesson") return;
+    const marginMs = isAsKnown ? SLACK_MS : -SLACK_MS;
+    if (isLearned || madeMs <= this.heardMs + marginMs) this.hasOldEntry = true;
   }
 
   noteTestEntry(): void {
@@ -51,7 +54,7 @@ export class Evidence {
 
   /** For when there is more to add up than can be held back. */
   ruleOutLoss(): void {
-    this.mayBeNew = false;
+    this.mayAdd = false;
   }
 
   /**
@@ -60,9 +63,9 @@ export class Evidence {
    */
   weigh(end: LessonEnd, beginTest: () => boolean): Verdict | "testing" | undefined {
     if (this.isTesting) return this.test === "cameBack" || this.hasAsked ? "lost" : "unsure";
-    if (this.heardMs === -Infinity) return "unsure";
+    if (this.isHalfRestored) return "unsure";
     if (this.hasAsked) return this.mayBeLost ? "lost" : "unsure";
-    if (end === "partial") return undefined;
+    if (end === "partial") return this.heardMs > -Infinity ? undefined : "unsure";
     if (this.hasOldEntry) return "kept";
     if (!this.mayBeLost || !beginTest()) return "unsure";
     this.test = "made";

@@ -90,7 +90,7 @@ export class CountBook {
     const { timeline } = this;
     const clears = this.clears.filter(({ atMs }) => atMs >= this.settledMs);
     const clearedMs = clears.at(-1)?.atMs ?? -Infinity;
-    const toldMs = Math.max(...clears.map((clear) => timeline.reachedMs(this.node, [clear])));
+    const toldMs = Math.max(...clears.map((clear) => timeline.lastClearedMs(this.node, clear)));
     const excused = new Map<Excuse, number>();
     const firm: Served[] = [];
     let most = 0;

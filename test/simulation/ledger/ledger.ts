@@ -35,6 +35,7 @@ export class Ledger implements Observer {
   readonly used = new Map<Excuse, number>();
   /** How far the sites' clocks may differ, until they have all met. */
   skewMs = 0;
+  private isSettling = false;
   private readonly timeline;
   private readonly evidence;
   private readonly accounts = new Map<string, Account>();
@@ -69,7 +70,9 @@ export class Ledger implements Observer {
   /** Checks a healed fleet, and from then on takes no excuse for what it agrees on. */
   settle() {
     const { nodes } = this.world;
+    this.isSettling = true;
     const excuses = this.check();
+    this.isSettling = false;
     for (const excuse of excuses) tally(this.used, excuse);
     for (const account of this.accounts.values()) {
       const { written, copies, counter } = account.subject;
@@ -191,6 +194,8 @@ export class Ledger implements Observer {
     const values = new Set(readings.map(({ value }) => value));
     const excuses = values.size === 1 ? book.excusesFor(readings[0].value) : undefined;
     if (excuses) return [...new Set(excuses)];
+    const isPair = this.world.sidecars.length > 1;
+    if (values.size > 1 && isPair && !this.isSettling && book.maySplitAPair) return ["split-pair"];
     const show = (value: unknown) => JSON.stringify(value);
     const wanted = `${key} ${cell} should be ${show(book.last)}`;
     if (values.size > 1) {
@@ -215,8 +220,11 @@ export class Ledger implements Observer {
     };
     const total = this.totalOf(written, key);
     const totals = nodes.map((node) => read(node, copies[0], total));
-    // HAProxy does not tell one of a pair what the other restored, until the key is next touched.
-    const mayDiffer = !this.timeline.hasRedis && total.excused.has("restored-by-one-behind");
+    // HAProxy does not tell one of a pair what the other wrote, until the key is next touched.
+    const mayDiffer =
+      !this.timeline.hasRedis &&
+      (total.excused.has("restored-by-one-behind") ||
+        (this.world.sidecars.length > 1 && total.excused.has("counted-before-the-clear-came")));
     if (new Set(totals).size > 1 && !mayDiffer)
       throw new Fault("nodes disagree", `${copies[0]} ${key} counts ${totals.join(", ")}`);
     return nodes.flatMap((node) => {

@@ -112,11 +112,13 @@ export class TagBook {
     const touchedMs = subject.expireMs
       ? row.endMs - subject.expireMs
       : (row.touchedMs ?? -Infinity);
+    const { isInheriting } = meeting.process;
     if (change?.node === meeting.node) change.sentOn = meeting;
     return () => {
       const known = this.knownValues(meeting, value);
       this.exchange(meeting, value, false);
-      if (!change) return;
+      // The old process's lesson may yet replace it, and only then is the node's word taken.
+      if (!change || isInheriting) return;
       const last = change.hearings.findLast((hearing) => hearing.meeting === meeting);
       // What a node sends on connecting has no date, so it is dated by the lesson that follows.
       if (last && sentMs <= last.sentMs + 2 * timeline.crossingMs) last.touchedMs = touchedMs;
@@ -139,6 +141,23 @@ export class TagBook {
     this.losses.push(this.timeline.nowMs);
     for (const change of this.changes)
       if (change.node === node && change.fate === "undone-before-sent") change.fate = "died-unsent";
+  }
+
+  /**
+   * Without Redis, neither of a pair hears what the other writes. So a change that falls into the
+   * resync of one can leave the two with different values, until a node next reports the key.
+   */
+  get maySplitAPair() {
+    const { timeline } = this;
+    const isInResync = ({ atMs, beatenMs }: Change) =>
+      beatenMs === undefined &&
+      timeline.meetings.some(
+        (m) =>
+          !m.sidecar.shard &&
+          m.fromMs - timeline.crossingMs <= atMs &&
+          atMs <= timeline.settledMs(m),
+      );
+    return !timeline.hasRedis && this.changes.some(isInResync);
   }
 
   get last() {
@@ -234,7 +253,7 @@ export class TagBook {
       timeline.settledMs(other) <= sentMs &&
       sentMs <= other.toMs &&
       timeline.knownMs(other.sidecar, sources) < meeting.fromMs;
-    return !timeline.hasRedis && timeline.meetings.some(oversees);
+    return !timeline.hasRedis && this.subject.expireMs > 0 && timeline.meetings.some(oversees);
   }
 
   private sourcesOf({ sidecar, atMs, hearings }: Change): Source[] {

@@ -9,6 +9,8 @@ import { entryOf } from "./subject.js";
 const CATCH_UP_MS = 4000;
 /** A sidecar gathers changes for this long at most before it publishes them. */
 const PUBLISH_MS = 100;
+/** A sidecar tells the others how far its nodes are this often. */
+const STATUS_MS = 500;
 /** A node that answered *partial* is asked again within this. */
 const ASK_AGAIN_MS = 600;
 
@@ -136,15 +138,33 @@ export class Timeline {
   }
 
   /** When a sidecar had told the node for sure, and stored its answer. */
-  reachedMs(node: FakeNode, sources: readonly Source[]) {
+  reachedMs(node: FakeNode, sources: readonly Source[], by?: Sidecar) {
     let firstMs = Infinity;
     for (const meeting of this.meetings) {
-      if (meeting.node !== node) continue;
+      if (meeting.node !== node || meeting.sidecar !== (by ?? meeting.sidecar)) continue;
       const toldMs = this.knownMs(meeting.sidecar, sources) + 2 * this.crossingMs;
       const dueMs = Math.max(toldMs, this.settledMs(meeting));
       if (dueMs + this.storingMs <= meeting.toMs) firstMs = Math.min(firstMs, dueMs);
     }
     return firstMs;
+  }
+
+  /** A site that has not heard that the node was told of a clear has to tell it again. */
+  lastClearedMs(node: FakeNode, clear: Source) {
+    const toldMs = this.reachedMs(node, [clear]);
+    if (!this.hasRedis) return toldMs;
+    const own = this.meetings.filter((meeting) => meeting.node === node);
+    const tellers = own
+      .filter(({ fromMs, toMs }) => fromMs <= toldMs && toldMs <= toMs)
+      .map(({ sidecar }) => ({ sidecar, atMs: toldMs + STATUS_MS }));
+    const unaware = own.filter(
+      ({ sidecar, fromMs, toMs }) =>
+        toMs > clear.atMs && this.knownMs(sidecar, tellers) > Math.max(fromMs, toldMs + STATUS_MS),
+    );
+    return Math.max(
+      toldMs,
+      ...unaware.map(({ sidecar, toMs }) => Math.min(toMs, this.reachedMs(node, [clear], sidecar))),
+    );
   }
 
   private toggle(spans: Span[], isOpen: boolean) {
