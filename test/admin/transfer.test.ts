@@ -13,7 +13,7 @@ test("times before 1970 or after 2248 are exported as the nearest that import ta
   );
   if (shared?.kind !== "shared" || summed?.kind !== "summed") throw new Error("a table is missing");
   shared.commit(1, shared.originOf(1), LATEST_TIME);
-  summed.tags.change(1, summed.tags.all[0], 9, 0, 1, -LATEST_TIME);
+  summed.tags.write(1, summed.tags.all[0], 9, 0, 1, -LATEST_TIME);
   const lines = await rig.export();
   expect(lines.join()).toContain(`"endsAt":${LATEST_TIME}`);
   expect(lines.join()).toContain('"setAt":0');

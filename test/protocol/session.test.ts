@@ -64,6 +64,7 @@ describe("an established session", () => {
     while (bench.nowMs < 5500) {
       if (
         bench
+          .feed(hex("00 04"))
           .runTo(bench.nowMs + 250)
           .sent()
           .equals(hex("00 04"))
@@ -71,6 +72,55 @@ describe("an established session", () => {
         times.push(bench.nowMs);
     }
     expect(times).toEqual([250, 500, 750, 1000, 1250, 1500, 1750, 2000, 2250, 3250, 4250, 5250]);
+  });
+
+  describe("with a silent peer", () => {
+    /** When it sends "partial", up to a time. */
+    function prods(bench: Bench, endMs: number) {
+      const times = [];
+      while (bench.nowMs < endMs) {
+        if (
+          bench
+            .runTo(bench.nowMs + 250)
+            .sent()
+            .equals(hex("00 02"))
+        )
+          times.push(bench.nowMs);
+      }
+      return times;
+    }
+
+    test("prods it once after 4 s, and drops it at 7 s all the same", () => {
+      const bench = Bench.established();
+      expect([prods(bench, 6750), bench.end]).toEqual([[4000], undefined]);
+      expect(bench.runTo(7000).end?.code).toBe("PEER_SILENT");
+    });
+
+    // The clock has whole milliseconds, and an answer over loopback can take less than one.
+    test.for([250, 0])("keeps one that only confirms, after %i ms", (delayMs) => {
+      const bench = Bench.established();
+      for (let round = 0; round < 10; round++) {
+        const dueMs = bench.nowMs + 4000;
+        expect(prods(bench, dueMs)).toEqual([dueMs]);
+        bench.runTo(dueMs + delayMs).feed(hex("00 03"));
+      }
+      expect([bench.end, bench.peer.events]).toEqual([undefined, []]);
+    });
+
+    test("leaves one alone that sends its heartbeat every 3 s", () => {
+      const bench = Bench.established();
+      for (let atMs = 3000; atMs <= 30_000; atMs += 3000) {
+        expect(prods(bench, atMs)).toEqual([]);
+        bench.feed(hex("00 04"));
+      }
+    });
+
+    test("does not prod one that learns, which would end its lesson", () => {
+      const bench = Bench.established().feed(hex("00 00"));
+      expect(prods(bench, 20_000)).toEqual([]);
+      expect(prods(bench.feed(hex("00 03")), 26_000)).toEqual([24_000]);
+      expect(bench.peer.events).toEqual(["resync", "confirmed"]);
+    });
   });
 
   test("drops a peer 7 s after its last sign of life", () => {
@@ -93,7 +143,7 @@ describe("an established session", () => {
     const bench = Bench.established().feed(hex("00 00  00 02  00 03")).runTo(10_000);
     expect(bench.sent()).toEqual(hex("00 03"));
     expect(bench.runTo(16_750).end).toBeUndefined();
-    expect(bench.runTo(17_000).peer.events).toEqual(["resync", "partial", "closed"]);
+    expect(bench.runTo(17_000).peer.events).toEqual(["resync", "partial", "confirmed", "closed"]);
   });
 
   test.for([

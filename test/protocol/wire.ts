@@ -108,6 +108,10 @@ export class Recorder implements PeerListener {
     this.events.push(end);
   }
 
+  lessonConfirmed() {
+    this.events.push("confirmed");
+  }
+
   closed() {
     this.events.push("closed");
   }

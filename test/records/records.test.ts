@@ -2,8 +2,8 @@ import { expect, test } from "vitest";
 import { decodeMessage, encodeMessage } from "../../src/cluster/message.js";
 import { ByteReader, ByteWriter, RecordError } from "../../src/records/bytes.js";
 import * as Type from "../../src/records/format.js";
+import { Replay } from "../../src/records/replay.js";
 import { RecordWriter } from "../../src/records/writer.js";
-import { Replay } from "../../src/storage/replay.js";
 import { World } from "../simulation/world.js";
 import { factsOf } from "../storage/facts.js";
 import { fleet, LOCAL, pair } from "../sync/fleet.js";
@@ -40,6 +40,8 @@ function replay(baseMs: number, ...items: (number | string | bigint)[]) {
 }
 
 const LB1 = [Type.NAME, 3, "lb1"];
+/** A shared table of addresses, with `gpt0`. */
+const SHARED = [Type.TABLE, 0, "/t", 1, 4, 1, 1, 1, 0];
 /** lb1 has one table of addresses, with these data types. */
 const listing = (name: string, ...bits: number[]) => [
   ...[...LB1, Type.NODE, 3, 2, name, 1, 4, bits.length],
@@ -56,6 +58,15 @@ test.for([
   ["out of range", NaN, []],
   ["out of range", 0, [...LB1, Type.NODE_MARKS, 3, 2n ** 52n, 0n, 0, 0n]],
   ["out of range", 0, [Type.VERSION, 2n ** 52n]],
+  ["before its table", 0, [Type.PAST, 7, 7, 1n, 1n, 1]],
+  ["out of range", 0, [...SHARED, Type.PAST, 7, 7, 2n ** 52n, 1n, 1]],
+  ["out of range", 0, [...SHARED, Type.PAST, 7, 7, 1n, 2n ** 52n, 1]],
+  ["a node that has no name", 0, [...SHARED, Type.PAST, 7, 7, 1n, 1n, 3]],
+  ["a name is empty", 0, [Type.POSITIONS, "", 1n, 1n, 0, 0n, 0n, 0n]],
+  ["out of range", 0, [Type.POSITIONS, "lb1", 2n ** 52n, 1n, 0, 0n, 0n, 0n]],
+  ["is 4, above 3", 0, [Type.POSITIONS, "lb1", 1n, 1n, 4, 0n, 0n, 0n]],
+  ["out of range", 0, [Type.POSITIONS, "lb1", 1n, 1n, 0, 0n, 2n ** 47n, 0n]],
+  ["unknown type 20", 0, [20]],
 ] as const)("a batch that no stickd writes is refused: %s (%#)", ([reason, baseMs, items]) => {
   expect(() => replay(baseMs, ...items)).toThrow(reason);
 });
@@ -72,7 +83,7 @@ test("a time that is too far off for the reader is written as the furthest that 
   wait();
   const [table] = engine.catalog.tables;
   if (table.kind !== "summed") throw new Error("the pair is not summed");
-  const writer = new RecordWriter(engine.context, 0, 4096);
+  const writer = new RecordWriter(engine, 0, 4096);
   writer.setTime(2 ** 47);
   writer.tags(table, 1);
   const other = new World().addSidecar().engine;

@@ -29,12 +29,12 @@ export async function boot(
   disk: Disk,
   at: ClockReading = FIRST_START,
   options: Partial<EngineOptions> = {},
+  world = new World(),
 ) {
-  const world = new World();
   const sidecar = world.addSidecar(options);
   const { engine, notices } = sidecar;
   const machine = { ...at };
-  let startMs = 0;
+  let startMs = world.clock.nowMs;
   const elapsedMs = () => world.clock.nowMs - startMs;
   const clock = { elapsedMs, read: () => later(machine, elapsedMs()) };
   const storage = await Storage.open(engine, disk, clock, (notice) => notices.push(notice));
@@ -65,13 +65,28 @@ export async function boot(
       wait();
       return isStored;
     },
-    /** Of a key, or of the whole table. */
+    /** Of a key, or of the whole table. Returns the stamp that a node's clears must reach. */
     clear(name: string, key?: string) {
       const table = tableOf(engine, name);
-      if (key === undefined) return engine.eraser.clearTable(table, storage.now());
-      return engine.eraser.clearKey(table, keyOf(key), storage.now());
+      if (key === undefined) engine.eraser.clearTable(table, storage.now());
+      else engine.eraser.clearKey(table, keyOf(key), storage.now());
+      return engine.context.fleet.stamp;
+    },
+    forget(name: string) {
+      engine.forget(engine.context.fleet.named(name)!, storage.now());
     },
   };
 }
 
 export type Booted = Awaited<ReturnType<typeof boot>>;
+
+/** Kills stickd, and starts it on `disk` a second later. The nodes run on. */
+export async function reboot({ world, clock, engine }: Booted, disk: Disk) {
+  const [killed] = world.sidecars.splice(0);
+  killed.isRunning = false;
+  for (const node of world.nodes) node.hangUp(killed);
+  world.clock.advance(1000);
+  const run = await boot(disk, clock.read(), engine.options, world);
+  for (const node of world.nodes) node.redial();
+  return run;
+}

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { CLUSTER, LOCAL, pair, table } from "../sync/fleet.js";
-import { boot, tableOf } from "./boot.js";
+import { boot, keyOf, reboot, tableOf } from "./boot.js";
 import { MemoryDisk } from "./memory-disk.js";
 
 const TABLES = [...pair("gpt0 gpc0"), table("/bans", "gpt0 gpc0")];
@@ -20,12 +20,13 @@ describe.for([
     const holders = () =>
       nodes.filter((node) => node.find(written, "k") ?? node.find(read, "k")).map((n) => n.name);
     expect(holders()).toEqual(["lb1", "lb2"]);
-    const isDone = (stamp: number) => run.engine.context.fleet.named("lb2")!.clearedStamp >= stamp;
+    const isDone = (stamp: number) =>
+      run.engine.context.fleet.named("lb2")!.positions.cleared >= stamp;
     return { ...run, disk, a: nodes[0], b: nodes[1], holders, isDone };
   }
 
   test("is complete once acknowledged, and the key can then be used again", async () => {
-    const { a, b, clear, wait, holders, isDone, engine } = await banned();
+    const { a, b, clear, wait, holders, isDone } = await banned();
     b.stall("up", 500);
     b.track(written, "k", { gpc0: 1 });
     const stamp = clear(name, key);
@@ -33,7 +34,6 @@ describe.for([
     expect([holders(), isDone(stamp)]).toEqual([[], false]);
     wait(400);
     expect([holders(), isDone(stamp)]).toEqual([[], true]);
-    expect(tableOf(engine, name).clears).toBeUndefined();
     b.track(written, "k", { gpc0: 1 });
     wait();
     expect([a.read(read, "k", "gpc0"), a.read(read, "k", "gpt0")]).toEqual([1, 0]);
@@ -61,17 +61,30 @@ describe.for([
   });
 
   test("that is pending survives a crash", async () => {
-    const { b, clear, save, disk, clock } = await banned();
-    b.cut(1e9);
-    clear(name, key);
-    await save();
-    const { world } = await boot(disk.crashed(), clock.read());
-    const nodes = [world.addNode(TABLES), world.addNode(TABLES)];
-    nodes[1].set(written, "k", { gpt0: 1, gpc0: 5 });
+    const first = await banned();
+    const { b, disk, holders } = first;
+    b.cutOff();
+    first.clear(name, key);
+    await first.save();
+    const { world, wait } = await reboot(first, disk.crashed());
+    wait(1000);
+    expect(holders()).toEqual(["lb2"]);
+    b.mend();
     world.settle();
-    expect(nodes.flatMap((node) => node.find(written, "k") ?? node.find(read, "k") ?? [])).toEqual(
-      [],
-    );
+    expect(holders()).toEqual([]);
+  });
+
+  test("leaves a tombstone for the table's expire, through a restart", async () => {
+    const first = await banned();
+    first.clear(name, key);
+    const endMs = first.storage.now() + TABLES[0].expireMs;
+    await first.save();
+    await first.save();
+    const { engine, storage, wait } = await reboot(first, first.disk.crashed());
+    wait(endMs - storage.now() - 200);
+    expect(tableOf(engine, name).clears?.versionOf(keyOf("k"))).toBeGreaterThan(0);
+    wait(400);
+    expect(tableOf(engine, name).clears).toBeUndefined();
   });
 });
 

@@ -44,7 +44,7 @@ function script(run: Booted, wideKeys: number) {
     () => a.set("/t.local", "cleared", { "gpc[1]": 1 }),
     () => a.set("/brief.local", "ends", { gpc0: 1 }),
     () => gone.cut(1e9),
-    () => run.engine.forget(run.engine.context.fleet.named(gone.name)!, run.storage.now()),
+    () => run.forget(gone.name),
     () => a.reload({ tables: [...PLAIN, table("/plain.agg", "gpt0 gpc0")] }),
     () => run.wait(200),
     () => run.clear("bans"),
@@ -120,15 +120,18 @@ async function check({ name, disk, at, allowed }: Crash) {
   expect(codes(), name).not.toContain("STORAGE_DAMAGED");
   // A tag ends with the key's acknowledged parts, even if a later part kept it alive in memory.
   const hasEnded = (id: string) => {
-    const [kind, stem, key] = id.split(" ");
+    const [kind, stem, key] = id.replace(/^version /, "").split(" ");
     if ((kind !== "tag" && kind !== "author") || id in found) return false;
     return Object.entries(allowed[0])
       .filter(([other]) => other.startsWith(`part ${stem} ${key} `))
       .every(([, part]) => Number(part.split(" ").at(-1)) <= storage.now());
   };
+  // An old value that was dropped as needless may return: the journal has no record for that.
+  const isSurplus = (id: string) => id.startsWith("past ") && !allowed.some((state) => id in state);
   // A fact that is absent is checked like any other: nothing is lost, and nothing comes back.
   const wrong = Object.keys({ ...found, ...allowed[0] })
     .filter((id) => !allowed.some((state) => state[id] === found[id]) && !hasEnded(id))
+    .filter((id) => !isSurplus(id))
     .map((id) => `${id.slice(0, 60)}: ${found[id]}, acknowledged as ${allowed[0][id]}`);
   expect(wrong, `crash at ${name}`).toEqual([]);
 }
@@ -137,7 +140,7 @@ test.for([3, 5, 1000])("no crash loses what was acknowledged, at pace %i", SLOW,
   const { all, states, stats } = await crashes(pace, 2);
   const kinds = (texts: string[]) => [...new Set(texts.map((text) => text.split(" ")[0]))].sort();
   expect(kinds(states.flatMap(Object.keys)).join(" ")).toBe(
-    "author clear definition entry local node origin part past relayed tag wipe",
+    "author clear definition entry forgotten local node origin part past relayed tag version wipe",
   );
   expect(kinds(all.map(({ name }) => name)).join(" ")).toBe(
     "create remove rename sync syncFolder the write",

@@ -1,5 +1,6 @@
 import { crc32 } from "node:zlib";
 import { expect, test } from "vitest";
+import { FORMAT_VERSION } from "../../src/storage/frames.js";
 import { NewerFormatError } from "../../src/storage/load.js";
 import { Dice } from "../simulation/clock.js";
 import { LOCAL, pair, table } from "../sync/fleet.js";
@@ -113,13 +114,13 @@ test("a crash just after the snapshot that replaces a damaged file does not lose
 
 test("a newer format is refused, and nothing is touched", async () => {
   const bytes = Buffer.from(contents[JOURNAL]);
-  bytes.writeUInt32LE(2, 8);
+  bytes.writeUInt32LE(FORMAT_VERSION + 1, 8);
   bytes.writeUInt32LE(crc32(bytes.subarray(0, 20)), 20);
   const disk = changed(JOURNAL, bytes);
   const operations: string[] = [];
   disk.before = (operation) => operations.push(operation);
   await expect(boot(disk)).rejects.toThrow(NewerFormatError);
-  await expect(boot(disk)).rejects.toThrow(`/data/${JOURNAL} has format 2`);
+  await expect(boot(disk)).rejects.toThrow(`/data/${JOURNAL} has format ${FORMAT_VERSION + 1}`);
   expect(operations).toEqual([]);
 });
 

@@ -42,7 +42,7 @@ function values({ context }: Engine, { cells, rows }: Layout, row: number) {
 
 function addSummed(facts: Facts, engine: Engine, table: SummedTable) {
   const { parts, tags, identity } = table;
-  const { names, fleet } = engine.context;
+  const { names } = engine.context;
   for (const part of each(parts.rows)) {
     const whose = `${keyText(table, parts.keyOf(part))} ${nodeName(engine, parts.nodeOf(part))}`;
     facts[`part ${identity.name} ${whose}`] =
@@ -54,19 +54,60 @@ function addSummed(facts: Facts, engine: Engine, table: SummedTable) {
       const value = `${tags.valueOf(key, tag)}${names.nameOf(tags.nameOf(key, tag))}`;
       facts[`tag ${id}`] = `${value} at ${tags.changedAtMs(key, tag)}`;
       facts[`author ${id}`] = nodeName(engine, tags.authorOf(key, tag));
-      for (const past of tags.history.of(key)) {
-        if (past.tag !== tag.number || past.replacedStamp <= fleet.settledStamp()) continue;
-        facts[`past ${id} ${past.replacedStamp}`] = `${past.value}${names.nameOf(past.name)}`;
-      }
+      facts[`version tag ${id}`] = String(tag.versions.get(key));
     }
+  }
+}
+
+/** Of every node, be it a forgotten one. */
+export function positionsOf({ context: { fleet } }: Engine) {
+  const known = [...fleet.nodes].map(({ name, positions }) => [name, positions] as const);
+  return Object.fromEntries([...known, ...fleet.forgotten]);
+}
+
+/** Those that some node may hold. The journal does not record that the others were dropped. */
+function addPasts(facts: Facts, engine: Engine, { history, identity }: Table) {
+  const { offsetMs } = engine.context.clock;
+  const all = Object.values(positionsOf(engine));
+  for (const row of each(history.rows)) {
+    const { version, stamp, except } = history.read(row);
+    const isHeld = all.some(
+      ({ acked, heardMs, lostMs }) =>
+        stamp > acked && (heardMs === Infinity || version <= lostMs + offsetMs),
+    );
+    if (!isHeld) continue;
+    const digest = `${history.digestOf(row, 0)},${history.digestOf(row, 1)}`;
+    const exception = engine.context.fleet.withId(except)?.name ?? "none";
+    facts[`past ${identity.name} ${digest}`] = `${version} to ${stamp} except ${exception}`;
+  }
+}
+
+/** Tombstones, and the keys that a node has yet to be sent. */
+function addClears(facts: Facts, engine: Engine, table: Table) {
+  const { clears, identity } = table;
+  if (!clears) return;
+  const { wipe } = clears;
+  if (wipe) {
+    facts[`wipe ${identity.name}`] = `${wipe.stamp} until ${wipe.endMs}`;
+    facts[`version wipe ${identity.name}`] = String(wipe.version);
+  }
+  const doneStamp = Math.min(...engine.eraser.nodesWith(table).map((n) => n.positions.cleared));
+  for (const row of each(clears.rows)) {
+    if (clears.stampOf(row) <= doneStamp && clears.versions.get(row) === 0) continue;
+    const id = `${identity.name} ${keyText(clears, row)}`;
+    facts[`clear ${id}`] = `${clears.stampOf(row)} until ${clears.endOf(row)}`;
+    facts[`version clear ${id}`] = String(clears.versions.get(row));
   }
 }
 
 export function factsOf(engine: Engine) {
   const facts: Facts = {};
-  const nodes = [...engine.context.fleet.nodes];
-  for (const { name, tables = [], ackedStamp, clearedStamp } of nodes) {
-    facts[`node ${name}`] = `acked ${ackedStamp} cleared ${clearedStamp}`;
+  const { fleet } = engine.context;
+  for (const [name, { acked, cleared, isOwedRestore }] of Object.entries(positionsOf(engine))) {
+    facts[`${fleet.named(name) ? "node" : "forgotten"} ${name}`] =
+      `acked ${acked} cleared ${cleared}${isOwedRestore ? " owed a restore" : ""}`;
+  }
+  for (const { name, tables = [] } of fleet.nodes) {
     for (const { fields, keyType, keySize, expireMs, name: own } of tables) {
       const store = fields.map(
         ({ type, length, periodMs }) => `${type.name}(${length},${periodMs})`,
@@ -76,16 +117,9 @@ export function factsOf(engine: Engine) {
   }
   for (const name of engine.catalog.roles.plainLocals) facts[`local ${name}`] = "yes";
   for (const table of engine.catalog.tables) {
-    const { clears, identity } = table;
-    const doneStamp = Math.min(...engine.eraser.nodesWith(table).map((n) => n.clearedStamp));
-    if (clears?.wipe && clears.wipe.stamp > doneStamp) {
-      facts[`wipe ${identity.name}`] = `${clears.wipe.stamp} until ${clears.wipe.endMs}`;
-    }
-    for (const row of clears ? each(clears.rows) : []) {
-      if (clears!.stampOf(row) <= doneStamp) continue;
-      facts[`clear ${identity.name} ${keyText(clears!, row)}`] =
-        `${clears!.stampOf(row)} until ${clears!.endOf(row)}`;
-    }
+    const { identity } = table;
+    addPasts(facts, engine, table);
+    addClears(facts, engine, table);
     if (table.kind === "summed") {
       addSummed(facts, engine, table);
       continue;
@@ -94,6 +128,7 @@ export function factsOf(engine: Engine) {
     for (const row of each(table.rows)) {
       const id = `${identity.name} ${keyText(table, row)}`;
       facts[`entry ${id}`] = `${values(engine, table.layout, row)} until ${table.ends.get(row)}`;
+      facts[`version entry ${id}`] = String(table.versions.get(row));
       facts[`origin ${id}`] = nodeName(engine, table.originOf(row));
     }
   }

@@ -21,7 +21,9 @@ const LASTING = {
   "tag /quota alice server_id[0]": "1web1 at 5351",
   "tag /quota alice gpt0[0]": "6 at 5991",
   "author /quota alice gpt0[0]": "lb2",
-  "past /quota alice gpt0[0] 11": "5",
+  // Digests are stored, so these never change: alice's gpt0 was 5, and "cleared" may have had any value.
+  "past /quota 3815683789,2536396253": "0 to 11 except none",
+  "past /quota 1821265958,3535211100": "0 to 9 except none",
   "part /quota bob stickd": " until 35184372094183",
   "tag /quota bob gpt0[0]": "4 at 5351",
   "author /quota bob gpt0[0]": "forgotten",

@@ -56,7 +56,7 @@ describe("a disk that fails", () => {
     await vi.advanceTimersByTimeAsync(5000);
     expect([acks(), storage.stats.isHealthy, codes()]).toEqual([0, false, ["STORAGE_STALLED"]]);
     const shared = tableOf(engine, "wide");
-    for (let count = 0; count < 9000; count++) engine.context.listener!.keyRemoved(shared, 1);
+    for (let count = 0; count < 9000; count++) shared.removals!.keyRemoved(1);
     disk.before = undefined;
     resume();
     await saving;

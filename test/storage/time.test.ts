@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import type { ClockReading } from "../../src/records/format.js";
 import { CLUSTER, LOCAL, pair, table } from "../sync/fleet.js";
-import { boot, later, tableOf } from "./boot.js";
+import { boot, later, reboot, tableOf } from "./boot.js";
 import { MemoryDisk } from "./memory-disk.js";
 
 const MINUTE = 60_000;
@@ -20,15 +20,22 @@ async function outage(stepMs: number, restart: (killed: ClockReading) => ClockRe
   old.set("/bans", "k", { gpt0: 1 });
   old.set("/forever", "k", { gpt0: 1 });
   old.track(LOCAL, "k", { http_req_rate: 100, conn_cur: 3 });
+  const countedMs = first.storage.now();
   await first.save();
   first.machine.wallMs += stepMs;
   await first.save();
   const run = await boot(disk.crashed(), restart(first.clock.read()));
   const loadedBans = tableOf(run.engine, "bans").size;
+  const startMs = run.storage.now();
   const [node] = run.addNodes(TABLES);
-  const leftMs = (node.find("/bans", "k")?.endMs ?? run.storage.now()) - run.storage.now();
+  const leftMs = (node.find("/bans", "k")?.endMs ?? startMs) - startMs;
   expect(node.read("/forever", "k", "gpt0")).toBe(1);
-  return { node, loadedBans, secondsLeft: Math.round(leftMs / 1000) };
+  return {
+    node,
+    ageMs: run.storage.now() - countedMs,
+    loadedBans,
+    secondsLeft: Math.round(leftMs / 1000),
+  };
 }
 
 const sameBoot = (downMs: number, stepMs: number) => (killed: ClockReading) => ({
@@ -57,10 +64,35 @@ test.for([
   expect((await outage(stepMs, restart)).secondsLeft).toBe(seconds);
 });
 
+test.for([0, MINUTE, -MINUTE])(
+  "a step of %i ms across a restart does not put an absent node's change after a later one",
+  async (stepMs) => {
+    const disk = new MemoryDisk();
+    const first = await boot(disk);
+    const nodes = first.addNodes(TABLES, TABLES);
+    const [present, absent] = nodes;
+    absent.set("/bans", "old", { gpt0: 1 });
+    await first.save();
+    absent.cutOff();
+    first.wait(1000);
+    absent.set("/bans", "k", { gpt0: 1 });
+    first.wait(10_000);
+    present.set("/bans", "k", { gpt0: 2 });
+    await first.save();
+    first.machine.wallMs += stepMs;
+    const { world } = await reboot(first, disk.crashed());
+    absent.mend();
+    world.settle();
+    expect(nodes.map((node) => node.read("/bans", "k", "gpt0"))).toEqual([2, 2]);
+  },
+);
+
 test("rates have decayed, and conn_cur is gone", async () => {
-  const { node } = await outage(0, sameBoot(1.5 * MINUTE, 0));
+  const { node, ageMs } = await outage(0, sameBoot(1.5 * MINUTE, 0));
+  const rate = Math.floor(100 * (2 - ageMs / MINUTE));
+  expect(rate).toBeGreaterThan(40);
   for (const name of [LOCAL, CLUSTER]) {
-    expect(node.read(name, "k", "http_req_rate")).toBe(49);
+    expect(node.read(name, "k", "http_req_rate")).toBe(rate);
     expect(node.read(name, "k", "conn_cur")).toBe(0);
   }
 });

@@ -1,7 +1,7 @@
 /** Another sidecar's messages, into an exchange. */
 import { crc32 } from "node:zlib";
 import { Exchange } from "../../../src/cluster/exchange.js";
-import { decodeMessage } from "../../../src/cluster/message.js";
+import { decodeMessage, encodeMessage } from "../../../src/cluster/message.js";
 import type { Dice } from "../../simulation/clock.js";
 import { Broadcast } from "../../simulation/site.js";
 import { World } from "../../simulation/world.js";
@@ -9,6 +9,7 @@ import { KEYS, TABLES } from "../corpus.js";
 import { mutate, mutateList, RECORDS } from "../mutator.js";
 import type { Target } from "../oracle.js";
 import { FILLED, OPTIONS, Rig } from "../rig.js";
+import { batchesOf, PARTED } from "./storage.js";
 
 /** What one site says to a second, `stickd2`, while its nodes count and its operator steers. */
 async function record(): Promise<Buffer[]> {
@@ -42,6 +43,18 @@ async function record(): Promise<Buffer[]> {
 
 const MESSAGES = await record();
 
+/** These have the records that are only for the disk. */
+const STORED_BATCHES = Object.values(PARTED).flatMap(batchesOf);
+
+/** Gives a message a batch from the disk, under the date of its own. */
+function withStoredBatch(dice: Dice, bytes: Buffer): Buffer {
+  const message = decodeMessage(bytes);
+  if (message.kind !== "records") return bytes;
+  const stored = dice.pick(STORED_BATCHES);
+  const batch = Buffer.concat([message.batch.subarray(0, 8), stored.subarray(8)]);
+  return encodeMessage(message, { kind: "records", batch });
+}
+
 function damage(dice: Dice, message: Buffer): Buffer {
   if (dice.chance(0.05)) return mutate(dice, message, RECORDS);
   const content = mutate(dice, message.subarray(0, -4), RECORDS);
@@ -59,7 +72,8 @@ export const redis: Target = async ({ dice, show }) => {
   const channel = { isUp: true, isFull: false, send: decodeMessage };
   const exchange = (rig.exchange = new Exchange(rig.engine, identity, channel, now, rig.notify));
   if (dice.chance(0.5)) rig.join("lb1");
-  for (const message of mutateList(dice, MESSAGES, (each) => damage(dice, each))) {
+  const messages = MESSAGES.map((each) => (dice.chance(0.01) ? withStoredBatch(dice, each) : each));
+  for (const message of mutateList(dice, messages, (each) => damage(dice, each))) {
     show("message", message);
     exchange.receive(message, now());
     rig.work(5);

@@ -3,7 +3,9 @@ import { crc32 } from "node:zlib";
 import { FRAME_HEADER_BYTES } from "../../../src/storage/frames.js";
 import { NewerFormatError } from "../../../src/storage/load.js";
 import type { Dice } from "../../simulation/clock.js";
-import { fixture } from "../corpus.js";
+import { boot } from "../../storage/boot.js";
+import { MemoryDisk } from "../../storage/memory-disk.js";
+import { fixture, KEYS, TABLES } from "../corpus.js";
 import { mutate, mutateList, RECORDS } from "../mutator.js";
 import { expected, type Target } from "../oracle.js";
 import { FILLED, OPTIONS, Rig, type Files } from "../rig.js";
@@ -14,7 +16,30 @@ const FORMAT_1 = Object.fromEntries(
   ["journal-0000000002", "snapshot-0000000002"].map((name) => [name, fixture(`data-v1/${name}`)]),
 );
 
-function batchesOf(file: Buffer): Buffer[] {
+/** Old values, tombstones, and absent and forgotten nodes, in a snapshot and in the journal after it. */
+async function parted(): Promise<Files> {
+  const disk = new MemoryDisk();
+  const run = await boot(disk);
+  const [present, ...absent] = run.addNodes(TABLES, TABLES, TABLES);
+  for (const [at, node] of absent.entries()) {
+    for (const name of ["/t.local", "/s"]) node.set(name, KEYS[at], { gpt0: 1 });
+    run.wait();
+    node.cutOff();
+    present.set("/s", KEYS[at], { gpt0: 2 });
+    run.clear("t", KEYS[at]);
+    await run.save();
+    if (at > 0) continue;
+    run.forget(node.name);
+    run.storage.requestSnapshot();
+    await run.save();
+  }
+  await run.storage.close();
+  return disk.contents;
+}
+
+export const PARTED = await parted();
+
+export function batchesOf(file: Buffer): Buffer[] {
   const batches = [];
   for (let at = HEADER_BYTES; at < file.length;) {
     const start = at + FRAME_HEADER_BYTES;
@@ -46,7 +71,7 @@ function damage(dice: Dice, file: Buffer): Buffer {
 }
 
 export const storage: Target = async ({ dice, show }) => {
-  const files: Files = { ...dice.pick([FORMAT_1, FILLED]) };
+  const files: Files = { ...dice.pick([FORMAT_1, FILLED, PARTED]) };
   const name = dice.pick(Object.keys(files));
   show(name, (files[name] = damage(dice, files[name])));
   let rig;
