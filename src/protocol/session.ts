@@ -135,7 +135,7 @@ export class Session {
     if (silentMs >= (isExcused ? RESYNC_SILENCE_LIMIT_MS : SILENCE_LIMIT_MS)) {
       this.close({ code: "PEER_SILENT", details: { silentMs } }, nowMs);
     }
-    if (!isExcused && silentMs >= PROD_AFTER_MS && this.#proddedMs < this.#heardMs) {
+    if (!isExcused && silentMs >= PROD_AFTER_MS && this.#proddedMs <= this.#heardMs) {
       this.#proddedMs = nowMs;
       this.#output.control("partial");
     }

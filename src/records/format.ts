@@ -25,6 +25,7 @@ export const VERSION = 17;
 // From format 2, and only on disk: a site on an earlier release could not read them.
 export const PAST = 18;
 export const POSITIONS = 19;
+export const OFFSET = 20;
 
 // The flags of TABLE_STATE.
 export const HAS_RELAYED = 1;

@@ -87,7 +87,9 @@ export class Recorder implements StoreListener {
   }
 
   nodeForgotten(node: FleetNode): void {
-    if (this.hasRoom()) this.writer.forget(node);
+    if (!this.hasRoom()) return;
+    this.writer.nodeMarks(node);
+    this.writer.forget(node);
   }
 
   /** Drops what is waiting, and all that comes until `hasGap` is reset. */

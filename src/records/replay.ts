@@ -27,6 +27,7 @@ export class Replay {
   hasEnded = false;
   /** The file being read knows of no old values but those of tags, and of no versions without Redis. */
   isFormat1 = false;
+  private hasOffset = false;
   private readonly flags = new Map<Table, number>();
 
   constructor(private readonly engine: Engine) {
@@ -45,19 +46,25 @@ export class Replay {
     }
   }
 
-  /** Versions are close to the time of day, so that they keep their meaning if Redis is added. */
+  /**
+   * Versions begin at the time of day, so that they keep their meaning if Redis is added. From then on
+   * they follow the engine's clock, which no one can set.
+   */
   setTimeOfDay(wallMs: number, engineMs: number): void {
     const { clock } = this.engine.context;
-    clock.offsetMs = Math.max(clock.offsetMs, Math.floor(wallMs - engineMs));
+    if (!this.hasOffset) clock.offsetMs = Math.max(clock.offsetMs, Math.floor(wallMs - engineMs));
+    this.hasOffset = true;
   }
 
   /** Readies the engine to run from `nowMs`. What this removes must reach the journal too. */
   finish(nowMs: number): void {
     const { engine } = this;
-    for (const node of engine.context.fleet.nodes) {
-      const { positions } = node;
+    const { nodes, forgotten } = engine.context.fleet;
+    for (const positions of [...[...nodes].map((node) => node.positions), ...forgotten.values()]) {
       if (positions.heardMs === Infinity) positions.heardMs = positions.lostMs = this.lastMs;
       positions.ackedMs = Math.min(positions.ackedMs, this.lastMs);
+    }
+    for (const node of engine.context.fleet.nodes) {
       // A node is not to blame for the time in which there was no stickd to connect to.
       node.absentSinceMs = nowMs - Math.max(0, this.lastMs - (node.absentSinceMs ?? this.lastMs));
       node.isListing = node.tables === undefined;
@@ -105,7 +112,7 @@ export class Replay {
     const endMs = reader.time();
     const row = known || table.index.insert();
     table.commit(row, nodeId, endMs, origin % 2 === 1);
-    table.versions.set(row, this.version(reader));
+    table.versions.set(row, reader.version());
     reader.values(row);
   }
 
@@ -131,7 +138,7 @@ export class Replay {
     for (let left = reader.word(); left > 0; left--) {
       const { tag, value, name } = reader.tagValue();
       tags.write(key, tag, value, name, reader.nodeIdOf(reader.word()), reader.time());
-      const version = this.version(reader);
+      const version = reader.version();
       const assumed = this.isFormat1 ? tags.changedAtMs(key, tag) + clock.offsetMs : 0;
       tag.versions.set(key, version || assumed);
     }
@@ -168,7 +175,7 @@ export class Replay {
         const key = reader.currentKey;
         reader.findKey();
         const stamp = this.stamp(reader);
-        engine.eraser.clearsOf(table).add(key, stamp, reader.time(), this.version(reader));
+        engine.eraser.clearsOf(table).add(key, stamp, reader.time(), reader.version());
         if (this.isFormat1) addUnknownPast(table.history, key, stamp);
         break;
       }
@@ -193,7 +200,7 @@ export class Replay {
   private tableState(table: Table, reader: RecordReader): void {
     const flags = reader.word(Type.HAS_RELAYED | Type.IS_EMPTYING);
     const [stamp, endMs] = [this.stamp(reader), reader.time()];
-    const version = this.version(reader) || reader.baseMs + this.engine.context.clock.offsetMs;
+    const version = reader.version() || reader.baseMs + this.engine.context.clock.offsetMs;
     if (stamp > 0) this.engine.eraser.clearsOf(table).wipe = { stamp, endMs, version };
     this.flags.set(table, flags);
   }
@@ -231,6 +238,10 @@ export class Replay {
         catalog.roles.plainLocals = names;
         break;
       }
+      case Type.OFFSET:
+        this.engine.context.clock.offsetMs = reader.reading();
+        this.hasOffset = true;
+        break;
       case Type.CLOCK: {
         const engineMs = reader.time();
         this.stamp(reader);
@@ -266,14 +277,6 @@ export class Replay {
     positions.heardMs = reader.pastTime();
     if (flags & Type.IS_IN_STEP) positions.heardMs = Infinity;
     if (!known) fleet.remember(name, positions);
-  }
-
-  /** Reads a version, and keeps new ones above it: the sidecar may have shared a clock until now. */
-  private version(reader: RecordReader): number {
-    const { clock } = this.engine.context;
-    const version = reader.version();
-    clock.offsetMs = Math.max(clock.offsetMs, version - reader.baseMs);
-    return version;
   }
 
   /** Reads a stamp, and keeps new ones above it. */

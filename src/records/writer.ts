@@ -222,6 +222,8 @@ export class RecordWriter {
   clock({ wallMs, uptimeMs, bootId }: Type.ClockReading): void {
     const { out } = this;
     this.enterBatch();
+    this.type(Type.OFFSET);
+    out.signed(this.context.clock.offsetMs);
     this.type(Type.CLOCK);
     this.time(this.nowMs);
     out.signed(this.context.fleet.stamp);

@@ -288,7 +288,9 @@ export class FakeNode {
 
   private spawn() {
     const { world } = this;
-    const { hasTimedUpdates, firstId, version } = this.options;
+    const { hasTimedUpdates, version } = this.options;
+    // Only a process that has been running for long has IDs near the wrap.
+    const firstId = this.process ? 0 : this.options.firstId;
     const host: Host = {
       clock: world.clock,
       faults: faultsOf(version),

@@ -24,6 +24,8 @@ export interface Binding {
   /** Comes before `report` until the verdict is given, and takes a lesson's entry as evidence for it. */
   weigh(entry: Entry, report: Report, nowMs: number): Weight;
   report(entry: Entry, report: Report, nowMs: number): void;
+  /** Takes the tags that are set in a report, of which the rest has to wait. */
+  takeTags?(entry: Entry, report: Report, nowMs: number): void;
   /** Comes first for a lesson's entry that a peer wrote, while another sidecar is looked for. */
   inspect?(entry: Entry, nowMs: number): void;
   /** Sends up to `budget` changes, and returns how many it looked at. */

@@ -92,7 +92,7 @@ export class ClusterBinding implements Binding {
     if (key === NONE) return "plain";
     if (evidence.isTesting) evidence.noteTestEntry();
     else if (this.rules.leavesOutOwnPart || !this.rules.reader.isTest(entry, key, nowMs))
-      evidence.noteEntry(report, false);
+      evidence.noteEntry(report, undefined);
     return "plain";
   }
 

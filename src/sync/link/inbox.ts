@@ -96,14 +96,22 @@ export class Inbox implements UpdateSink {
     const isLesson = report.kind === "lesson";
     report.isLearned = isLesson && updateId >>> 31 === 1;
     report.madeMs = isLesson ? this.dateOf(entry, nowMs) : nowMs;
-    if (!resync.verdict && this.waits(entry, nowMs)) return;
+    const waits = !resync.verdict && this.waits(entry, nowMs);
     resync.describe(report, false);
-    this.binding.report(entry, report, nowMs);
+    if (!waits) this.binding.report(entry, report, nowMs);
+    else if (report.kind === "live") this.binding.takeTags?.(entry, report, nowMs);
   }
 
   /** Calls back with each report that waits for the verdict. */
   eachDoubt(visit: (entry: Entry, arrivedMs: number) => void): void {
     this.doubts.each(report, visit);
+  }
+
+  takeTags(): void {
+    this.eachDoubt((entry, arrivedMs) => {
+      this.state.resync.describe(report, false);
+      this.binding.takeTags?.(entry, report, arrivedMs);
+    });
   }
 
   resolveDoubts(): void {

@@ -166,8 +166,7 @@ export class Link implements PeerListener, LessonState, Wire {
    */
   holdRestore(nowMs: number): (nowMs: number) => void {
     this.restoreHolds++;
-    this.node.positions.isOwedRestore = true;
-    this.resync.evidence.ruleOutLoss();
+    this.resync.expectRows();
     this.peerTables.bind(nowMs, true);
     return (releasedMs) => {
       this.restoreHolds--;
@@ -200,7 +199,7 @@ export class Link implements PeerListener, LessonState, Wire {
    */
   work(busy: readonly Table[], budget: number, nowMs: number): number {
     const { resync } = this;
-    resync.advance(nowMs);
+    const dueMs = resync.advance(nowMs);
     if (resync.askAtMs === -Infinity || (!resync.isReading && resync.twin.beginsProbe(nowMs)))
       this.ask();
     const { sent } = this.outbox;
@@ -215,7 +214,7 @@ export class Link implements PeerListener, LessonState, Wire {
     if (nowMs >= askAtMs) this.ask();
     if (hasMore && !this.output.isFull) return nowMs;
     const taughtMs = (this.teachingSinceMs ?? Infinity) + MAX_LESSON_MS;
-    return Math.min(taughtMs, resync.dueMs, resync.isReading ? Infinity : askAtMs);
+    return Math.min(taughtMs, dueMs, resync.isReading ? Infinity : askAtMs);
   }
 
   /** A restore is not propagation, so only a node that is in sync counts. */

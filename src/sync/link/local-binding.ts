@@ -99,7 +99,10 @@ export class LocalBinding implements Binding {
     if (key === NONE)
       return table.clears || (hasOtherTags && report.kind === "undated") ? "change" : "count";
     const isAsKnown = part !== NONE && !hasOtherTags && counts.equals(entry, part, nowMs);
-    this.wire.resync.evidence.noteEntry(report, this.expireMs > 0 && isAsKnown);
+    this.wire.resync.evidence.noteEntry(
+      report,
+      isAsKnown ? table.parts.endOf(part) - lifeOf(this.expireMs) : undefined,
+    );
     const isLower = part !== NONE && counts.hasLess(entry, part, nowMs);
     return hasOtherTags || isLower || table.clears ? "change" : "count";
   }
@@ -116,10 +119,11 @@ export class LocalBinding implements Binding {
     const isNewKey = key === NONE;
     const isNewPart = part === NONE;
     if (guard) how.isWrittenTo = resync.isListed && this.rules.isWrittenTo();
-    how.isGuarded = guard?.protects(part, report, resync.hasKeptTables) ?? false;
+    how.isGuarded = guard !== undefined && !resync.hasKeptTables && guard.protects(part);
     how.wasRemade = false;
     if (table.clears && this.isCleared(entry, part, report, nowMs)) {
-      if (endMs > nowMs) this.takeTagsAlone(entry, key, part, report, endMs, nowMs);
+      if (this.changeTags(entry, report, nowMs) && !resync.isTeaching)
+        this.keepOwnTags(entry, endMs, nowMs);
       return;
     }
     if (isNewPart) {
@@ -154,6 +158,13 @@ export class LocalBinding implements Binding {
     for (let i = 0; i < this.dropped.length; i++) parts.rows.set(part, this.dropped[i], 0);
     parts.commit(part, this.holding, endMs, nowMs);
     table.publish(key, endMs, nowMs);
+  }
+
+  takeTags(entry: Entry, report: Report, nowMs: number): void {
+    this.how.isGuarded = true;
+    this.how.wasRemade = false;
+    this.how.isWrittenTo = this.rules.isWrittenTo();
+    this.changeTags(entry, report, nowMs);
   }
 
   sendChanges(): number {
@@ -242,21 +253,24 @@ export class LocalBinding implements Binding {
     return true;
   }
 
-  /** A tag that was set after the clear stands. The node gets it back if its zeros have yet to go. */
-  private takeTagsAlone(
-    entry: Entry,
-    knownKey: number,
-    knownPart: number,
-    report: Report,
-    endMs: number,
-    nowMs: number,
-  ): void {
-    const { table, tagRules, how, holding } = this;
+  /** Takes the entry's tags into the key, and leaves the part alone. Returns whether any won. */
+  private changeTags(entry: Entry, report: Report, nowMs: number): boolean {
+    const { table, tagRules, how } = this;
+    const endMs = endOfUpdate(entry.ttlMs, this.expireMs, nowMs);
+    table.index.select(entry);
+    const key = table.index.find();
+    const part = key === NONE ? NONE : table.parts.find(key, this.holding.nodeId);
+    if (endMs <= nowMs || !tagRules.hasChange(entry, key, part, report, how, nowMs)) return false;
+    tagRules.applyToKey(entry, table.keepUntil(key, endMs, nowMs), part, report, how, nowMs);
+    return true;
+  }
+
+  /** For tags that were set after a clear: they follow the zeros that the node is about to be sent. */
+  private keepOwnTags(entry: Entry, endMs: number, nowMs: number): void {
+    const { table, holding } = this;
     const { parts, tags } = table;
-    if (!tagRules.hasChange(entry, knownKey, knownPart, report, how, nowMs)) return;
-    const key = table.keepUntil(knownKey, endMs, nowMs);
-    tagRules.apply(entry, key, NONE, report, how, nowMs);
-    if (this.wire.resync.isTeaching) return;
+    table.index.select(entry);
+    const key = table.index.find();
     const part = parts.find(key, holding.nodeId) || table.addPart(key, holding, nowMs);
     for (const tag of tags.all) {
       if (tags.authorOf(key, tag) === holding.nodeId)

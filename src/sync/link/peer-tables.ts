@@ -177,6 +177,10 @@ export class PeerTables {
     return left < TESTED_KEYS;
   }
 
+  takeTags(): void {
+    for (const { inbox } of this.all) inbox.takeTags();
+  }
+
   resolveDoubts(): void {
     for (const { inbox } of this.all) inbox.resolveDoubts();
     this.wire.resync.doubts = 0;

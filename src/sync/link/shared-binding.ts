@@ -9,7 +9,7 @@ import { EntryRules, type Circumstances } from "../merge/entry-rules.js";
 import type { Report } from "../merge/report.js";
 import { Guard } from "../resync/guard.js";
 import type { SharedTable } from "../store/shared-table.js";
-import { ttlUntil } from "../values/lifetime.js";
+import { lifeOf, ttlUntil } from "../values/lifetime.js";
 import { EMPTY } from "../values/marks.js";
 import { Projection, slotsOf } from "../values/projection.js";
 import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
@@ -66,7 +66,7 @@ export class SharedBinding implements Binding {
     }
     this.wire.resync.evidence.noteEntry(
       report,
-      this.expireMs > 0 && input.equals(entry, row, nowMs),
+      input.equals(entry, row, nowMs) ? table.ends.get(row) - lifeOf(this.expireMs) : undefined,
     );
     return this.rules.hasOtherMark(entry, row) || input.hasLess(entry, row, nowMs)
       ? "change"
@@ -88,13 +88,18 @@ export class SharedBinding implements Binding {
         this.correct(row);
       return;
     }
-    how.isGuarded = guard?.protects(row, report, this.wire.resync.hasKeptTables) ?? false;
+    how.isGuarded = guard !== undefined && !this.wire.resync.hasKeptTables && guard.protects(row);
     how.isWriting = this.sender.isWriting;
     const outcome = this.rules.update(entry, row, report, how, nowMs);
     guard?.note(row, outcome !== "lacked");
     // A mark cannot wait for its turn: the other sidecar of a pair may read the node before then.
     const isLeftToRestore = guard?.hasBegun === false && this.table.marks.ofRow(row) === EMPTY;
     if (outcome !== "held" && !isLeftToRestore) this.correct(row);
+  }
+
+  takeTags(entry: Entry, report: Report, nowMs: number): void {
+    const row = this.find(entry, nowMs);
+    if (row === NONE || !this.input.hasLess(entry, row, nowMs)) this.report(entry, report, nowMs);
   }
 
   sendChanges(budget: number, nowMs: number): number {

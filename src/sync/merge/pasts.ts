@@ -50,28 +50,31 @@ export class Pasts {
 
   /** Whether the value is one that the node, as that holder, has yet to be rid of. */
   has(key: KeySlice, mark: number, holder: Holder, node: FleetNode, report: Report): boolean {
-    if (this.history.lastStamp <= node.positions.acked) return false;
+    if (this.history.lastStamp <= report.acked) return false;
     const subject = subjectOf(this.place, holder);
-    if (this.applies(key, subject, mark, node, report.sentMs)) return true;
-    return holder !== ANY_NODE && this.applies(key, EVERY_VALUE, EMPTY, node, report.sentMs);
+    if (this.applies(key, subject, mark, node, report, report.sentMs)) return true;
+    return (
+      holder !== ANY_NODE && this.applies(key, EVERY_VALUE, EMPTY, node, report, report.sentMs)
+    );
   }
 
   /** Whether the node had some value for sure, so that an empty one is of its own making. */
   hadValue(key: KeySlice, holder: Holder, node: FleetNode, report: Report): boolean {
-    if (this.history.lastStamp <= node.positions.acked) return false;
+    if (this.history.lastStamp <= report.acked) return false;
     const subject = mix(subjectOf(this.place, holder), SOME_VALUE);
-    return this.applies(key, subject, EMPTY, node, holder ? report.sentMs : report.ackedMs);
+    return this.applies(key, subject, EMPTY, node, report, holder ? report.sentMs : report.ackedMs);
   }
 
   private applies(
     key: KeySlice,
     subject: number,
     mark: number,
-    { id, positions }: FleetNode,
+    { id }: FleetNode,
+    { acked }: Report,
     untilMs: number,
   ): boolean {
     const past = this.history.select(key, subject, mark).find();
-    if (!past || past.except === id || past.stamp <= positions.acked) return false;
+    if (!past || past.except === id || past.stamp <= acked) return false;
     return past.version <= untilMs + this.context.clock.offsetMs;
   }
 }

@@ -22,6 +22,7 @@ export class Report {
   verdict: Verdict | undefined;
   /** The node cannot have been sent what was set after this. */
   sentMs = Infinity;
-  /** It has been sent all that was set until this. */
+  /** It has had every change up to this stamp, and this time. */
+  acked = 0;
   ackedMs = -Infinity;
 }

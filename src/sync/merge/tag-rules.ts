@@ -80,7 +80,7 @@ export class TagRules {
     });
   }
 
-  /** Whether `apply` would change a tag of the key. The key and the part may be `NONE`. */
+  /** Whether `applyToKey` would change a tag of the key. The key and the part may be `NONE`. */
   hasChange(
     entry: Entry,
     key: number,
@@ -97,7 +97,7 @@ export class TagRules {
     });
   }
 
-  /** Takes the entry's tags into the key, and the part unless it is `NONE`. Returns whether that changed. */
+  /** Takes the entry's tags into the key and the part. Returns whether the part changed. */
   apply(
     entry: Entry,
     key: number,
@@ -106,15 +106,34 @@ export class TagRules {
     how: Circumstances,
     nowMs: number,
   ): boolean {
-    const { table, tags, node } = this;
+    const { tags } = this;
     let hasChanged = false;
+    this.applyToKey(entry, key, part, report, how, nowMs);
+    for (const source of this.sources) {
+      if (this.isInPart(part, source)) continue;
+      // What a node may have lost stays in its part, to be given back.
+      if (isEmpty(source) && how.isGuarded && tags.isCurrentIn(part, key, source.tag)) continue;
+      tags.writeIn(part, source.tag, source.value, source.name);
+      hasChanged = true;
+    }
+    return hasChanged;
+  }
+
+  /** The part may be `NONE`. */
+  applyToKey(
+    entry: Entry,
+    key: number,
+    part: number,
+    report: Report,
+    how: Circumstances,
+    nowMs: number,
+  ): void {
+    const { table, tags, node } = this;
     for (const source of this.sources) {
       this.read(entry, key, part, source);
       const { tag, value, name } = source;
-      const isInPart = this.isInPart(part, source);
       const isCurrent = this.isCurrent(key, source);
-      if (isInPart && isCurrent && report.verdict !== "lost") continue;
-
+      if (isCurrent && this.isInPart(part, source) && report.verdict !== "lost") continue;
       const isChange = this.isChange(entry, key, part, source, report, how);
       const version = isChange ? this.winningVersion(entry, key, source, report, nowMs) : 0;
       if (version > 0) {
@@ -123,13 +142,7 @@ export class TagRules {
       } else if (how.isWrittenTo && !isCurrent && !how.isGuarded && (isChange || how.wasRemade)) {
         tags.resend(key, tag.channel);
       }
-      // What a node may have lost stays in its part, to be given back.
-      const isKept = isEmpty(source) && how.isGuarded && tags.isCurrentIn(part, key, tag);
-      if (isInPart || isKept || part === NONE) continue;
-      tags.writeIn(part, tag, value, name);
-      hasChanged = true;
     }
-    return hasChanged;
   }
 
   /** Whether the node set the value itself since we last knew what it held. */
@@ -184,8 +197,7 @@ export class TagRules {
   private wasDelivered(key: number, tag: Tag, report: Report): boolean {
     const { tags } = this;
     if (key === NONE || tags.setLength(key, tag.channel) <= tag.cell.element) return false;
-    const isAcked = tags.stampOf(key, tag.channel) <= this.node.positions.acked;
-    return report.ackedMs === Infinity || (isAcked && this.wasSent(key, tag, report.ackedMs));
+    return tags.stampOf(key, tag.channel) <= report.acked && this.wasSent(key, tag, report.ackedMs);
   }
 
   private isInPart(part: number, source: Source): boolean {

@@ -63,7 +63,8 @@ export class Doubts {
       entry.serverKey = doubt.serverKey;
       entry.values.set(doubt.values);
       report.kind = doubt.kind;
-      report.madeMs = doubt.madeMs;
+      // It is of the past by now, and must not beat what has come since.
+      report.madeMs = Math.min(doubt.madeMs, doubt.arrivedMs - 1);
       report.isLearned = doubt.isLearned;
       visit(entry, doubt.arrivedMs);
     }

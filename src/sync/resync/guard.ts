@@ -5,7 +5,6 @@
  */
 import { Bitset } from "../../table/bitset.js";
 import { NONE, Scan, type Rows } from "../../table/rows.js";
-import type { Report } from "../merge/report.js";
 
 export class Guard {
   private readonly held = new Bitset();
@@ -18,9 +17,8 @@ export class Guard {
   }
 
   /** Once the restore has begun it may have passed a held row, so that row is on its own. */
-  protects(row: number, { verdict }: Report, hasKeptTables: boolean): boolean {
-    if (verdict === "kept") return false;
-    return !this.held.has(row) || !(this.hasBegun || hasKeptTables);
+  protects(row: number): boolean {
+    return !this.hasBegun || !this.held.has(row);
   }
 
   note(row: number, isHeld: boolean): void {

@@ -22,6 +22,8 @@ const MAX_STORING_MS = 1000;
 export interface Tables {
   /** Writes a few of the sums that the node should have had. Returns whether there were any. */
   beginTest(nowMs: number): boolean;
+  /** Applies what is set in the reports that wait, which is true whatever the verdict. */
+  takeTags(): void;
   /** Applies the reports that waited. */
   resolveDoubts(): void;
 }
@@ -38,24 +40,26 @@ export class Resync {
   hasFinished = false;
   /** Counts were added to stored ones. */
   hasAdded = false;
+  /** Rows are coming in that the node has never had. */
+  private isImporting = false;
   /** How many reports wait, in all tables. */
   doubts = 0;
   /** When the state of `teaching` is given up on. */
   private deadlineMs: number;
+  /** With a margin, going by how long the first update took. */
+  private roundTripMs = 0;
   private retryAtMs = Infinity;
   private retryMs = FIRST_RETRY_MS;
-  private readonly lostMs: number;
 
   constructor(
     private readonly node: FleetNode,
     fleet: Fleet,
     private readonly tables: Tables,
-    nowMs: number,
+    private readonly sinceMs: number,
   ) {
     this.evidence = new Evidence(node.positions, node.isElsewhere);
-    this.twin = new Twin(node, fleet, nowMs);
-    this.lostMs = node.positions.lostMs;
-    this.deadlineMs = nowMs + MAX_JUDGING_MS;
+    this.twin = new Twin(node, fleet, sinceMs);
+    this.deadlineMs = sinceMs + MAX_JUDGING_MS;
   }
 
   get isReading(): boolean {
@@ -82,8 +86,7 @@ export class Resync {
     );
   }
 
-  /** When `advance` has something to do. */
-  get dueMs(): number {
+  private get dueMs(): number {
     const isTimed = this.teaching.state === "judging" || this.teaching.state === "storing";
     return isTimed ? this.deadlineMs : Infinity;
   }
@@ -100,17 +103,28 @@ export class Resync {
     const isOfAbsence = hasWaited || (report.kind !== "live" && this.teaching.state === "judging");
     report.verdict = undefined;
     if (hasWaited) report.verdict = this.verdict;
-    else if (report.kind !== "live") report.verdict = this.hasKeptTables ? "kept" : "unsure";
+    else if (report.kind !== "live" || !this.verdict)
+      report.verdict = this.hasKeptTables ? "kept" : "unsure";
     // Another sidecar has sent it all that we would have.
     const isServed = this.twin.isAhead;
-    const isBounded = isOfAbsence && !isServed && this.lostMs > -Infinity;
-    report.sentMs = report.verdict === "lost" ? -Infinity : isBounded ? this.lostMs : Infinity;
-    report.ackedMs = isServed ? Infinity : positions.ackedMs;
+    const isBounded = isOfAbsence && !isServed && this.twin.lostMs > -Infinity;
+    report.sentMs = report.verdict === "lost" ? -Infinity : isBounded ? this.twin.lostMs : Infinity;
+    const { passedOn } = this.twin;
+    const isUpToDate = isServed && report.kind === "lesson";
+    report.acked = isUpToDate ? Infinity : Math.max(positions.acked, passedOn.stamp);
+    report.ackedMs = isUpToDate ? Infinity : Math.max(positions.ackedMs, passedOn.atMs);
   }
 
   /** A first lesson may take any time, as long as it moves. */
   heard(nowMs: number): void {
+    this.roundTripMs ||= 1 + 2 * (nowMs - this.sinceMs);
     if (!this.isListed && !this.verdict) this.deadlineMs = nowMs + MAX_JUDGING_MS;
+  }
+
+  /** The node is about to lack rows, whatever it has kept. */
+  expectRows(): void {
+    this.isImporting = this.node.positions.isOwedRestore = true;
+    this.evidence.ruleOutLoss();
   }
 
   resyncRequested(): void {
@@ -129,8 +143,9 @@ export class Resync {
     this.retryAtMs = nowMs + (evidence.hasAsked ? REREAD_MS : this.retryMs);
     this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
     const wasTesting = evidence.isTesting && !this.verdict;
-    const verdict = this.verdict ?? evidence.weigh(end, () => this.tables.beginTest(nowMs));
-    if (verdict && verdict !== "testing") this.judge(verdict, nowMs);
+    const verdict = this.verdict ?? evidence.weigh(end, twin, () => this.tables.beginTest(nowMs));
+    if (!verdict) this.tables.takeTags();
+    else if (verdict !== "testing") this.judge(verdict, nowMs);
     // What came during a test was left out, and only an addition makes up for that.
     const hasLeftOut = wasTesting && verdict === "unsure";
     const isComplete = end === "finished" && !evidence.hasAsked;
@@ -140,11 +155,11 @@ export class Resync {
     if (this.hasFinished || evidence.hasAsked) this.teaching.on("complete");
   }
 
-  /** Gives up what has taken too long. */
-  advance(nowMs: number): void {
-    if (nowMs < this.dueMs) return;
-    if (this.teaching.state === "judging") this.judge("unsure", nowMs);
-    else this.teaching.on("stored");
+  /** Gives up what has taken too long. Returns when to call again. */
+  advance(nowMs: number): number {
+    if (nowMs >= this.dueMs && this.teaching.state === "judging") this.judge("unsure", nowMs);
+    else if (nowMs >= this.dueMs) this.teaching.on("stored");
+    return Math.min(this.dueMs, this.twin.follow(this.roundTripMs, nowMs));
   }
 
   /** `heardMs` is the last sign that the node had all that we sent. */
@@ -161,7 +176,7 @@ export class Resync {
     if (!this.verdict) {
       this.verdict = verdict;
       positions.heardMs = Infinity;
-      if (verdict !== "kept") positions.isOwedRestore = true;
+      positions.isOwedRestore = verdict !== "kept" || this.isImporting;
     }
     this.tables.resolveDoubts();
     this.deadlineMs = nowMs + MAX_STORING_MS;

@@ -28,6 +28,9 @@ export class Twin {
   readonly copied = new WeakSet<object>();
   /** When we lost contact, or `-Infinity` for a node that is new to us. */
   readonly lostMs: number;
+  /** The changes that the other is taken to have passed on to the node, and those that are next. */
+  passedOn = { stamp: 0, atMs: -Infinity };
+  private passing = this.passedOn;
   private holdUntilMs = Infinity;
   private hasProbed = false;
   /** The latest change to its local tables, up to the first that its cluster tables lack. */
@@ -51,6 +54,17 @@ export class Twin {
   /** Whether the node has had changes from it that we have yet to send. */
   get isAhead(): boolean {
     return this.hasOurKeys && this.holdUntilMs > -Infinity;
+  }
+
+  /** Follows what the other passes on, which takes it `delayMs`. Returns when to call again. */
+  follow(delayMs: number, nowMs: number): number {
+    if (!this.isAhead) return Infinity;
+    if (nowMs >= this.passing.atMs + delayMs) {
+      this.passedOn = this.passing;
+      if (this.fleet.stamp > this.passing.stamp)
+        this.passing = { stamp: this.fleet.stamp, atMs: nowMs };
+    }
+    return this.passing === this.passedOn ? Infinity : this.passing.atMs + delayMs;
   }
 
   /** Whether a probe may yet end the hold. */

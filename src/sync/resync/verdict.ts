@@ -14,6 +14,15 @@ import type { Report, Verdict } from "../merge/report.js";
 /** How exactly a remaining life dates an entry, and so how long a write may take there and back. */
 export const SLACK_MS = 500;
 
+/** By how much the delays of two updates may differ. Hardly any restart is faster. */
+const JITTER_MS = 100;
+
+/** What the node's cluster tables show of another sidecar's writes since the parting. */
+interface Signs {
+  readonly isSeen: boolean;
+  readonly hasOurKeys: boolean;
+}
+
 export class Evidence {
   /** A process that had touched an entry by then is the one that we knew, or its heir. */
   readonly heardMs: number;
@@ -41,11 +50,11 @@ export class Evidence {
     return this.test !== "notMade";
   }
 
-  /** Takes an entry of a lesson. `isAsKnown`: it has the values that we have for it. */
-  noteEntry({ kind, madeMs, isLearned }: Report, isAsKnown: boolean): void {
-    if (kind !== "lesson") return;
-    const marginMs = isAsKnown ? SLACK_MS : -SLACK_MS;
-    if (isLearned || madeMs <= this.heardMs + marginMs) this.hasOldEntry = true;
+  /** Takes an entry of a lesson. If it has the values that we have, `knownMs` is when we got them. */
+  noteEntry({ kind, madeMs, isLearned }: Report, knownMs: number | undefined): void {
+    const isUntouched = knownMs !== undefined && Math.abs(madeMs - knownMs) <= JITTER_MS;
+    const isOld = madeMs <= this.heardMs + (isUntouched ? JITTER_MS : -SLACK_MS);
+    if (kind === "lesson" && (isLearned || isOld)) this.hasOldEntry = true;
   }
 
   noteTestEntry(): void {
@@ -61,8 +70,10 @@ export class Evidence {
    * At the end of a lesson. Returns nothing while it is too early to say: an old process may yet hand
    * its tables over. `beginTest` writes some sums, and returns whether there were any to write.
    */
-  weigh(end: LessonEnd, beginTest: () => boolean): Verdict | "testing" | undefined {
+  weigh(end: LessonEnd, twin: Signs, beginTest: () => boolean): Verdict | "testing" | undefined {
     if (this.isTesting) return this.test === "cameBack" || this.hasAsked ? "lost" : "unsure";
+    const isServed = twin.hasOurKeys || (twin.isSeen && this.heardMs === -Infinity);
+    if (isServed && end === "finished" && !this.hasAsked) return "kept";
     if (this.isHalfRestored) return "unsure";
     if (this.hasAsked) return this.mayBeLost ? "lost" : "unsure";
     if (end === "partial") return this.heardMs > -Infinity ? undefined : "unsure";
