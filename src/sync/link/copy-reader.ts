@@ -155,6 +155,7 @@ export class CopyReader {
       }
       // The other sidecar wrote the copy after the last touch that it heard of, and knew better than we.
       if (!wins(writtenMs + SLACK_MS + context.clock.offsetMs, tag.versions.get(key))) continue;
+      if (this.wasHeardLive(key, tag)) continue;
       const serverKey = tag.keyName === NO_COLUMN ? undefined : entry.serverKey;
       const name = serverKey === undefined ? NO_NAME : context.names.numberOf(serverKey);
       const version = Math.max(writtenMs + context.clock.offsetMs, tag.versions.get(key) + 1);
@@ -179,6 +180,15 @@ export class CopyReader {
       const tag = isTagKind(slot.kind) && slot.kind !== "serverKey" && tags.tagOf(slot);
       return tag && values[slot.word] !== 0 && (key === NONE || tags.authorOf(key, tag) === 0);
     });
+  }
+
+  /** Such a change may be on its way to the copy still. */
+  private wasHeardLive(key: number, tag: Tag): boolean {
+    const { tags } = this.table;
+    const { resync, context } = this.wire;
+    const readMs = context.fleet.withId(tags.authorOf(key, tag))?.readMs ?? -Infinity;
+    const changedAtMs = tags.changedAtMs(key, tag);
+    return tags.authorOf(key, tag) !== 0 && changedAtMs > Math.max(readMs, resync.twin.lostMs);
   }
 
   private isHeld(key: number, tag: Tag, value: number): boolean {

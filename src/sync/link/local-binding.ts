@@ -137,6 +137,8 @@ export class LocalBinding implements Binding {
     let hasNewTags = false;
     let lacksTag = false;
     if (!this.tagRules.isEmpty) {
+      // With write-to, no entry has the fleet's tags until the restore is through.
+      how.isGuarded ||= how.isWrittenTo && guard !== undefined && !resync.hasKeptTables;
       how.wasRemade = !isNewPart && counts.hasLess(entry, part, nowMs);
       lacksTag = how.isGuarded && !how.isWrittenTo && this.tagRules.lacksTag(entry, key, part);
       hasNewTags = this.tagRules.apply(entry, key, part, report, how, nowMs);

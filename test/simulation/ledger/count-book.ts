@@ -116,7 +116,10 @@ export class CountBook {
   }
 
   private sourcesOf({ arrivals }: Served) {
-    return [...arrivals.values()].filter((source) => this.timeline.isStored(source));
+    const { timeline } = this;
+    // Until a node's resync is over, it is open whether a count adds to the stored one.
+    const taken = [...arrivals].filter(([meeting]) => timeline.settledMs(meeting) <= meeting.toMs);
+    return taken.map(([, source]) => source).filter((source) => timeline.isStored(source));
   }
 
   private lost(request: Served): Excuse | undefined {
