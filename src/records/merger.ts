@@ -106,10 +106,8 @@ export class Merger {
       if (endMs <= nowMs) return;
       part = table.addPart(key, holding, nowMs);
       key = parts.keyOf(part);
-      // A node that has yet to list its tables has been sent no clear on this connection.
-      if (node?.isConnected && !node.isListing) this.giveBack(reader, node, version, nowMs);
-      if (node && this.predates(node, from, version)) this.behind.add(node);
-    } else if (node && this.predates(node, from, version) && parts.hasLess(part, NONE)) {
+      if (node && this.isMissed(reader, node, from, version, nowMs)) this.behind.add(node);
+    } else if (node?.isConnected && parts.hasLess(part, NONE) && this.isMissed(reader, node, from, version, nowMs)) {
       this.behind.add(node);
     } else if (node?.isConnected) {
       // Ours stands. If the sender has it second-hand, a higher version makes it stand everywhere.
@@ -136,16 +134,24 @@ export class Merger {
     reader.copyTo(part);
     if (node && !node.isConnected) holding.isRelayed = true;
     parts.commit(part, holding, endMs, nowMs);
-    parts.versions.set(part, version);
+    if (!node || !this.behind.has(node)) parts.versions.set(part, version);
     if (node) table.connections.relayed(part, node);
     if (isNews) table.publish(key, endMs, nowMs);
   }
 
-  /** Whether a connected node's part is from before it came here, which it may have done restarted. */
-  private predates(node: FleetNode, from: OtherSite, version: number): boolean {
-    if (!node.isConnected || from.nodeNames.has(node.name)) return false;
-    const link = this.engine.links.find((own) => own.node === node);
-    return link?.resync.verdict !== "kept" && version < (link?.sinceMs ?? 0) + this.offsetMs;
+  /**
+   * Whether a connected node may have lost what the part says it had: it came here restarted, or we
+   * cleared it after another sidecar had.
+   */
+  private isMissed({ table, currentKey }: RecordReader, node: FleetNode, from: OtherSite, version: number, nowMs: number): boolean {
+    const link = node.isConnected && this.engine.links.find((own) => own.node === node);
+    if (!link) return false;
+    const hasMoved = !from.nodeNames.has(node.name) && version < link.sinceMs + this.offsetMs;
+    if (hasMoved && link.resync.verdict !== "kept") return true;
+    // A node that has yet to be taught has been sent no clear on this connection.
+    if (!table.clears?.versionOf(currentKey) || !link.resync.isTeaching) return false;
+    const isFresh = version > Math.max(nowMs + this.offsetMs - FRESH_MS, this.clearedAt.get(table) ?? 0);
+    return !isFresh || table.clears.isOwed(currentKey, node.positions.cleared, nowMs);
   }
 
   /** While we were apart, one of us may have restored the node without the other's counts. */
@@ -157,28 +163,6 @@ export class Merger {
   ): boolean {
     if (from.isComplete || !(parts.hasLess(NONE, part) || parts.hasLess(part, NONE))) return false;
     return node.wasHereAt(parts.versions.get(part) - this.offsetMs);
-  }
-
-  /**
-   * A node that another sidecar cleared first has counted on since, and our own clear wipes that.
-   * Repeating the clear sends the node its part. A part that merely beat the node's report needs none.
-   */
-  private giveBack(
-    { table, currentKey }: RecordReader,
-    node: FleetNode,
-    version: number,
-    nowMs: number,
-  ): void {
-    const { fleet } = this.engine.context;
-    const { clears } = table;
-    if (!clears) return;
-    const row = clears.find(currentKey);
-    const clear =
-      row === NONE ? clears.wipe : { stamp: clears.stampOf(row), endMs: clears.endOf(row) };
-    const isFresh =
-      version > Math.max(nowMs + this.offsetMs - FRESH_MS, this.clearedAt.get(table) ?? 0);
-    if (clear && (clear.stamp > node.positions.cleared || !isFresh))
-      clears.add(currentKey, ++fleet.stamp, clear.endMs);
   }
 
   private entry(reader: RecordReader, from: OtherSite, nowMs: number): void {

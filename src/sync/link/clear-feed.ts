@@ -49,16 +49,22 @@ export class ClearFeed {
 
   private clear(record: number, nowMs: number): void {
     const { table } = this;
+    const { node, eraser } = this.wire;
     this.clears.index.readKey(record, outgoing);
     table.index.select(outgoing);
     // The key may be in use again since. A shared entry then overwrites the old one by itself.
     const row = table.index.find();
-    if (row === NONE || table.kind === "summed") {
+    const part = table.kind === "summed" && row !== NONE ? table.parts.find(row, node.id) : NONE;
+    const isCleared = table.kind === "summed" && eraser.hasCountedSince(table, part);
+    this.peerTables.forEach(({ role }, at) => {
+      if (role === "local" ? isCleared : role === "shared" && row !== NONE) return;
       outgoing.ttlMs = 1;
       outgoing.values.fill(0);
       outgoing.serverKey = "";
-      for (const sender of this.senders) sender.send();
+      this.senders[at].send();
+    });
+    for (const { role, binding } of this.peerTables) {
+      if (row !== NONE && !(role === "local" && isCleared)) binding.resend(row, nowMs);
     }
-    if (row !== NONE) for (const { binding } of this.peerTables) binding.resend(row, nowMs);
   }
 }

@@ -8,6 +8,8 @@ export class ClearFeeds {
   private readonly feeds = new Map<Table, ClearFeed>();
   private bound: readonly PeerTable[] = [];
   private markedStamp = -1;
+  /** An acknowledgement of an earlier round completes nothing, since more zeros are on their way. */
+  private round = 0;
 
   constructor(
     private readonly wire: Wire,
@@ -16,8 +18,9 @@ export class ClearFeeds {
 
   /** Returns how many records it looked at. */
   send(busy: readonly Table[], budget: number, nowMs: number): number {
-    if (this.peerTables.all !== this.bound) this.restart();
-    this.bound = this.peerTables.all;
+    const { all } = this.peerTables;
+    if (all !== this.bound && all.some((own, at) => own !== this.bound[at])) this.restart();
+    this.bound = all;
     for (const [table, feed] of this.feeds) {
       if (feed.clears === table.clears) continue;
       feed.close();
@@ -40,6 +43,7 @@ export class ClearFeeds {
     for (const feed of this.feeds.values()) feed.close();
     this.feeds.clear();
     this.markedStamp = -1;
+    this.round++;
   }
 
   private mark(): void {
@@ -47,7 +51,10 @@ export class ClearFeeds {
     const { stamp } = context.fleet;
     if (stamp === this.markedStamp) return;
     this.markedStamp = stamp;
-    outbox.whenAcknowledged(() => (node.positions.cleared = stamp), "clears");
+    const { round } = this;
+    outbox.whenAcknowledged(() => {
+      if (round === this.round) node.positions.cleared = stamp;
+    }, "clears");
   }
 
   private feedFor(table: Table): ClearFeed | undefined {

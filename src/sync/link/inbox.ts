@@ -97,7 +97,7 @@ export class Inbox implements UpdateSink {
     report.isLearned = isLesson && updateId >>> 31 === 1;
     report.madeMs = isLesson ? this.dateOf(entry, nowMs) : nowMs;
     const waits = !resync.verdict && this.waits(entry, nowMs);
-    resync.describe(report, false);
+    resync.describe(report, false, nowMs);
     if (!waits) this.binding.report(entry, report, nowMs);
     else if (report.kind === "live") this.binding.takeTags?.(entry, report, nowMs);
   }
@@ -109,14 +109,14 @@ export class Inbox implements UpdateSink {
 
   takeTags(): void {
     this.eachDoubt((entry, arrivedMs) => {
-      this.state.resync.describe(report, false);
+      this.state.resync.describe(report, false, arrivedMs);
       this.binding.takeTags?.(entry, report, arrivedMs);
     });
   }
 
   resolveDoubts(): void {
     this.eachDoubt((entry, arrivedMs) => {
-      this.state.resync.describe(report, true);
+      this.state.resync.describe(report, true, arrivedMs);
       this.binding.report(entry, report, arrivedMs);
     });
     this.doubts.clear();

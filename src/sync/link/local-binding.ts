@@ -43,8 +43,6 @@ export class LocalBinding implements Binding {
   private guard: Guard | undefined;
   /** Parts whose counts the node holds. Sending those too would undo what it has counted since. */
   private readonly lackOnlyTags = new Bitset();
-  /** Parts that the node has reported on since the guard was put up. */
-  private readonly reported = new Bitset();
 
   constructor(
     private readonly table: SummedTable,
@@ -124,6 +122,7 @@ export class LocalBinding implements Binding {
     if (table.clears && this.isCleared(entry, part, report, nowMs)) {
       if (this.changeTags(entry, report, nowMs) && !resync.isTeaching)
         this.keepOwnTags(entry, endMs, nowMs);
+      if (kind === "lesson") this.tagRules.refuse(entry);
       return;
     }
     if (isNewPart) {
@@ -144,7 +143,6 @@ export class LocalBinding implements Binding {
       hasNewTags = this.tagRules.apply(entry, key, part, report, how, nowMs);
     }
     if (guard) {
-      this.reported.add(part);
       guard.note(part, !hasKept && !lacksTag);
       if (lacksTag && !hasKept) this.lackOnlyTags.add(part);
       else this.lackOnlyTags.delete(part);
@@ -189,8 +187,7 @@ export class LocalBinding implements Binding {
   }
 
   resend(key: number, nowMs: number): void {
-    // Its reports have been dropped since the clear, so a part is a later tag, or what it told
-    // another sidecar since.
+    // Its reports have been dropped since the clear, so a part holds only a later tag.
     const part = this.table.parts.find(key, this.holding.nodeId);
     if (part === NONE) return;
     this.lackOnlyTags.delete(part);
@@ -212,7 +209,7 @@ export class LocalBinding implements Binding {
     const key = index.find();
     const part = key === NONE ? NONE : parts.find(key, this.holding.nodeId);
     if (part === NONE || parts.endOf(part) < nowMs + 2 * SLACK_MS) return false;
-    if (!this.restored.slots.some(({ column }) => parts.rows.get(part, column) > 0)) return false;
+    if (!parts.hasCounts(part)) return false;
     return parts.endOf(part) - lifeOf(this.expireMs) <= this.wire.resync.evidence.heardMs;
   }
 
@@ -243,7 +240,7 @@ export class LocalBinding implements Binding {
   private isCleared(entry: Entry, part: number, report: Report, nowMs: number): boolean {
     const { table } = this;
     const { eraser, node, context, resync } = this.wire;
-    if (eraser.isOwed(table, entry, node, report, nowMs)) return true;
+    if (eraser.isOwed(table, entry, node, report, nowMs)) return !eraser.hasCountedSince(table, part);
     const clearVersion = part === NONE && report.kind !== "live" && table.clears?.versionOf(entry);
     if (!clearVersion) return false;
     // Without `expire`, the zeros that carried out a clear stay on the node.
@@ -322,13 +319,6 @@ export class LocalBinding implements Binding {
     // With write-to the cluster's tags reach the local table, and they are the newer ones.
     if (this.how.isWrittenTo) return;
     const { tags } = this.table;
-    for (const tag of tags.all) {
-      // Given back, a tag that has since been replaced would be a change to another sidecar.
-      if (this.reported.has(part) || tags.isCurrentIn(part, parts.keyOf(part), tag)) continue;
-      if (tags.valueIn(part, tag) === 0 && tags.nameIn(part, tag) === NO_NAME) continue;
-      tags.writeIn(part, tag, 0, NO_NAME);
-      parts.commit(part, this.holding, parts.endOf(part), nowMs);
-    }
     for (const sender of this.tagSenders) {
       let length = 0;
       let name = NO_NAME;

@@ -169,12 +169,13 @@ export class EntryRules {
   ): boolean {
     const { table, node, eraser } = this;
     const isOwed = eraser.isOwed(table, entry, node, report, nowMs);
+    // The node repeats the entry without its date until it has the zeros.
+    if (!isLater && mark !== EMPTY) this.pasts.add(entry, mark, node, 0);
     if (isOwed) return mark === EMPTY || !isLater || this.isPast(entry, mark, report);
     // Without `expire`, the zeros that carried out a clear stay on the node.
     if (report.kind !== "live" && this.input.isBlank(entry) && table.clears?.versionOf(entry))
       return true;
     if (isLater) return false;
-    this.pasts.add(entry, mark, node, 0);
     eraser.repeat(table, entry, nowMs);
     return true;
   }

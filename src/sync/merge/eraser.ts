@@ -9,7 +9,6 @@ import { FIRST_STAMP, type FleetNode } from "../fleet/fleet.js";
 import { lifeOf } from "../values/lifetime.js";
 import { listsOf } from "../fleet/table-lists.js";
 import type { SummedTable } from "../store/summed-table.js";
-import { isTagKind } from "../values/layout.js";
 import { EMPTY } from "../values/marks.js";
 import { NO_NAME } from "../values/server-names.js";
 import { replaceEntry, retireTag } from "./changes.js";
@@ -86,7 +85,9 @@ export class Eraser {
       return;
     }
     table.index.select(key);
-    if (this.holdsOlder(table, table.index.find(), order.version))
+    const row = table.index.find();
+    doubtRelayed(table, row, nowMs);
+    if (this.holdsOlder(table, row, order.version))
       this.clearKey(table, key, nowMs, order);
     else clears.add(key, FIRST_STAMP, order.endMs, order.version);
   }
@@ -94,6 +95,14 @@ export class Eraser {
   /** Has every node emptied the key again, and sent what there is of it now. */
   repeat(table: Table, key: KeySlice, nowMs: number): void {
     this.clearsOf(table).add(key, ++this.context.fleet.stamp, this.endOfClear(table, nowMs));
+  }
+
+  /**
+   * A clear leaves no count behind, and no sidecar takes one from a node that it has yet to clear. So
+   * a node that has one has been cleared, if only by another sidecar. `part` may be `NONE`.
+   */
+  hasCountedSince(table: SummedTable, part: number): boolean {
+    return part !== NONE && !this.isEmptying(table) && table.parts.hasCounts(part);
   }
 
   /** Whether the node has yet to carry out a clear of the key, so that its counts are from before it. */
@@ -134,6 +143,7 @@ export class Eraser {
         const row = scan.next();
         if (row === NONE) break;
         table.index.readKey(row, scanned);
+        if (isPast) doubtRelayed(table, row, nowMs);
         if (isPast && !this.holdsOlder(table, row, wipe.version)) continue;
         const stamp = isPast ? ++this.context.fleet.stamp : wipe.stamp;
         this.clearsOf(table).add(scanned, stamp, wipe.endMs);
@@ -160,8 +170,7 @@ export class Eraser {
     const { parts } = table;
     const lastEndMs = version - this.context.clock.offsetMs + this.lifeOf(table);
     for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part)) {
-      // One that was relayed before the clear came is from a sidecar that did not have it either.
-      if (parts.endOf(part) <= lastEndMs || parts.holdingOf(parts.nodeOf(part)).isRelayed)
+      if (parts.endOf(part) <= lastEndMs)
         return true;
     }
     return false;
@@ -216,14 +225,24 @@ function versionOfRow(table: Table, row: number): number {
   return Math.max(0, ...columns.map(({ versions }) => versions.get(row)));
 }
 
+/** Such counts may be from a sidecar that lacked the clear too. It sends those that stand again. */
+function doubtRelayed(table: Table, key: number, nowMs: number): void {
+  if (table.kind === "shared" || key === NONE) return;
+  const { parts } = table;
+  for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part)) {
+    const holding = parts.holdingOf(parts.nodeOf(part));
+    if (!holding.isRelayed) continue;
+    parts.zeroCounts(part);
+    parts.commit(part, holding, parts.endOf(part), nowMs);
+    table.publish(key, -Infinity, nowMs);
+  }
+}
+
 /** Leaves a key's parts nothing but the tags that stand. A count has no date. */
 function zeroParts(table: SummedTable, key: number, nowMs: number): void {
   const { parts, tags } = table;
   for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part)) {
-    for (const { kind, column } of parts.layout.cells) {
-      if (!isTagKind(kind)) parts.rows.set(part, column, 0);
-      if (kind === "rate" || kind === "counter64") parts.rows.set(part, column + 1, 0);
-    }
+    parts.zeroCounts(part);
     for (const tag of tags.all)
       if (!tags.isCurrentIn(part, key, tag)) tags.writeIn(part, tag, 0, NO_NAME);
     parts.commit(part, parts.holdingOf(parts.nodeOf(part)), parts.endOf(part), nowMs);

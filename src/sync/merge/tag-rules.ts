@@ -71,12 +71,11 @@ export class TagRules {
     });
   }
 
-  /** Whether the entry lacks a tag that the node had reported, and that still stands. */
+  /** Whether the entry lacks a tag that the node had reported. */
   lacksTag(entry: Entry, key: number, part: number): boolean {
     return this.sources.some((source) => {
       this.read(entry, key, part, source);
-      const isLacking = isEmpty(source) && !this.isInPart(part, source);
-      return isLacking && this.tags.isCurrentIn(part, key, source.tag);
+      return isEmpty(source) && !this.isInPart(part, source);
     });
   }
 
@@ -97,6 +96,14 @@ export class TagRules {
     });
   }
 
+  /** For a report that is dropped. The node repeats it without its date, which must be no change. */
+  refuse(entry: Entry): void {
+    for (const source of this.sources) {
+      this.read(entry, NONE, NONE, source);
+      if (!isEmpty(source)) source.pasts.add(entry, this.markOf(source), this.node, 0);
+    }
+  }
+
   /** Takes the entry's tags into the key and the part. Returns whether the part changed. */
   apply(
     entry: Entry,
@@ -112,7 +119,7 @@ export class TagRules {
     for (const source of this.sources) {
       if (this.isInPart(part, source)) continue;
       // What a node may have lost stays in its part, to be given back.
-      if (isEmpty(source) && how.isGuarded && tags.isCurrentIn(part, key, source.tag)) continue;
+      if (isEmpty(source) && how.isGuarded) continue;
       tags.writeIn(part, source.tag, source.value, source.name);
       hasChanged = true;
     }
@@ -159,7 +166,7 @@ export class TagRules {
     const isLift = isEmpty(source);
     if (isLift && (how.isGuarded || how.wasRemade || key === NONE)) return false;
     if (report.verdict === "lost") return true;
-    const mark = markOfTag(source.value, this.context.names.nameOf(source.name));
+    const mark = this.markOf(source);
     if (pasts.has(entry, mark, node, node, report)) return false;
     const isInPart =
       this.isInPart(part, source) && !(isLift && pasts.hadValue(entry, node, node, report));
@@ -187,6 +194,10 @@ export class TagRules {
     );
     const version = versionOf(this.context.clock, report.madeMs, nowMs, heldVersion);
     return wins(version, heldVersion) ? version : 0;
+  }
+
+  private markOf({ value, name }: Source): number {
+    return markOfTag(value, this.context.names.nameOf(name));
   }
 
   private wasSent(key: number, tag: Tag, sentMs: number): boolean {

@@ -98,19 +98,17 @@ export class Resync {
   }
 
   /** Fills in what the connection knows about a report. */
-  describe(report: Report, hasWaited: boolean): void {
+  describe(report: Report, hasWaited: boolean, nowMs: number): void {
     const { positions } = this.node;
     const isOfAbsence = hasWaited || (report.kind !== "live" && this.teaching.state === "judging");
     report.verdict = undefined;
     if (hasWaited) report.verdict = this.verdict;
     else if (report.kind !== "live" || !this.verdict)
       report.verdict = this.hasKeptTables ? "kept" : "unsure";
-    // Another sidecar has sent it all that we would have.
-    const isServed = this.twin.isAhead;
-    const isBounded = isOfAbsence && !isServed && this.twin.lostMs > -Infinity;
+    const isBounded = isOfAbsence && !this.twin.hasOurKeys && this.twin.lostMs > -Infinity;
     report.sentMs = report.verdict === "lost" ? -Infinity : isBounded ? this.twin.lostMs : Infinity;
     const { passedOn } = this.twin;
-    const isUpToDate = isServed && report.kind === "lesson";
+    const isUpToDate = report.kind === "lesson" && this.twin.isPassingOn(nowMs);
     report.acked = isUpToDate ? Infinity : Math.max(positions.acked, passedOn.stamp);
     report.ackedMs = isUpToDate ? Infinity : Math.max(positions.ackedMs, passedOn.atMs);
   }

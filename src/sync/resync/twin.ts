@@ -51,14 +51,15 @@ export class Twin {
     fleet.firstContactMs = Math.min(fleet.firstContactMs, nowMs);
   }
 
-  /** Whether the node has had changes from it that we have yet to send. */
-  get isAhead(): boolean {
+  /** Whether it passes our changes on while we hold them. With Redis, it would have said so. */
+  isPassingOn(nowMs: number): boolean {
+    if (this.fleet.hasOtherSites && this.node.inSyncElsewhereUntilMs <= nowMs) return false;
     return this.hasOurKeys && this.holdUntilMs > -Infinity;
   }
 
   /** Follows what the other passes on, which takes it `delayMs`. Returns when to call again. */
   follow(delayMs: number, nowMs: number): number {
-    if (!this.isAhead) return Infinity;
+    if (!this.isPassingOn(nowMs)) return Infinity;
     if (nowMs >= this.passing.atMs + delayMs) {
       this.passedOn = this.passing;
       if (this.fleet.stamp > this.passing.stamp)

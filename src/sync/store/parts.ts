@@ -7,7 +7,7 @@ import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
 import { KeyIndex } from "../../table/key-index.js";
 import { NONE, Rows } from "../../table/rows.js";
 import type { Context } from "./context.js";
-import { Layout } from "../values/layout.js";
+import { isTagKind, Layout } from "../values/layout.js";
 import { Versions } from "./versions.js";
 
 /** All of one node's parts of a table. */
@@ -130,6 +130,21 @@ export class Parts {
         ? (difference(column + 1) || difference(column)) < 0
         : kind === "counter" && difference(column) < 0,
     );
+  }
+
+  hasCounts(part: number): boolean {
+    return this.layout.cells.some(({ kind, column }) => {
+      const isWide = kind === "rate" || kind === "counter64";
+      if (!isWide && kind !== "counter") return false;
+      return this.rows.get(part, column) > 0 || (isWide && this.rows.get(part, column + 1) > 0);
+    });
+  }
+
+  zeroCounts(part: number): void {
+    for (const { kind, column } of this.layout.cells) {
+      if (!isTagKind(kind)) this.rows.set(part, column, 0);
+      if (kind === "rate" || kind === "counter64") this.rows.set(part, column + 1, 0);
+    }
   }
 
   firstOf(key: number): number {
