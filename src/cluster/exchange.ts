@@ -215,7 +215,7 @@ export class Exchange implements MergerHost {
       nowMs - from.lagMs,
     );
     remoteNodes.takeForgotten(status.forgotten, nowMs);
-    remoteNodes.noteOlderSite([...this.remotes.values()].some((its) => its.status?.isOlder));
+    remoteNodes.noteOlderSite([...this.remotes.values()].some((its) => its.isOlder));
 
     const progress = status.progress.find((its) => its.id === id && its.run === run);
     if (progress && progress.requests !== from.progress?.requests) {
@@ -293,7 +293,7 @@ export class Exchange implements MergerHost {
       name: this.identity.name,
       isRepublishing: publisher.isRepublishing,
       clearsStamp: publisher.clearsStamp,
-      nodes: this.remoteNodes.ownNodes,
+      nodes: this.remoteNodes.ownNodes(nowMs),
       progress: [...remotes.values()].map(
         ({ header, sequence, appliedStamp, requests, answered }) => ({
           id: header.id,

@@ -6,7 +6,12 @@ import type { Header, Progress, Status } from "./message.js";
 /** The least delay is taken over one to two of these, so that it follows the drift between clocks. */
 const DELAY_WINDOW_MS = 30_000;
 
-const SETTLE_MS = 5000;
+/** By then it has passed a change on, or no longer calls the node in sync. */
+const SETTLE_MS = 1000;
+
+/** One that has missed two statuses was cut off, and takes a while to ask for what it lacks. */
+const SILENT_MS = 1200;
+const CATCH_UP_MS = 3000;
 
 export class Remote implements OtherSite {
   /** Its latest. Records mean nothing before the first, which says which nodes are its own. */
@@ -30,6 +35,7 @@ export class Remote implements OtherSite {
   answered = 0;
   private settled: Settled = { stamp: 0, atMs: -Infinity };
   private settling = { stamp: 0, atMs: -Infinity };
+  private returnedMs = -Infinity;
   private leastSkewMs = Infinity;
   private earlierLeastSkewMs = Infinity;
   private windowEndMs = -Infinity;
@@ -53,16 +59,26 @@ export class Remote implements OtherSite {
     return this.progress?.clearedStamp ?? 0;
   }
 
+  get isOlder(): boolean {
+    return this.status?.isOlder ?? false;
+  }
+
+  /** It has published everything since we last missed something. */
   get isComplete(): boolean {
     return (
       !this.hasGap && this.progress?.answered === this.requests && !this.status?.isRepublishing
     );
   }
 
+  isInStep(nowMs: number): boolean {
+    return this.isComplete && nowMs >= this.returnedMs + CATCH_UP_MS;
+  }
+
   /** Given our stamp at each of its statuses, returns one that it has had time to pass on. */
   settle(stamp: number, nowMs: number): Settled {
     if (nowMs - this.settling.atMs >= SETTLE_MS) {
-      if (nowMs - this.settling.atMs < 2 * SETTLE_MS) this.settled = this.settling;
+      if (this.isComplete && nowMs - this.settling.atMs < 2 * SETTLE_MS)
+        this.settled = this.settling;
       this.settling = { stamp, atMs: nowMs };
     }
     return this.settled;
@@ -76,6 +92,7 @@ export class Remote implements OtherSite {
       this.windowEndMs = nowMs + DELAY_WINDOW_MS;
     }
     this.leastSkewMs = Math.min(this.leastSkewMs, nowMs - sentMs);
+    if (nowMs - this.heardMs > SILENT_MS) this.returnedMs = nowMs;
     this.heardMs = nowMs;
   }
 }

@@ -107,7 +107,11 @@ export class Merger {
       part = table.addPart(key, holding, nowMs);
       key = parts.keyOf(part);
       if (node && this.isMissed(reader, node, from, version, nowMs)) this.behind.add(node);
-    } else if (node?.isConnected && parts.hasLess(part, NONE) && this.isMissed(reader, node, from, version, nowMs)) {
+    } else if (
+      node?.isConnected &&
+      parts.hasLess(part, NONE) &&
+      this.isMissed(reader, node, from, version, nowMs)
+    ) {
       this.behind.add(node);
     } else if (node?.isConnected) {
       // Ours stands. If the sender has it second-hand, a higher version makes it stand everywhere.
@@ -120,7 +124,7 @@ export class Merger {
         parts.commit(part, holding, parts.endOf(part), nowMs);
       }
       return;
-    } else if (node && this.mayHaveRestarted(table, part, node, from)) {
+    } else if (node && this.mayHaveRestarted(table, part, node, from, nowMs)) {
       if (parts.hasLess(NONE, part)) return;
     } else if (node && from.nodeNames.has(node.name)) {
       // Versions settle only between two that both hear the node. A restart may have lost some.
@@ -143,14 +147,21 @@ export class Merger {
    * Whether a connected node may have lost what the part says it had: it came here restarted, or we
    * cleared it after another sidecar had.
    */
-  private isMissed({ table, currentKey }: RecordReader, node: FleetNode, from: OtherSite, version: number, nowMs: number): boolean {
+  private isMissed(
+    { table, currentKey }: RecordReader,
+    node: FleetNode,
+    from: OtherSite,
+    version: number,
+    nowMs: number,
+  ): boolean {
     const link = node.isConnected && this.engine.links.find((own) => own.node === node);
     if (!link) return false;
     const hasMoved = !from.nodeNames.has(node.name) && version < link.sinceMs + this.offsetMs;
     if (hasMoved && link.resync.verdict !== "kept") return true;
     // A node that has yet to be taught has been sent no clear on this connection.
     if (!table.clears?.versionOf(currentKey) || !link.resync.isTeaching) return false;
-    const isFresh = version > Math.max(nowMs + this.offsetMs - FRESH_MS, this.clearedAt.get(table) ?? 0);
+    const isFresh =
+      version > Math.max(nowMs + this.offsetMs - FRESH_MS, this.clearedAt.get(table) ?? 0);
     return !isFresh || table.clears.isOwed(currentKey, node.positions.cleared, nowMs);
   }
 
@@ -160,8 +171,10 @@ export class Merger {
     part: number,
     node: FleetNode,
     from: OtherSite,
+    nowMs: number,
   ): boolean {
-    if (from.isComplete || !(parts.hasLess(NONE, part) || parts.hasLess(part, NONE))) return false;
+    if (from.isInStep(nowMs) || !(parts.hasLess(NONE, part) || parts.hasLess(part, NONE)))
+      return false;
     return node.wasHereAt(parts.versions.get(part) - this.offsetMs);
   }
 
@@ -176,18 +189,18 @@ export class Merger {
     if (this.isCleared(reader, from, version, nowMs)) return;
     const { context } = this.engine;
     const mark = table.marks.ofRow(NONE);
+    const isSameMark = mark === (row === NONE ? EMPTY : table.marks.ofRow(row));
     if (row === NONE) {
       if (endMs <= nowMs) return;
       row = table.insert();
       if (mark !== EMPTY) beginEntry(table, reader.currentKey, true, nodeId, context);
     } else {
-      const isSameMark = mark === table.marks.ofRow(row);
       const laterMs = endMs - table.ends.get(row);
       // Counts go with the later touch. Within the delay between sites, they have mostly grown.
       const touch = isSameMark && Math.abs(laterMs) > SAME_END_MS ? laterMs : 0;
       const isSame = touch === 0 && reader.isSameAs(row);
       const isFromOrigin =
-        isSameMark && nodeId === table.originOf(row) && from.isComplete && !isSame;
+        isSameMark && nodeId === table.originOf(row) && from.isInStep(nowMs) && !isSame;
       const tie =
         touch ||
         Number(isFromOrigin) ||
@@ -206,6 +219,10 @@ export class Merger {
     reader.copyTo(row);
     table.commit(row, nodeId, endMs, origin % 2 === 1);
     table.versions.set(row, version);
+    if (isSameMark || !context.fleet.withId(nodeId)?.isConnected) return;
+    // Its author has told us something else since, so must be sent it like any other node.
+    table.noteCrossed(row);
+    table.changes.touch(row);
   }
 
   private tags(reader: RecordReader, from: OtherSite, nowMs: number): void {
@@ -308,7 +325,7 @@ export class Merger {
     if (!clears) return false;
     return (
       clears.dropsRelayed(currentKey, from.clearedStamp, nowMs) ||
-      version < clears.versionOf(currentKey)
+      (!from.isOlder && version < clears.versionOf(currentKey))
     );
   }
 }

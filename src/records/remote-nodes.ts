@@ -30,8 +30,11 @@ export class RemoteNodes {
     return this.engine.context.fleet.stamp;
   }
 
-  get ownNodes(): NodeState[] {
-    return this.engine.links.map(({ node, isInSync }) => ({ name: node.name, isInSync }));
+  ownNodes(nowMs: number): NodeState[] {
+    return this.engine.links.map((link) => ({
+      name: link.node.name,
+      isInSync: link.keepsUp(nowMs),
+    }));
   }
 
   noteOlderSite(isThere: boolean): void {

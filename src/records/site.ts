@@ -7,8 +7,10 @@ export interface OtherSite {
   readonly skewMs: number;
   /** It has applied our clears up to this stamp, so what it sends for those keys is newer. */
   readonly clearedStamp: number;
-  /** It has published everything since we last missed something. */
-  readonly isComplete: boolean;
+  /** Neither of us has missed anything of the other's lately. */
+  isInStep(nowMs: number): boolean;
+  /** It runs an earlier release, which gives a tag of unknown age the lowest version. */
+  readonly isOlder: boolean;
 }
 
 export interface NodeState {

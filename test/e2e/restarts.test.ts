@@ -131,17 +131,17 @@ test.concurrent.for([
     const { fleet, expectAll } = await busyFleet(scope, trio("3.4"));
     await killAll(scope, fleet);
     await fleet.each((node) => node.start());
-    // Less than was stored, more than was stored, and nothing: the larger count stands.
+    // Less than was stored, more than was stored, and nothing: each adds to what was stored.
     await fleet.each((node, index) => node.send([3, 25, 0][index]));
     await fleet.each((node) => node.send(2, { from: "127.0.0.2" }));
     // A request must not pass for the lifting of its client's ban.
     await fleet.each((node) => node.request({ from: "127.0.0.8" }));
     if (isLate) await fleet.inSync();
     await fleet.stickd.start();
-    await expectAll([10, 25, 30]);
+    await expectAll([13, 45, 30]);
     await scope.waitFor(() => counts(fleet, "hits.clust", "127.0.0.2"), [6, 6, 6]);
     await fleet.each((node) => node.send(1));
-    await expectAll([11, 26, 31]);
+    await expectAll([14, 46, 31]);
   },
 );
 

@@ -132,7 +132,7 @@ test.concurrent("a restarted node gets the tags, and does not lift its own", asy
   await a.restart();
   await a.send(2);
   a.link.heal();
-  await scope.waitFor(merged(fleet), everywhere(fleet, 1, 2));
+  await scope.waitFor(merged(fleet), everywhere(fleet, 1, 3));
   await scope.waitFor(() => a.value("fleet/users.local", KEY, "gpt0"), 1);
 });
 

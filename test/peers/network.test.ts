@@ -53,7 +53,7 @@ describe.concurrent("listening", () => {
     const mute = new FakePeer(scope, connect(rig.port, HOST));
     const peer = await FakePeer.call(scope, rig.port);
     await scope.waitFor(() => peer.isClosed && mute.isClosed);
-    expect(latin1(peer.received).toString("hex")).toMatch(/^3230300a(0004){3,}$/);
+    expect(latin1(peer.received).toString("hex")).toMatch(/^3230300a(0004){3,}0002(0004)+$/);
     expect(rig.codes).toEqual(["CONNECTED", "HANDSHAKE_TIMEOUT", "PEER_SILENT"]);
   });
 

@@ -51,6 +51,7 @@ export class CopyReader {
     if (this.cellCount !== table.layout.cells.length) this.findSlots();
     table.index.select(entry);
     const key = table.index.find();
+    if (key !== NONE && this.isTest(entry, key, nowMs)) return;
     // A first lesson may be the first to list the local table.
     if (this.stage !== twin.stage) this.lives = undefined;
     this.stage = twin.stage;
@@ -69,7 +70,7 @@ export class CopyReader {
     twin.hasOurKeys ||= isNew && key !== NONE;
     // Sidecars with Redis tell each other of tag changes, and in their true order.
     if (key === NONE || context.fleet.hasOtherSites || twin.stage !== "secondLesson") return;
-    if (!twin.isComplete || this.isTest(entry, key, nowMs)) return;
+    if (!twin.isComplete) return;
     const isUnattended = table.endOf(key) > endMs + SLACK_MS;
     this.adoptTags(entry, key, isNew ? endMs - longestMs : -Infinity, isUnattended, nowMs);
   }

@@ -21,6 +21,9 @@ import { Resync } from "../resync/resync.js";
  */
 const MAX_LESSON_MS = 2000;
 
+/** A node that takes longer may have been cut off without a word. */
+const MAX_ACK_MS = 750;
+
 /** Rows per table and turn. Each turn costs a table definition on the wire. */
 const TURN_ROWS = 256;
 
@@ -52,6 +55,8 @@ export class Link implements PeerListener, LessonState, Wire {
   /** The last time that the node had acknowledged all that we sent, and the last that it spoke. */
   private inStepMs: number;
   private heardMs: number;
+  /** Since when an acknowledgement has been due. */
+  private awaitedMs = -Infinity;
   /** How many updates came before the end of our last lesson. */
   private taught = 0;
   /** When the node asked for the lesson that we are giving. */
@@ -91,6 +96,12 @@ export class Link implements PeerListener, LessonState, Wire {
   /** The node's tables are read, and it has acknowledged all that it was owed on connecting. */
   get isInSync(): boolean {
     return this.resync.isTeaching && this.peerTables.areSettled;
+  }
+
+  /** Whether it is in sync, and has left nothing unacknowledged for long. */
+  keepsUp(nowMs: number): boolean {
+    const { sent, acknowledged } = this.outbox;
+    return this.isInSync && (sent === acknowledged || nowMs < this.awaitedMs + MAX_ACK_MS);
   }
 
   get isListed(): boolean {
@@ -202,7 +213,8 @@ export class Link implements PeerListener, LessonState, Wire {
     const dueMs = resync.advance(nowMs);
     if (resync.askAtMs === -Infinity || (!resync.isReading && resync.twin.beginsProbe(nowMs)))
       this.ask();
-    const { sent } = this.outbox;
+    const { sent, acknowledged } = this.outbox;
+    this.awaitedMs = sent === acknowledged ? nowMs : Math.max(this.awaitedMs, this.inStepMs);
     const hasMore = resync.maySend && this.send(busy, budget, nowMs);
     this.samplePropagation(this.outbox.sent > sent, hasMore);
     const isRestoring = resync.isTeaching && this.peerTables.nextToRestore !== undefined;

@@ -240,14 +240,15 @@ export class LocalBinding implements Binding {
   private isCleared(entry: Entry, part: number, report: Report, nowMs: number): boolean {
     const { table } = this;
     const { eraser, node, context, resync } = this.wire;
-    if (eraser.isOwed(table, entry, node, report, nowMs)) return !eraser.hasCountedSince(table, part);
+    if (eraser.isOwed(table, entry, node, report, nowMs))
+      return !eraser.hasCountedSince(table, part);
     const clearVersion = part === NONE && report.kind !== "live" && table.clears?.versionOf(entry);
     if (!clearVersion) return false;
     // Without `expire`, the zeros that carried out a clear stay on the node.
     if (this.counts.isBlank(entry) && !this.tagRules.differs(entry, NONE, NONE)) return true;
-    // A stranger was owed no clear.
+    // A stranger was owed no clear, and a site that lacks it may have restored the entry.
     const isLater = wins(report.madeMs + context.clock.offsetMs, clearVersion);
-    if (isLater || resync.twin.lostMs > -Infinity) return false;
+    if (isLater || (resync.twin.lostMs > -Infinity && !report.isLearned)) return false;
     eraser.repeat(table, entry, nowMs);
     return true;
   }

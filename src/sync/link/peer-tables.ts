@@ -174,7 +174,11 @@ export class PeerTables {
         if (left > 0 && binding.wasSummed(entry, nowMs) && left--) copy.sendTest(entry);
       });
     }
-    return left < TESTED_KEYS;
+    if (left === TESTED_KEYS) return false;
+    // HAProxy 3.4 leaves an entry out of a lesson that is asked for in the same breath.
+    const { outbox, resync } = this.wire;
+    outbox.whenAcknowledged(() => resync.learning.on("outdated"));
+    return true;
   }
 
   takeTags(): void {

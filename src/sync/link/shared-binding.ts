@@ -109,7 +109,7 @@ export class SharedBinding implements Binding {
       const row = table.changes.read(this.cursor);
       if (row === NONE) break;
       const origin = table.originOf(row);
-      const isOwed = this.relays ? origin !== this.nodeId : origin === SELF;
+      const isOwed = this.relays ? origin !== this.nodeId || table.isCrossed(row) : origin === SELF;
       if (isOwed || this.corrections.has(row)) this.send(row, nowMs);
       this.corrections.delete(row);
     }

@@ -71,8 +71,10 @@ export class EntryRules {
     const { table, node, marks, input } = this;
     const heldMark = marks.ofRow(row);
     let mark = marks.ofEntry(entry);
-    if (this.isPast(entry, mark, report)) return "lacked";
-    if (mark === heldMark && this.eraser.isOwed(table, entry, node, report, nowMs)) return "lacked";
+    const isOwed = this.eraser.isOwed(table, entry, node, report, nowMs);
+    const mayBeOurZeros = mark === EMPTY && report.sentMs === Infinity;
+    if ((isOwed && (mark === heldMark || mayBeOurZeros)) || this.isPast(entry, mark, report))
+      return "lacked";
 
     const isNew = mark === EMPTY && heldMark !== EMPTY && !this.hasHadMark(entry, row, report);
     const hasKept = (how.isGuarded || isNew) && input.keepLarger(entry, row, nowMs);

@@ -87,8 +87,7 @@ export class Eraser {
     table.index.select(key);
     const row = table.index.find();
     doubtRelayed(table, row, nowMs);
-    if (this.holdsOlder(table, row, order.version))
-      this.clearKey(table, key, nowMs, order);
+    if (this.holdsOlder(table, row, order.version)) this.clearKey(table, key, nowMs, order);
     else clears.add(key, FIRST_STAMP, order.endMs, order.version);
   }
 
@@ -107,6 +106,19 @@ export class Eraser {
 
   /** Whether the node has yet to carry out a clear of the key, so that its counts are from before it. */
   isOwed(table: Table, key: KeySlice, node: FleetNode, report: Report, nowMs: number): boolean {
+    if (!table.clears || !this.awaits(table, key, node, report, nowMs)) return false;
+    // No other sidecar has passed the clear on, for all we know.
+    report.acked = node.positions.acked;
+    return true;
+  }
+
+  private awaits(
+    table: Table,
+    key: KeySlice,
+    node: FleetNode,
+    report: Report,
+    nowMs: number,
+  ): boolean {
     const { clears } = table;
     const { cleared } = node.positions;
     if (!clears) return false;
@@ -170,8 +182,7 @@ export class Eraser {
     const { parts } = table;
     const lastEndMs = version - this.context.clock.offsetMs + this.lifeOf(table);
     for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part)) {
-      if (parts.endOf(part) <= lastEndMs)
-        return true;
+      if (parts.endOf(part) <= lastEndMs) return true;
     }
     return false;
   }
@@ -179,14 +190,17 @@ export class Eraser {
   /** Takes out all but what was set after the clear. */
   private erase(table: Table, key: KeySlice, row: number, version: number, nowMs: number): void {
     const { context } = this;
+    // An earlier release dates a `set` two seconds ahead.
+    const latest = context.fleet.hasOlderSite ? nowMs + context.clock.offsetMs : Infinity;
+    const isLater = (held: number): boolean => wins(held, version) && held <= latest;
     if (table.kind === "shared") {
-      if (table.marks.ofRow(row) !== EMPTY && wins(table.versions.get(row), version)) return;
+      if (table.marks.ofRow(row) !== EMPTY && isLater(table.versions.get(row))) return;
       replaceEntry(table, key, row, context);
       table.remove(row);
       return;
     }
     const { tags } = table;
-    const older = tags.all.filter((tag) => !wins(tag.versions.get(row), version));
+    const older = tags.all.filter((tag) => !isLater(tag.versions.get(row)));
     for (const tag of older) retireTag(table, key, row, tag, context);
     if (older.length === tags.all.length) {
       table.remove(row);

@@ -168,8 +168,11 @@ export class TagRules {
     if (report.verdict === "lost") return true;
     const mark = this.markOf(source);
     if (pasts.has(entry, mark, node, node, report)) return false;
+    // Once we write to the node, an empty tag may be the zero that clears it.
+    const isUnwritten = report.sentMs < Infinity;
     const isInPart =
-      this.isInPart(part, source) && !(isLift && pasts.hadValue(entry, node, node, report));
+      this.isInPart(part, source) &&
+      !(isLift && isUnwritten && pasts.hadValue(entry, node, node, report));
     // A live report may be an echo through a `write-to` that is not declared.
     const mayBeEcho = how.isWrittenTo || report.kind === "live";
     if (mayBeEcho && pasts.has(entry, mark, ANY_NODE, node, report)) return false;

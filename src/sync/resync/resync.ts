@@ -149,7 +149,7 @@ export class Resync {
     const isComplete = end === "finished" && !evidence.hasAsked;
     const needsAnother =
       verdict && verdict !== "testing" && twin.lessonEnded(end, isComplete, nowMs);
-    if (verdict === "testing" || hasLeftOut || needsAnother) this.learning.on("outdated");
+    if (hasLeftOut || needsAnother) this.learning.on("outdated");
     if (this.hasFinished || evidence.hasAsked) this.teaching.on("complete");
   }
 

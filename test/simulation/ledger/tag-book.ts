@@ -32,8 +32,8 @@ interface Change {
   readonly hearings: Hearing[];
   /** Why it may count for nothing if no sidecar heard of it. */
   fate?: Excuse;
-  /** The connection on which it was last sent. */
-  sentOn?: Meeting;
+  /** The connections on which it was sent. */
+  sentOn?: Meeting[];
   /** When the fleet was seen to agree on another change. */
   beatenMs?: number;
   hasStood?: boolean;
@@ -94,7 +94,7 @@ export class TagBook {
     if (own?.node === node && !meeting) own.fate = "overwritten-by-hand-over";
     else if (own?.node === node && meeting) {
       // A sidecar that overwrites what the node did while they were apart, unread, has no excuse.
-      const hasCrossed = own.atMs >= meeting.fromMs || own.sentOn === meeting;
+      const hasCrossed = own.atMs >= meeting.fromMs || own.sentOn?.includes(meeting);
       own.fate = hasCrossed ? "crossed-by-a-write" : undefined;
     }
     const relay = meeting && { sidecar: meeting.sidecar, atMs: this.timeline.nowMs };
@@ -113,7 +113,7 @@ export class TagBook {
       ? row.endMs - subject.expireMs
       : (row.touchedMs ?? -Infinity);
     const { isInheriting } = meeting.process;
-    if (change?.node === meeting.node) change.sentOn = meeting;
+    if (change?.node === meeting.node) (change.sentOn ??= []).push(meeting);
     return () => {
       const known = this.knownValues(meeting, value);
       this.exchange(meeting, value, false);
