@@ -161,7 +161,7 @@ export class Exchange implements MergerHost {
     const hasInput = this.applyWaiting(nowMs);
     if (!this.channel.isUp) {
       this.downAtMs = nowMs;
-      this.remoteNodes.noteComplete([]);
+      this.remoteNodes.noteComplete([], false);
       return hasInput ? nowMs : nowMs + STATUS_INTERVAL_MS;
     }
     // The others must know whose a node is before they get its parts.
@@ -208,9 +208,7 @@ export class Exchange implements MergerHost {
     from.status = status;
     from.nodeNames = new Set(status.nodes.map(({ name }) => name));
     remoteNodes.update(this.remotes.values(), nowMs);
-    remoteNodes.takeNodes(
-      from,
-      status.nodes,
+    remoteNodes.takeNodes(status.nodes,
       from.settle(remoteNodes.stamp, nowMs),
       nowMs - from.lagMs,
     );
@@ -285,9 +283,8 @@ export class Exchange implements MergerHost {
       );
     }
     this.remoteNodes.update(remotes.values(), nowMs);
-    this.remoteNodes.noteComplete(
-      [...remotes.values()].filter((its) => its.isComplete && nowMs - its.heardMs < STALLED_MS),
-    );
+    const complete = [...remotes.values()].filter((its) => its.isComplete && nowMs - its.heardMs < STALLED_MS);
+    this.remoteNodes.noteComplete(complete, complete.length === remotes.size);
     if (remotes.size === 0) publisher.skipChanges();
     const status = {
       name: this.identity.name,

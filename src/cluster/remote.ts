@@ -33,8 +33,8 @@ export class Remote implements OtherSite {
   progress: Progress | undefined;
   /** The last of its requests for which we have published our clears. */
   answered = 0;
-  private settled: Settled = { stamp: 0, atMs: -Infinity };
-  private settling = { stamp: 0, atMs: -Infinity };
+  private settled: Settled = { stamp: 0, cleared: 0, atMs: -Infinity };
+  private settling = this.settled;
   private returnedMs = -Infinity;
   private leastSkewMs = Infinity;
   private earlierLeastSkewMs = Infinity;
@@ -79,7 +79,7 @@ export class Remote implements OtherSite {
     if (nowMs - this.settling.atMs >= SETTLE_MS) {
       if (this.isComplete && nowMs - this.settling.atMs < 2 * SETTLE_MS)
         this.settled = this.settling;
-      this.settling = { stamp, atMs: nowMs };
+      this.settling = { stamp, cleared: this.clearedStamp, atMs: nowMs };
     }
     return this.settled;
   }

@@ -10,6 +10,7 @@ const IN_SYNC_MS = 1500;
 /** What another sidecar has had time to pass on to its nodes, on our side's counts. */
 export interface Settled {
   readonly stamp: number;
+  readonly cleared: number;
   readonly atMs: number;
 }
 
@@ -86,14 +87,15 @@ export class RemoteNodes {
   }
 
   /** `remotes` are those whose every change we have. */
-  noteComplete(remotes: readonly OtherSite[]): void {
+  noteComplete(remotes: readonly OtherSite[], areAll: boolean): void {
+    this.engine.context.fleet.hasHeardAll = areAll && remotes.length > 0;
     for (const node of this.engine.context.fleet.nodes) {
       node.isRelayedInFull = remotes.some(({ nodeNames }) => nodeNames.has(node.name));
     }
   }
 
   /** `heardMs` is when the other sidecar said so. */
-  takeNodes(from: OtherSite, nodes: readonly NodeState[], settled: Settled, heardMs: number): void {
+  takeNodes(nodes: readonly NodeState[], settled: Settled, heardMs: number): void {
     for (const { name, isInSync } of nodes) {
       const node = this.engine.context.fleet.named(name);
       if (node) node.inSyncElsewhereUntilMs = isInSync ? heardMs + IN_SYNC_MS : -Infinity;
@@ -102,7 +104,7 @@ export class RemoteNodes {
       const { positions } = node;
       positions.acked = Math.max(positions.acked, settled.stamp);
       positions.ackedMs = Math.max(positions.ackedMs, settled.atMs);
-      positions.cleared = Math.max(positions.cleared, from.clearedStamp);
+      positions.cleared = Math.max(positions.cleared, settled.cleared);
       positions.lostMs = positions.heardMs = heardMs;
       positions.isOwedRestore = false;
     }

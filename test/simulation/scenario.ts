@@ -7,7 +7,7 @@ import { Dice } from "./clock.js";
 import { Ledger } from "./ledger/ledger.js";
 import { CLUSTER, KEYS, LOCAL, MAX_DELAY_MS, MAX_STALL_MS, SHARED } from "./setup.js";
 import { someHaproxy, subjectsFor, tablesFor, WRITE_TO } from "./setup.js";
-import { StoredSidecar } from "./site.js";
+import { COMMIT_MS, StoredSidecar } from "./site.js";
 import type { Value } from "./stick-table.js";
 import { World, type FakeNode } from "./world.js";
 
@@ -24,6 +24,12 @@ export class Scenario {
   private readonly hasStalls;
   /** By key: the total at the last rest, and that with the requests since. */
   private readonly totals = new Map(KEYS.map((key) => [key, { least: 0, most: 0 }]));
+  private readonly touchedMs = new Map<string, number>();
+  /**
+   * Keys whose sums a killed sidecar may have sent and not stored. If the node behind them dies too,
+   * the sums stay on the other nodes until the key's next request.
+   */
+  private readonly unstored = new Set<string>();
   private lastTag = 0;
 
   constructor(seed: number) {
@@ -59,6 +65,9 @@ export class Scenario {
       this.planRound();
       world.clock.advance(ROUND_MS);
       world.settle(QUIET_MS);
+      for (const key of this.unstored) this.request(world.nodes[0], key);
+      if (this.unstored.size > 0) world.settle(QUIET_MS);
+      this.unstored.clear();
       this.ledger.settle();
       checkSums(world);
       for (const [key, total] of this.totals)
@@ -103,6 +112,7 @@ export class Scenario {
     const bytes = dice.pick([1, 2 ** 32 - 1, 2 ** 52 + 1]);
     node.track(LOCAL, key, { http_req_cnt: 1, bytes_in_cnt: bytes, "gpc[1]": 3 });
     this.totals.get(key)!.most++;
+    this.touchedMs.set(key, this.world.clock.nowMs);
   }
 
   private disturb(node: FakeNode) {
@@ -120,10 +130,13 @@ export class Scenario {
   private kill(spanMs: number) {
     if (!this.sidecar.isRunning) return;
     this.sidecar.kill();
+    const sinceMs = this.world.clock.nowMs - COMMIT_MS - MAX_DELAY_MS - MAX_STALL_MS;
+    for (const [key, atMs] of this.touchedMs) if (atMs >= sinceMs) this.unstored.add(key);
     this.world.clock.after(spanMs, () => this.sidecar.start());
   }
 
   private changeTag(node: FakeNode, key: string) {
+    this.touchedMs.set(key, this.world.clock.nowMs);
     const value = ++this.lastTag;
     const change = this.dice.pick<Record<string, Value>>([
       { gpt0: value },

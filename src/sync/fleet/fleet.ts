@@ -34,6 +34,10 @@ export class FleetNode {
   absentSinceMs: number | undefined;
   /** When its complete tables were first read on its latest connection; `Infinity` until then. */
   readMs = -Infinity;
+  /** It came to us with tables that another sidecar had written. */
+  hasMovedHere = false;
+  /** When the verdict was given on its latest connection. */
+  judgedMs = -Infinity;
   /** When it last sent an update, since our start. */
   lastUpdateMs: number | undefined;
   /** Its update IDs have come so far that they no longer tell learned entries from its own. */
@@ -61,6 +65,8 @@ export class Fleet {
   /** Counts changes of tags, and clears, across all tables. */
   stamp = FIRST_STAMP;
   hasOtherSites = false;
+  /** Nothing that they have published is missing here. */
+  hasHeardAll = false;
   /** One of them runs a release that takes a shared entry only if its version has risen. */
   hasOlderSite = false;
   /** Of forgotten nodes, oldest first. One that returns may still hold a ban that was lifted. */

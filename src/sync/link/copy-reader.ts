@@ -21,6 +21,9 @@ import { NO_NAME } from "../values/server-names.js";
 import type { SummedTable } from "../store/summed-table.js";
 import { NO_COLUMN, type Tag } from "../store/tags.js";
 
+/** By how much two lessons may differ in dating the same moment. */
+const MIN_MARGIN_MS = 20;
+
 /** Bounds on what a copy had to live when a node's report had it written. */
 interface Lives {
   readonly shortestMs: number;
@@ -141,7 +144,8 @@ export class CopyReader {
     nowMs: number,
   ): void {
     const { tags } = this.table;
-    const { node, context } = this.wire;
+    const { node, context, resync } = this.wire;
+    const marginMs = Math.max(MIN_MARGIN_MS, resync.roundTripMs);
     for (const slot of this.slots) {
       const tag = isTagKind(slot.kind) && slot.kind !== "serverKey" && tags.tagOf(slot);
       if (!tag) continue;
@@ -155,8 +159,9 @@ export class CopyReader {
         continue;
       }
       // The other sidecar wrote the copy after the last touch that it heard of, and knew better than we.
-      if (!wins(writtenMs + SLACK_MS + context.clock.offsetMs, tag.versions.get(key))) continue;
-      if (this.wasHeardLive(key, tag)) continue;
+      // A change that we heard as it was made may still be on its way to the copy.
+      const knownMs = this.wasHeardLive(key, tag) ? writtenMs - marginMs : writtenMs + marginMs;
+      if (!wins(knownMs + context.clock.offsetMs, tag.versions.get(key))) continue;
       const serverKey = tag.keyName === NO_COLUMN ? undefined : entry.serverKey;
       const name = serverKey === undefined ? NO_NAME : context.names.numberOf(serverKey);
       const version = Math.max(writtenMs + context.clock.offsetMs, tag.versions.get(key) + 1);
@@ -183,13 +188,12 @@ export class CopyReader {
     });
   }
 
-  /** Such a change may be on its way to the copy still. */
   private wasHeardLive(key: number, tag: Tag): boolean {
     const { tags } = this.table;
     const { resync, context } = this.wire;
-    const readMs = context.fleet.withId(tags.authorOf(key, tag))?.readMs ?? -Infinity;
+    const judgedMs = context.fleet.withId(tags.authorOf(key, tag))?.judgedMs ?? -Infinity;
     const changedAtMs = tags.changedAtMs(key, tag);
-    return tags.authorOf(key, tag) !== 0 && changedAtMs > Math.max(readMs, resync.twin.lostMs);
+    return tags.authorOf(key, tag) !== 0 && changedAtMs > Math.max(judgedMs, resync.twin.lostMs);
   }
 
   private isHeld(key: number, tag: Tag, value: number): boolean {

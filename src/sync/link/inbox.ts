@@ -139,9 +139,9 @@ export class Inbox implements UpdateSink {
     resync.heard(nowMs);
     const weight = this.binding.weigh(entry, report, nowMs);
     // By now the entry may have been restored by another sidecar, with our part in it.
-    if (evidence.isTesting && doubts.has(entry)) return true;
+    if (evidence.isTesting) return doubts.has(entry);
     const isDoubtful =
-      weight === "change" || (weight === "count" && evidence.mayBeLost && !evidence.isTesting);
+      weight === "change" || (weight === "count" && evidence.mayBeLost);
     if (resync.doubts >= MAX_DOUBTS) evidence.ruleOutLoss();
     const isWaiting = isDoubtful && resync.doubts < 2 * MAX_DOUBTS;
     const { size } = doubts;

@@ -25,6 +25,8 @@ export interface LocalRules {
    * through. That is known only once it has listed its tables.
    */
   readonly isWrittenTo: () => boolean;
+  /** Writes a key to the node's cluster tables. */
+  readonly sendSums: (key: number, nowMs: number) => void;
   readonly carrier: Carrier | undefined;
 }
 
@@ -41,6 +43,7 @@ export class LocalBinding implements Binding {
   private readonly sender: Sender;
   private readonly tagSenders: TagSender[];
   private guard: Guard | undefined;
+  private hasLeftTrace = false;
   /** Parts whose counts the node holds. Sending those too would undo what it has counted since. */
   private readonly lackOnlyTags = new Bitset();
 
@@ -120,6 +123,8 @@ export class LocalBinding implements Binding {
     how.isGuarded = guard !== undefined && !resync.hasKeptTables && guard.protects(part);
     how.wasRemade = false;
     if (table.clears && this.isCleared(entry, part, report, nowMs)) {
+      // Once we write to the node, an empty tag may be the zero that clears it.
+      how.isGuarded ||= report.sentMs === Infinity;
       if (this.changeTags(entry, report, nowMs) && !resync.isTeaching)
         this.keepOwnTags(entry, endMs, nowMs);
       if (kind === "lesson") this.tagRules.refuse(entry);
@@ -181,7 +186,11 @@ export class LocalBinding implements Binding {
     this.how.isWrittenTo = this.rules.isWrittenTo();
     for (let count = 0; count < budget && !guard.isDone; count++) {
       const part = guard.next();
-      if (part !== NONE && table.parts.nodeOf(part) === this.holding.nodeId) this.send(part, nowMs);
+      if (part === NONE || table.parts.nodeOf(part) !== this.holding.nodeId) continue;
+      // A count that we raise shows no trace of us, and another sidecar would add its own to it.
+      if (!this.hasLeftTrace) this.rules.sendSums(table.parts.keyOf(part), nowMs);
+      this.hasLeftTrace ||= table.parts.hasCounts(part);
+      this.send(part, nowMs);
     }
     return !guard.isDone;
   }

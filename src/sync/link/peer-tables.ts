@@ -270,7 +270,10 @@ export class PeerTables {
     const { writeTo = options.writeTo, carrier } = this.settingsOf(plan);
     if (role === "local") {
       const isWrittenTo = (): boolean => writeTo !== "undeclared" && this.hasClusterTable(table);
-      return new LocalBinding(table, definition, wire, { isWrittenTo, carrier });
+      const sendSums = (key: number, atMs: number): void => {
+        for (const own of this.of(table)) if (own.role !== "local") own.binding.resend(key, atMs);
+      };
+      return new LocalBinding(table, definition, wire, { isWrittenTo, sendSums, carrier });
     }
     const rules = {
       leavesOutOwnPart: role === "others",

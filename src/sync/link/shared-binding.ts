@@ -23,7 +23,7 @@ export class SharedBinding implements Binding {
   private readonly nodeId: number;
   private readonly expireMs: number;
   private readonly rules: EntryRules;
-  private readonly how: Circumstances = { isGuarded: false, isWriting: false };
+  private readonly how: Circumstances = { isGuarded: false, isWriting: false, wasHeld: false };
   /** Rows that the node is to be sent although it wrote them last. */
   private readonly corrections = new Bitset();
   private guard: Guard | undefined;
@@ -89,6 +89,7 @@ export class SharedBinding implements Binding {
       return;
     }
     how.isGuarded = guard !== undefined && !this.wire.resync.hasKeptTables && guard.protects(row);
+    how.wasHeld = guard?.holds(row) ?? false;
     how.isWriting = this.sender.isWriting;
     const outcome = this.rules.update(entry, row, report, how, nowMs);
     guard?.note(row, outcome !== "lacked");

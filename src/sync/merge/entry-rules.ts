@@ -25,6 +25,8 @@ export interface Circumstances {
   isGuarded: boolean;
   /** Some write of ours to this table is not acknowledged. */
   isWriting: boolean;
+  /** The node has shown on this connection that it had the row. */
+  wasHeld: boolean;
 }
 
 export class EntryRules {
@@ -76,7 +78,7 @@ export class EntryRules {
     if ((isOwed && (mark === heldMark || mayBeOurZeros)) || this.isPast(entry, mark, report))
       return "lacked";
 
-    const isNew = mark === EMPTY && heldMark !== EMPTY && !this.hasHadMark(entry, row, report);
+    const isNew = mark === EMPTY && heldMark !== EMPTY && !how.wasHeld && !this.hasHadMark(entry, row, report);
     const hasKept = (how.isGuarded || isNew) && input.keepLarger(entry, row, nowMs);
     if (hasKept) mark = marks.ofEntry(entry);
     const isOwn = table.originOf(row) === node.id;

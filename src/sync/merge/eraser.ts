@@ -155,6 +155,7 @@ export class Eraser {
         const row = scan.next();
         if (row === NONE) break;
         table.index.readKey(row, scanned);
+        if (wins(this.clearsOf(table).versionOf(scanned), wipe.version)) continue;
         if (isPast) doubtRelayed(table, row, nowMs);
         if (isPast && !this.holdsOlder(table, row, wipe.version)) continue;
         const stamp = isPast ? ++this.context.fleet.stamp : wipe.stamp;
@@ -182,7 +183,9 @@ export class Eraser {
     const { parts } = table;
     const lastEndMs = version - this.context.clock.offsetMs + this.lifeOf(table);
     for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part)) {
-      if (parts.endOf(part) <= lastEndMs) return true;
+      // A node of the other sites may have left them before it was cleared.
+      const node = this.context.fleet.withId(parts.nodeOf(part));
+      if (parts.endOf(part) <= lastEndMs || node?.hasMovedHere) return true;
     }
     return false;
   }
@@ -194,7 +197,9 @@ export class Eraser {
     const latest = context.fleet.hasOlderSite ? nowMs + context.clock.offsetMs : Infinity;
     const isLater = (held: number): boolean => wins(held, version) && held <= latest;
     if (table.kind === "shared") {
-      if (table.marks.ofRow(row) !== EMPTY && isLater(table.versions.get(row))) return;
+      // A lift is a change too, but not every site's versions tell one from a touch.
+      const datesChanges = table.marks.isNeeded && !context.fleet.hasOlderSite;
+      if ((datesChanges || table.marks.ofRow(row) !== EMPTY) && isLater(table.versions.get(row))) return;
       replaceEntry(table, key, row, context);
       table.remove(row);
       return;

@@ -146,8 +146,10 @@ export class TagRules {
       if (version > 0) {
         const change = { value, name, author: node.id, version, atMs: nowMs };
         changeTag(table, entry, key, tag, change, this.context, how.isWrittenTo ? 0 : node.id);
-      } else if (how.isWrittenTo && !isCurrent && !how.isGuarded && (isChange || how.wasRemade)) {
-        tags.resend(key, tag.channel);
+      } else if (how.isWrittenTo && !isCurrent && (isChange || (how.wasRemade && !how.isGuarded))) {
+        // The winner goes to the author of the loser, which repeats its value until then.
+        source.pasts.add(entry, this.markOf(source), node, 0);
+        if (tags.authorOf(key, tag) !== 0) tags.resend(key, tag.channel);
       }
     }
   }
@@ -168,11 +170,9 @@ export class TagRules {
     if (report.verdict === "lost") return true;
     const mark = this.markOf(source);
     if (pasts.has(entry, mark, node, node, report)) return false;
-    // Once we write to the node, an empty tag may be the zero that clears it.
-    const isUnwritten = report.sentMs < Infinity;
     const isInPart =
       this.isInPart(part, source) &&
-      !(isLift && isUnwritten && pasts.hadValue(entry, node, node, report));
+      !(isLift && part === NONE && pasts.hadValue(entry, node, node, report));
     // A live report may be an echo through a `write-to` that is not declared.
     const mayBeEcho = how.isWrittenTo || report.kind === "live";
     if (mayBeEcho && pasts.has(entry, mark, ANY_NODE, node, report)) return false;

@@ -21,6 +21,10 @@ export class Guard {
     return !this.hasBegun || !this.held.has(row);
   }
 
+  holds(row: number): boolean {
+    return this.held.has(row);
+  }
+
   note(row: number, isHeld: boolean): void {
     if (isHeld) this.held.add(row);
     else this.held.delete(row);

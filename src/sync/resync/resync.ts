@@ -47,7 +47,7 @@ export class Resync {
   /** When the state of `teaching` is given up on. */
   private deadlineMs: number;
   /** With a margin, going by how long the first update took. */
-  private roundTripMs = 0;
+  roundTripMs = 0;
   private retryAtMs = Infinity;
   private retryMs = FIRST_RETRY_MS;
 
@@ -173,6 +173,8 @@ export class Resync {
     const { positions } = this.node;
     if (!this.verdict) {
       this.verdict = verdict;
+      this.node.judgedMs = nowMs;
+      this.node.hasMovedHere ||= this.twin.isSeen && this.twin.lostMs === -Infinity;
       positions.heardMs = Infinity;
       positions.isOwedRestore = verdict !== "kept" || this.isImporting;
     }

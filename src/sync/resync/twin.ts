@@ -134,7 +134,8 @@ export class Twin {
   holdsOutput(nowMs: number): boolean {
     if (!this.isSeen || nowMs >= this.holdUntilMs) return false;
     if (this.stage !== "over") return true;
-    if (nowMs >= this.fleet.aloneUntilMs && this.awaitsNodes(nowMs)) return true;
+    const { hasHeardAll, aloneUntilMs } = this.fleet;
+    if (!hasHeardAll && nowMs >= aloneUntilMs && this.awaitsNodes(nowMs)) return true;
     this.holdUntilMs = -Infinity;
     return false;
   }

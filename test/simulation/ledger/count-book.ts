@@ -149,7 +149,10 @@ export class CountBook {
       timeline.knownMs(sidecar, this.settledAt()) > fromMs;
     const unknown = before.filter((r) => (r.isSettled ? restorers.some(isStranger) : isUnknown(r)));
     const behind = Math.min(sumOf(unknown), sumOf(after));
-    const isProven = restorers.every(({ evidence }) => evidence === "lost");
+    // A sidecar that has begun a restore and not seen its end cannot rule out that it has added already.
+    const last = this.meetings.findLast(({ toMs }) => toMs <= lossMs);
+    const wasHalfRestored = last && timeline.settledMs(last) + timeline.storingMs > last.toMs;
+    const isProven = !wasHalfRestored && restorers.every(({ evidence }) => evidence === "lost");
     const restoredMs = lasting ? timeline.settledMs(lasting) : nextMs;
     const early = after.filter(({ atMs }) => atMs <= restoredMs);
     const unproven = isProven ? 0 : Math.min(sumOf(before), sumOf(early));

@@ -33,8 +33,6 @@ interface Account {
 export class Ledger implements Observer {
   /** How often `settle` needed each excuse. */
   readonly used = new Map<Excuse, number>();
-  /** How far the sites' clocks may differ, until they have all met. */
-  skewMs = 0;
   private isSettling = false;
   private readonly timeline;
   private readonly evidence;
@@ -56,6 +54,10 @@ export class Ledger implements Observer {
       }
     }
     world.observer = this;
+  }
+
+  set skewMs(skewMs: number) {
+    this.timeline.skewMs = skewMs;
   }
 
   /** Throws a `Fault` unless those nodes read what they should. Returns the excuses that it took. */
@@ -81,7 +83,7 @@ export class Ledger implements Observer {
       for (const node of counter ? nodes : [])
         this.countOf(account, node).settle(node.read(written, key, counter!) as number);
     }
-    this.skewMs = 0;
+    this.timeline.skewMs = 0;
     return excuses;
   }
 
@@ -102,7 +104,7 @@ export class Ledger implements Observer {
     const { table, row, added } = request;
     const account = this.accounts.get(`${table.config.name} ${row.key}`);
     if (!account) return;
-    for (const book of account.tags) book.served(node, request, this.skewMs);
+    for (const book of account.tags) book.served(node, request, this.timeline.skewMs);
     const amount = added[account.subject.counter ?? ""];
     if (amount) this.countOf(account, node).served(row, amount);
   }
@@ -166,9 +168,9 @@ export class Ledger implements Observer {
       if (subject.name !== command.table || key !== (command.key ?? key)) continue;
       if (!takes(sidecar, subject.written, key)) continue;
       for (const book of tags) {
-        if (command.kind === "clear") book.ordered(sidecar, emptyValueOf(book.cell), this.skewMs);
+        if (command.kind === "clear") book.ordered(sidecar, emptyValueOf(book.cell), this.timeline.skewMs);
         else if (book.cell in command.values)
-          book.ordered(sidecar, command.values[book.cell], this.skewMs);
+          book.ordered(sidecar, command.values[book.cell], this.timeline.skewMs);
       }
       if (command.kind !== "clear") continue;
       const source = { sidecar, atMs: this.timeline.nowMs };

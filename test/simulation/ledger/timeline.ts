@@ -41,6 +41,8 @@ export interface Source {
 
 export class Timeline {
   readonly meetings: Meeting[] = [];
+  /** How far the sites' clocks may differ, until they have all met. */
+  skewMs = 0;
   private readonly outages = new Map<Sidecar, Span[]>();
   private readonly links = new Map<Sidecar, Span[]>();
 
