@@ -29,6 +29,9 @@ const SAME_END_MS = 250;
 /** A part this young may have come by way of another sidecar faster than straight from its node. */
 const FRESH_MS = 250;
 
+/** A node that came to us so soon after a clear may have left its sidecar before it was cleared. */
+const CLEARING_MS = 2000;
+
 const MAX_BATCH_AGE_MS = 1000;
 const MAX_VERSION_LEAD_MS = 24 * 3_600_000;
 
@@ -304,7 +307,7 @@ export class Merger {
     const heldVersion = (key ? clears?.versionOf(key) : clears?.wipe?.version) ?? 0;
     // One that is about to end may be the echo of our own, which has just ended.
     if (order.endMs - nowMs <= SAME_END_MS || !wins(order.version, heldVersion)) return;
-    if (order.version <= this.host.joinedAt) {
+    if (order.version <= this.host.joinedAt - CLEARING_MS) {
       eraser.recall(table, key, order, nowMs);
       return;
     }

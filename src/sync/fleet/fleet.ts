@@ -34,8 +34,6 @@ export class FleetNode {
   absentSinceMs: number | undefined;
   /** When its complete tables were first read on its latest connection; `Infinity` until then. */
   readMs = -Infinity;
-  /** It came to us with tables that another sidecar had written. */
-  hasMovedHere = false;
   /** When the verdict was given on its latest connection. */
   judgedMs = -Infinity;
   /** When it last sent an update, since our start. */

@@ -193,7 +193,8 @@ export class CopyReader {
     const { resync, context } = this.wire;
     const judgedMs = context.fleet.withId(tags.authorOf(key, tag))?.judgedMs ?? -Infinity;
     const changedAtMs = tags.changedAtMs(key, tag);
-    return tags.authorOf(key, tag) !== 0 && changedAtMs > Math.max(judgedMs, resync.twin.lostMs);
+    const isRedated = tag.versions.get(key) > changedAtMs + context.clock.offsetMs + 1;
+    return tags.authorOf(key, tag) !== 0 && !isRedated && changedAtMs > Math.max(judgedMs, resync.twin.lostMs);
   }
 
   private isHeld(key: number, tag: Tag, value: number): boolean {

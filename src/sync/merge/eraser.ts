@@ -183,9 +183,7 @@ export class Eraser {
     const { parts } = table;
     const lastEndMs = version - this.context.clock.offsetMs + this.lifeOf(table);
     for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part)) {
-      // A node of the other sites may have left them before it was cleared.
-      const node = this.context.fleet.withId(parts.nodeOf(part));
-      if (parts.endOf(part) <= lastEndMs || node?.hasMovedHere) return true;
+      if (parts.endOf(part) <= lastEndMs) return true;
     }
     return false;
   }

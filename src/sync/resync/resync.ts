@@ -174,7 +174,6 @@ export class Resync {
     if (!this.verdict) {
       this.verdict = verdict;
       this.node.judgedMs = nowMs;
-      this.node.hasMovedHere ||= this.twin.isSeen && this.twin.lostMs === -Infinity;
       positions.heardMs = Infinity;
       positions.isOwedRestore = verdict !== "kept" || this.isImporting;
     }

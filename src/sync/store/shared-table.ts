@@ -8,7 +8,7 @@ import type { Clears } from "./clears.js";
 import { keyShapeOf, type Context, type Removals, type TableIdentity } from "./context.js";
 import { History } from "./history.js";
 import { isTagKind, Layout } from "../values/layout.js";
-import { EntryMarks } from "../values/marks.js";
+import { EntryMarks, isMarked } from "../values/marks.js";
 import { Versions } from "./versions.js";
 
 // The origin column carries three flags in its low bits.
@@ -78,9 +78,11 @@ export class SharedTable {
     return count >= this.maxEntries || (!this.mayGrow && !hasFreeRow && count > 0);
   }
 
-  /** Only a table with tags spends memory on versions, unless other sites need them. */
+  /** Unless other sites need them, only a table with tags or with nothing but `gpc` has versions. */
   extend(fields: readonly Field[]): void {
-    if (fields.some(({ type }) => isTagKind(type.kind))) this.versions.addColumn();
+    const types = fields.map(({ type }) => type);
+    if (types.some(({ kind }) => isTagKind(kind)) || (types.length > 0 && types.every(isMarked)))
+      this.versions.addColumn();
     if (this.layout.extend(fields).length === 0) return;
     const slots = this.layout.cells.map((cell) => ({ ...cell, word: 0 }));
     this.marks = new EntryMarks(this.rows, slots, this.context.names);

@@ -2,6 +2,7 @@
  * A mark is 32 bits that stand for what somebody has set, as opposed to counted: a tag's value, or
  * that a `gpc` is above 0, which is how many rules ban. Marks are stored, so these sums never change.
  */
+import type { DataType } from "../../protocol/data-types.js";
 import type { Entry } from "../../protocol/entry.js";
 import type { Rows } from "../../table/rows.js";
 import { isTagKind, type Cell } from "./layout.js";
@@ -32,8 +33,8 @@ export function markOfTag(value: number, name: string): number {
   return value === 0 ? hashText(name) : value | 0;
 }
 
-export function isMarked({ kind, type }: Cell): boolean {
-  return isTagKind(kind) || (kind === "counter" && type.name.startsWith("gpc"));
+export function isMarked({ kind, name }: DataType): boolean {
+  return isTagKind(kind) || (kind === "counter" && name.startsWith("gpc"));
 }
 
 /** Works out the mark of a shared table's whole entry, from the cells given. */
@@ -49,8 +50,8 @@ export class EntryMarks {
     slots: readonly Slot[],
     private readonly names: ServerNames,
   ) {
-    this.isNeeded = slots.some(isMarked);
-    this.slots = slots.filter((slot) => isMarked(slot) && slot.kind !== "serverKey");
+    this.isNeeded = slots.some(({ type }) => isMarked(type));
+    this.slots = slots.filter((slot) => isMarked(slot.type) && slot.kind !== "serverKey");
     this.places = this.slots.map((slot) => mix(0, placeOf(slot)));
     const hasId = slots.some(({ kind }) => kind === "serverId");
     this.nameColumn = hasId ? undefined : slots.find(({ kind }) => kind === "serverKey")?.column;
