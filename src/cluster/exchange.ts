@@ -208,10 +208,7 @@ export class Exchange implements MergerHost {
     from.status = status;
     from.nodeNames = new Set(status.nodes.map(({ name }) => name));
     remoteNodes.update(this.remotes.values(), nowMs);
-    remoteNodes.takeNodes(status.nodes,
-      from.settle(remoteNodes.stamp, nowMs),
-      nowMs - from.lagMs,
-    );
+    remoteNodes.takeNodes(status.nodes, from.settle(remoteNodes.stamp, nowMs), nowMs - from.lagMs);
     remoteNodes.takeForgotten(status.forgotten, nowMs);
     remoteNodes.noteOlderSite([...this.remotes.values()].some((its) => its.isOlder));
 
@@ -283,7 +280,9 @@ export class Exchange implements MergerHost {
       );
     }
     this.remoteNodes.update(remotes.values(), nowMs);
-    const complete = [...remotes.values()].filter((its) => its.isComplete && nowMs - its.heardMs < STALLED_MS);
+    const complete = [...remotes.values()].filter(
+      (its) => its.isComplete && nowMs - its.heardMs < STALLED_MS,
+    );
     this.remoteNodes.noteComplete(complete, complete.length === remotes.size);
     if (remotes.size === 0) publisher.skipChanges();
     const status = {

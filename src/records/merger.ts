@@ -32,6 +32,9 @@ const FRESH_MS = 250;
 /** A node that came to us so soon after a clear may have left its sidecar before it was cleared. */
 const CLEARING_MS = 2000;
 
+/** For so long after it connects, another sidecar may still be restoring a node. */
+const RESTORING_MS = 3000;
+
 const MAX_BATCH_AGE_MS = 1000;
 const MAX_VERSION_LEAD_MS = 24 * 3_600_000;
 
@@ -98,9 +101,14 @@ export class Merger {
     let endMs = reader.time();
     reader.values(NONE);
     const node = this.engine.context.fleet.withId(nodeId);
-    if (nodeId === FORGOTTEN || this.isCleared(reader, from, version, nowMs)) return;
-    if (node && !from.nodeNames.has(node.name) && version < this.host.forgottenAt(node.name))
+    // The node's own sidecar has applied our clears, whatever its clock said at the time.
+    const isFirstHand = node !== undefined && from.nodeNames.has(node.name);
+    if (
+      nodeId === FORGOTTEN ||
+      this.isCleared(reader, from, isFirstHand ? Infinity : version, nowMs)
+    )
       return;
+    if (node && !isFirstHand && version < this.host.forgottenAt(node.name)) return;
 
     const holding = parts.holdingOf(nodeId);
     let part = key === NONE ? NONE : parts.find(key, nodeId);
@@ -118,18 +126,14 @@ export class Merger {
       this.behind.add(node);
     } else if (node?.isConnected) {
       // Ours stands. If the sender has it second-hand, a higher version makes it stand everywhere.
-      if (
-        version >= parts.versions.get(part) &&
-        !from.nodeNames.has(node.name) &&
-        !reader.isSameAs(part)
-      ) {
+      if (version >= parts.versions.get(part) && !isFirstHand && !reader.isSameAs(part)) {
         parts.versions.set(part, version);
         parts.commit(part, holding, parts.endOf(part), nowMs);
       }
       return;
     } else if (node && this.mayHaveRestarted(table, part, node, from, nowMs)) {
       if (parts.hasLess(NONE, part)) return;
-    } else if (node && from.nodeNames.has(node.name)) {
+    } else if (isFirstHand) {
       // Versions settle only between two that both hear the node. A restart may have lost some.
       if (version < parts.versions.get(part) && this.host.isAtSeveral(node.name, nowMs)) return;
     } else if (!isNewer(version, parts.versions.get(part), reader, part)) {
@@ -161,6 +165,13 @@ export class Merger {
     if (!link) return false;
     const hasMoved = !from.nodeNames.has(node.name) && version < link.sinceMs + this.offsetMs;
     if (hasMoved && link.resync.verdict !== "kept") return true;
+    // Where we were unsure, the other sidecar may have known to add.
+    if (
+      link.resync.verdict === "unsure" &&
+      link.resync.twin.lostMs > -Infinity &&
+      nowMs < node.judgedMs + RESTORING_MS
+    )
+      return true;
     // A node that has yet to be taught has been sent no clear on this connection.
     if (!table.clears?.versionOf(currentKey) || !link.resync.isTeaching) return false;
     const isFresh =

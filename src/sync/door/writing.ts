@@ -115,6 +115,8 @@ class KeyWriter {
       const endMs = this.endOf(given);
       const nodeId = this.nodeIdOf(given.node);
       if (endMs <= this.nowMs || nodeId === FORGOTTEN) continue;
+      const positions = this.context.fleet.withId(nodeId)?.positions;
+      if (positions) positions.isOwedRestore = true;
       const holding = parts.holdingOf(nodeId);
       const known = key === NONE ? NONE : parts.find(key, nodeId);
       const part = known || table.addPart(key, holding, this.nowMs);

@@ -5,7 +5,7 @@ import type { PeerTable } from "./peer-tables.js";
 import type { Wire } from "./binding.js";
 import type { Table } from "../store/catalog.js";
 import type { Clears } from "../store/clears.js";
-import { outgoing, type Sender } from "./outbox.js";
+import { outgoing, prepareZeros, type Sender } from "./outbox.js";
 
 export class ClearFeed {
   private readonly cursor: Cursor;
@@ -58,9 +58,7 @@ export class ClearFeed {
     const isCleared = table.kind === "summed" && eraser.hasCountedSince(table, part);
     this.peerTables.forEach(({ role }, at) => {
       if (role === "local" ? isCleared : role === "shared" && row !== NONE) return;
-      outgoing.ttlMs = 1;
-      outgoing.values.fill(0);
-      outgoing.serverKey = "";
+      prepareZeros(outgoing);
       this.senders[at].send();
     });
     for (const { role, binding } of this.peerTables) {

@@ -9,7 +9,7 @@ import type { Report } from "../merge/report.js";
 import type { CopyReader } from "./copy-reader.js";
 import { isTagKind } from "../values/layout.js";
 import { ttlUntil } from "../values/lifetime.js";
-import { outgoing, type Sender } from "./outbox.js";
+import { outgoing, prepareZeros, type Sender } from "./outbox.js";
 import type { Holding } from "../store/parts.js";
 import { Projection, slotsOf, type CellFinder } from "../values/projection.js";
 import type { Carrier } from "../fleet/roles.js";
@@ -47,6 +47,7 @@ export class ClusterBinding implements Binding {
   private readonly tagFeeds: TagFeed[] = [];
   private readonly renewer: Sender | undefined;
   private readonly holding: Holding;
+  private eraser: Sender | undefined;
   private tester: Sender | undefined;
   private shape: Shape;
   private scan: Scan | undefined;
@@ -89,11 +90,12 @@ export class ClusterBinding implements Binding {
     const { evidence } = this.wire.resync;
     this.table.index.select(entry);
     const key = report.kind === "lesson" ? this.table.index.find() : NONE;
-    if (key === NONE) return "plain";
+    const weight = this.table.clears?.versionOf(entry) ? "change" : "plain";
+    if (key === NONE) return weight;
     if (evidence.isTesting) evidence.noteTestEntry();
     else if (this.rules.leavesOutOwnPart || !this.rules.reader.isTest(entry, key, nowMs))
       evidence.noteEntry(report, undefined);
-    return "plain";
+    return weight;
   }
 
   /** Has the node make an entry for the key of a report, and changes no value. */
@@ -105,16 +107,24 @@ export class ClusterBinding implements Binding {
   /** A copy is no input, but one that has outlived a clear must go. */
   report(entry: Entry, report: Report, nowMs: number): void {
     const { table } = this;
-    const { eraser, node, context, resync } = this.wire;
+    const { eraser, node, context } = this.wire;
     if (!table.clears || report.kind !== "lesson" || this.rules.reader.isBlank(entry)) return;
     const madeMs = this.definition.expireMs > 0 ? report.madeMs : -Infinity;
     const clearVersion = table.clears.versionOf(entry);
-    if (clearVersion === 0 || wins(madeMs + context.clock.offsetMs, clearVersion)) return;
-    if (eraser.isOwed(table, entry, node, report, nowMs) || resync.twin.lostMs > -Infinity) return;
     table.index.select(entry);
+    const isOlder = !wins(madeMs + context.clock.offsetMs, clearVersion);
+    if (clearVersion === 0 || (isOlder && eraser.isOwed(table, entry, node, report, nowMs))) return;
     // Without Redis, it can only be the work of another shard or of the other sidecar of a pair.
-    if (table.index.find() === NONE && context.fleet.hasOtherSites)
+    if (!context.fleet.hasOtherSites) return;
+    const key = table.index.find();
+    if (!isOlder && !this.rules.reader.hasUnknownTag(entry, key)) return;
+    if (this.wire.outbox.output.isFull) {
       eraser.repeat(table, entry, nowMs);
+      return;
+    }
+    prepareZeros(entry);
+    (this.eraser ??= this.wire.senderFor(this.definition)).send();
+    if (key !== NONE) this.resend(key, nowMs);
   }
 
   inspect(entry: Entry, nowMs: number): void {

@@ -62,14 +62,15 @@ export class CopyReader {
     if (this.definition.expireMs === 0 || isForever(longestMs)) {
       this.noteCounts(entry);
       const isAhead = twin.lostMs === -Infinity || this.isAhead(entry, key, nowMs);
-      twin.isSeen ||= isAhead;
+      if (isAhead) twin.noteForeign(Infinity);
       twin.hasOurKeys ||= isAhead && key !== NONE;
       return;
     }
     const endMs = nowMs + entry.ttlMs;
     if (twin.stage !== "firstLesson") twin.noteWrite(endMs - shortestMs);
     const isNew = twin.isSinceParting(endMs - longestMs) && !this.isKeptByUs(key, endMs);
-    twin.isSeen ||= isNew || this.hasUnknownTag(entry, key);
+    if (isNew) twin.noteForeign(endMs - longestMs);
+    twin.isSeen ||= this.hasUnknownTag(entry, key);
     twin.hasOurKeys ||= isNew && key !== NONE;
     // Sidecars with Redis tell each other of tag changes, and in their true order.
     if (key === NONE || context.fleet.hasOtherSites || twin.stage !== "secondLesson") return;
@@ -160,7 +161,8 @@ export class CopyReader {
       }
       // The other sidecar wrote the copy after the last touch that it heard of, and knew better than we.
       // A change that we heard as it was made may still be on its way to the copy.
-      const knownMs = this.wasHeardLive(key, tag) ? writtenMs - marginMs : writtenMs + marginMs;
+      const isUnsure = this.wasHeardLive(key, tag) || !resync.twin.isProven;
+      const knownMs = isUnsure ? writtenMs - marginMs : writtenMs + marginMs;
       if (!wins(knownMs + context.clock.offsetMs, tag.versions.get(key))) continue;
       const serverKey = tag.keyName === NO_COLUMN ? undefined : entry.serverKey;
       const name = serverKey === undefined ? NO_NAME : context.names.numberOf(serverKey);
@@ -180,7 +182,7 @@ export class CopyReader {
     );
   }
 
-  private hasUnknownTag({ values }: Entry, key: number): boolean {
+  hasUnknownTag({ values }: Entry, key: number): boolean {
     const { tags } = this.table;
     return this.slots.some((slot) => {
       const tag = isTagKind(slot.kind) && slot.kind !== "serverKey" && tags.tagOf(slot);
@@ -194,7 +196,11 @@ export class CopyReader {
     const judgedMs = context.fleet.withId(tags.authorOf(key, tag))?.judgedMs ?? -Infinity;
     const changedAtMs = tags.changedAtMs(key, tag);
     const isRedated = tag.versions.get(key) > changedAtMs + context.clock.offsetMs + 1;
-    return tags.authorOf(key, tag) !== 0 && !isRedated && changedAtMs > Math.max(judgedMs, resync.twin.lostMs);
+    return (
+      tags.authorOf(key, tag) !== 0 &&
+      !isRedated &&
+      changedAtMs > Math.max(judgedMs, resync.twin.lostMs)
+    );
   }
 
   private isHeld(key: number, tag: Tag, value: number): boolean {

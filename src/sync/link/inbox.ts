@@ -140,8 +140,7 @@ export class Inbox implements UpdateSink {
     const weight = this.binding.weigh(entry, report, nowMs);
     // By now the entry may have been restored by another sidecar, with our part in it.
     if (evidence.isTesting) return doubts.has(entry);
-    const isDoubtful =
-      weight === "change" || (weight === "count" && evidence.mayBeLost);
+    const isDoubtful = weight === "change" || (weight === "count" && evidence.mayBeLost);
     if (resync.doubts >= MAX_DOUBTS) evidence.ruleOutLoss();
     const isWaiting = isDoubtful && resync.doubts < 2 * MAX_DOUBTS;
     const { size } = doubts;

@@ -44,6 +44,8 @@ export class LocalBinding implements Binding {
   private readonly tagSenders: TagSender[];
   private guard: Guard | undefined;
   private hasLeftTrace = false;
+  /** It may lack counts that it made for another sidecar, or has reported less than stands. */
+  private isBehind: boolean;
   /** Parts whose counts the node holds. Sending those too would undo what it has counted since. */
   private readonly lackOnlyTags = new Bitset();
 
@@ -81,6 +83,7 @@ export class LocalBinding implements Binding {
     this.sender = wire.senderFor({ ...definition, fields });
     this.tagSenders = TagSender.allFor(table.tags, definition, wire);
     this.holding = table.parts.holdingOf(wire.node.id);
+    this.isBehind = this.holding.isRelayed;
     this.holding.isRelayed = false;
     this.guard = new Guard(rows);
     this.expireMs = definition.expireMs;
@@ -148,6 +151,7 @@ export class LocalBinding implements Binding {
       hasNewTags = this.tagRules.apply(entry, key, part, report, how, nowMs);
     }
     if (guard) {
+      this.isBehind ||= hasKept;
       guard.note(part, !hasKept && !lacksTag);
       if (lacksTag && !hasKept) this.lackOnlyTags.add(part);
       else this.lackOnlyTags.delete(part);
@@ -182,8 +186,11 @@ export class LocalBinding implements Binding {
 
   restore(budget: number, nowMs: number): boolean {
     const { guard, table } = this;
-    if (!guard) return false;
+    const { resync } = this.wire;
     this.how.isWrittenTo = this.rules.isWrittenTo();
+    // What the process that we knew lacks, it has evicted or been made to clear.
+    if (!guard || (resync.hasKeptTables && resync.evidence.isSameProcess && !this.isBehind))
+      return false;
     for (let count = 0; count < budget && !guard.isDone; count++) {
       const part = guard.next();
       if (part === NONE || table.parts.nodeOf(part) !== this.holding.nodeId) continue;
@@ -253,8 +260,10 @@ export class LocalBinding implements Binding {
       return !eraser.hasCountedSince(table, part);
     const clearVersion = part === NONE && report.kind !== "live" && table.clears?.versionOf(entry);
     if (!clearVersion) return false;
-    // Without `expire`, the zeros that carried out a clear stay on the node.
-    if (this.counts.isBlank(entry) && !this.tagRules.differs(entry, NONE, NONE)) return true;
+    // The zeros that carried out a clear can linger on the node, and are told by their life.
+    const hasLife = this.expireMs > 0 && report.kind === "lesson";
+    if (!hasLife && this.counts.isBlank(entry) && !this.tagRules.differs(entry, NONE, NONE))
+      return true;
     // A stranger was owed no clear, and a site that lacks it may have restored the entry.
     const isLater = wins(report.madeMs + context.clock.offsetMs, clearVersion);
     if (isLater || (resync.twin.lostMs > -Infinity && !report.isLearned)) return false;

@@ -66,7 +66,9 @@ export class SharedBinding implements Binding {
     }
     this.wire.resync.evidence.noteEntry(
       report,
-      input.equals(entry, row, nowMs) ? table.ends.get(row) - lifeOf(this.expireMs) : undefined,
+      input.equals(entry, row, nowMs) && !input.isBlank(entry)
+        ? table.ends.get(row) - lifeOf(this.expireMs)
+        : undefined,
     );
     return this.rules.hasOtherMark(entry, row) || input.hasLess(entry, row, nowMs)
       ? "change"

@@ -78,7 +78,8 @@ export class EntryRules {
     if ((isOwed && (mark === heldMark || mayBeOurZeros)) || this.isPast(entry, mark, report))
       return "lacked";
 
-    const isNew = mark === EMPTY && heldMark !== EMPTY && !how.wasHeld && !this.hasHadMark(entry, row, report);
+    const isNew =
+      mark === EMPTY && heldMark !== EMPTY && !how.wasHeld && !this.hasHadMark(entry, row, report);
     const hasKept = (how.isGuarded || isNew) && input.keepLarger(entry, row, nowMs);
     if (hasKept) mark = marks.ofEntry(entry);
     const isOwn = table.originOf(row) === node.id;

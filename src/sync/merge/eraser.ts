@@ -197,7 +197,8 @@ export class Eraser {
     if (table.kind === "shared") {
       // A lift is a change too, but not every site's versions tell one from a touch.
       const datesChanges = table.marks.isNeeded && !context.fleet.hasOlderSite;
-      if ((datesChanges || table.marks.ofRow(row) !== EMPTY) && isLater(table.versions.get(row))) return;
+      if ((datesChanges || table.marks.ofRow(row) !== EMPTY) && isLater(table.versions.get(row)))
+        return;
       replaceEntry(table, key, row, context);
       table.remove(row);
       return;

@@ -31,6 +31,7 @@ export class Twin {
   /** The changes that the other is taken to have passed on to the node, and those that are next. */
   passedOn = { stamp: 0, atMs: -Infinity };
   private passing = this.passedOn;
+  private readonly foreign = { firstMs: Infinity, lastMs: -Infinity };
   private holdUntilMs = Infinity;
   private hasProbed = false;
   /** The latest change to its local tables, up to the first that its cluster tables lack. */
@@ -51,10 +52,23 @@ export class Twin {
     fleet.firstContactMs = Math.min(fleet.firstContactMs, nowMs);
   }
 
+  /** What we wrote ourselves in the last moment before a crash is not on disk, and looks the same. */
+  get isProven(): boolean {
+    const { firstMs, lastMs } = this.foreign;
+    return lastMs > Math.min(firstMs + SLACK_MS, this.fleet.firstContactMs);
+  }
+
+  /** Takes the time of a write since the parting. */
+  noteForeign(writtenMs: number): void {
+    this.isSeen = true;
+    this.foreign.firstMs = Math.min(this.foreign.firstMs, writtenMs);
+    this.foreign.lastMs = Math.max(this.foreign.lastMs, writtenMs);
+  }
+
   /** Whether it passes our changes on while we hold them. With Redis, it would have said so. */
   isPassingOn(nowMs: number): boolean {
     if (this.fleet.hasOtherSites && this.node.inSyncElsewhereUntilMs <= nowMs) return false;
-    return this.hasOurKeys && this.holdUntilMs > -Infinity;
+    return this.isProven && this.hasOurKeys && this.holdUntilMs > -Infinity;
   }
 
   /** Follows what the other passes on, which takes it `delayMs`. Returns when to call again. */

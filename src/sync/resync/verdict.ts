@@ -28,6 +28,8 @@ export class Evidence {
   readonly heardMs: number;
   /** It asked for a lesson, which only a process without tables does. */
   hasAsked = false;
+  /** It has an old entry of its own making, so has not even reloaded. */
+  isSameProcess = false;
   private readonly isHalfRestored: boolean;
   /** Whether its counts could be added to ours, should it turn out to have begun empty. */
   private mayAdd: boolean;
@@ -54,7 +56,9 @@ export class Evidence {
   noteEntry({ kind, madeMs, isLearned }: Report, knownMs: number | undefined): void {
     const isUntouched = knownMs !== undefined && Math.abs(madeMs - knownMs) <= JITTER_MS;
     const isOld = madeMs <= this.heardMs + (isUntouched ? JITTER_MS : -SLACK_MS);
-    if (kind === "lesson" && (isLearned || isOld)) this.hasOldEntry = true;
+    if (kind !== "lesson") return;
+    this.hasOldEntry ||= isLearned || isOld;
+    this.isSameProcess ||= isOld && !isLearned;
   }
 
   noteTestEntry(): void {

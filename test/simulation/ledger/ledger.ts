@@ -30,6 +30,13 @@ interface Account {
   readonly clears: Source[];
 }
 
+/** A hand-over can zero a server's ID and leave its name, which is what HAProxy goes by. */
+function tagOn(node: FakeNode, table: string, key: string, cell: string) {
+  const value = node.read(table, key, cell);
+  if (cell !== "server_id" || value !== 0) return value;
+  return Number(/\d*$/.exec(String(node.read(table, key, "server_key")))![0]);
+}
+
 export class Ledger implements Observer {
   /** How often `settle` needed each excuse. */
   readonly used = new Map<Excuse, number>();
@@ -79,7 +86,7 @@ export class Ledger implements Observer {
     for (const account of this.accounts.values()) {
       const { written, copies, counter } = account.subject;
       const { key, tags } = account;
-      for (const book of tags) book.settle(nodes[0].read(copies[0], key, book.cell));
+      for (const book of tags) book.settle(tagOn(nodes[0], copies[0], key, book.cell));
       for (const node of counter ? nodes : [])
         this.countOf(account, node).settle(node.read(written, key, counter!) as number);
     }
@@ -168,7 +175,8 @@ export class Ledger implements Observer {
       if (subject.name !== command.table || key !== (command.key ?? key)) continue;
       if (!takes(sidecar, subject.written, key)) continue;
       for (const book of tags) {
-        if (command.kind === "clear") book.ordered(sidecar, emptyValueOf(book.cell), this.timeline.skewMs);
+        if (command.kind === "clear")
+          book.ordered(sidecar, emptyValueOf(book.cell), this.timeline.skewMs);
         else if (book.cell in command.values)
           book.ordered(sidecar, command.values[book.cell], this.timeline.skewMs);
       }
@@ -191,7 +199,7 @@ export class Ledger implements Observer {
   private checkTag(book: TagBook, nodes: readonly FakeNode[]) {
     const { subject, key, cell } = book;
     const readings = nodes.flatMap((node) =>
-      subject.copies.map((table) => ({ node, table, value: node.read(table, key, cell) })),
+      subject.copies.map((table) => ({ node, table, value: tagOn(node, table, key, cell) })),
     );
     const values = new Set(readings.map(({ value }) => value));
     const excuses = values.size === 1 ? book.excusesFor(readings[0].value) : undefined;

@@ -216,7 +216,8 @@ export class TagBook {
   private reorders(change: Change, rival: Change): Excuse | undefined {
     const { timeline } = this;
     const { beatenMs = -Infinity } = change;
-    const slackMs = timeline.crossingMs + CLOCK_SLACK_MS + Math.max(change.skewMs, rival.skewMs, timeline.skewMs);
+    const slackMs =
+      timeline.crossingMs + CLOCK_SLACK_MS + Math.max(change.skewMs, rival.skewMs, timeline.skewMs);
     const isOpen = change.beatenMs === undefined;
     if (isOpen && change.atMs + slackMs >= rival.atMs) return "too-close-to-order";
     const sources = this.sourcesOf(change);
