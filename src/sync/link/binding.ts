@@ -23,6 +23,8 @@ export interface Binding {
   preview?(entries: readonly Entry[], count: number): void;
   /** Comes before `report` until the verdict is given, and takes a lesson's entry as evidence for it. */
   weigh(entry: Entry, report: Report, nowMs: number): Weight;
+  /** A short cut for a live report that needs no judging. Returns false if `report` must follow. */
+  touch?(entry: Entry, nowMs: number): boolean;
   report(entry: Entry, report: Report, nowMs: number): void;
   /** Takes the tags that are set in a report, of which the rest has to wait. */
   takeTags?(entry: Entry, report: Report, nowMs: number): void;

@@ -92,6 +92,7 @@ export class Inbox implements UpdateSink {
       if (updateId >= HIGH_ID) state.node.hasHighIds = true;
       // What precedes the first lesson is whatever the node changed while it was away.
       report.kind = resync.isListed ? this.afterLesson(updateId, entry, nowMs) : "undated";
+      if (report.kind === "live" && this.binding.touch?.(entry, nowMs)) return;
     }
     const isLesson = report.kind === "lesson";
     report.isLearned = isLesson && updateId >>> 31 === 1;

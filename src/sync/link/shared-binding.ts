@@ -75,6 +75,11 @@ export class SharedBinding implements Binding {
       : "plain";
   }
 
+  touch(entry: Entry, nowMs: number): boolean {
+    const row = this.guard ? NONE : this.find(entry, nowMs);
+    return row !== NONE && this.rules.touch(entry, row, this.sender.isWriting, nowMs);
+  }
+
   report(entry: Entry, report: Report, nowMs: number): void {
     const { guard, how } = this;
     let row = this.find(entry, nowMs);
@@ -90,9 +95,9 @@ export class SharedBinding implements Binding {
         this.correct(row);
       return;
     }
+    how.isWriting = this.sender.isWriting;
     how.isGuarded = guard !== undefined && !this.wire.resync.hasKeptTables && guard.protects(row);
     how.wasHeld = guard?.holds(row) ?? false;
-    how.isWriting = this.sender.isWriting;
     const outcome = this.rules.update(entry, row, report, how, nowMs);
     guard?.note(row, outcome !== "lacked");
     // A mark cannot wait for its turn: the other sidecar of a pair may read the node before then.

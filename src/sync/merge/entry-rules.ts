@@ -69,6 +69,19 @@ export class EntryRules {
     return row;
   }
 
+  /** Takes a live report if it only counts, as nearly all do. Returns whether it did. */
+  touch(entry: Entry, row: number, isWriting: boolean, nowMs: number): boolean {
+    const { table, node } = this;
+    const { acked, cleared } = node.positions;
+    const isBehind = table.history.lastStamp > acked || table.clears?.isOwedTo(cleared);
+    if (isBehind || this.datesEveryTouch || !this.marks.areSame(entry, row)) return false;
+    const isCrossed = isWriting && (table.originOf(row) !== node.id || table.isCrossed(row));
+    this.input.store(entry, row, nowMs);
+    table.commit(row, node.id, endOfUpdate(entry.ttlMs, this.expireMs, nowMs));
+    if (isCrossed) table.noteCrossed(row);
+    return true;
+  }
+
   update(entry: Entry, row: number, report: Report, how: Circumstances, nowMs: number): Outcome {
     const { table, node, marks, input } = this;
     const heldMark = marks.ofRow(row);

@@ -100,17 +100,18 @@ export class Resync {
   /** Fills in what the connection knows about a report. */
   describe(report: Report, hasWaited: boolean, nowMs: number): void {
     const { positions } = this.node;
-    const isOfAbsence = hasWaited || (report.kind !== "live" && this.teaching.state === "judging");
+    const { twin } = this;
+    report.acked = positions.acked;
+    report.ackedMs = positions.ackedMs;
+    report.sentMs = Infinity;
     report.verdict = undefined;
-    if (hasWaited) report.verdict = this.verdict;
-    else if (report.kind !== "live" || !this.verdict)
-      report.verdict = this.hasKeptTables ? "kept" : "unsure";
-    const isBounded = isOfAbsence && !this.twin.hasOurKeys && this.twin.lostMs > -Infinity;
-    report.sentMs = report.verdict === "lost" ? -Infinity : isBounded ? this.twin.lostMs : Infinity;
-    const { passedOn } = this.twin;
-    const isUpToDate = report.kind === "lesson" && this.twin.isPassingOn(nowMs);
-    report.acked = isUpToDate ? Infinity : Math.max(positions.acked, passedOn.stamp);
-    report.ackedMs = isUpToDate ? Infinity : Math.max(positions.ackedMs, passedOn.atMs);
+    if (twin.hasOurKeys) twin.describe(report, nowMs);
+    if (report.kind === "live" && this.verdict && !hasWaited) return;
+    report.verdict = hasWaited ? this.verdict : this.hasKeptTables ? "kept" : "unsure";
+    const isOfAbsence = hasWaited || (report.kind !== "live" && this.teaching.state === "judging");
+    if (report.verdict === "lost") report.sentMs = -Infinity;
+    else if (isOfAbsence && !twin.hasOurKeys && twin.lostMs > -Infinity)
+      report.sentMs = twin.lostMs;
   }
 
   /** A first lesson may take any time, as long as it moves. */

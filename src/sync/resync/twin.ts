@@ -7,6 +7,7 @@
  */
 import type { LessonEnd } from "../../protocol/peer.js";
 import type { Fleet, FleetNode } from "../fleet/fleet.js";
+import type { Report } from "../merge/report.js";
 import { SLACK_MS } from "./verdict.js";
 
 /** HAProxy dials a peer that refused it again after 5 s. */
@@ -29,7 +30,7 @@ export class Twin {
   /** When we lost contact, or `-Infinity` for a node that is new to us. */
   readonly lostMs: number;
   /** The changes that the other is taken to have passed on to the node, and those that are next. */
-  passedOn = { stamp: 0, atMs: -Infinity };
+  private passedOn = { stamp: 0, atMs: -Infinity };
   private passing = this.passedOn;
   private readonly foreign = { firstMs: Infinity, lastMs: -Infinity };
   private holdUntilMs = Infinity;
@@ -69,6 +70,13 @@ export class Twin {
   isPassingOn(nowMs: number): boolean {
     if (this.fleet.hasOtherSites && this.node.inSyncElsewhereUntilMs <= nowMs) return false;
     return this.isProven && this.hasOurKeys && this.holdUntilMs > -Infinity;
+  }
+
+  /** Adds what the other has sent the node to what we have. */
+  describe(report: Report, nowMs: number): void {
+    const isUpToDate = report.kind === "lesson" && this.isPassingOn(nowMs);
+    report.acked = isUpToDate ? Infinity : Math.max(report.acked, this.passedOn.stamp);
+    report.ackedMs = isUpToDate ? Infinity : Math.max(report.ackedMs, this.passedOn.atMs);
   }
 
   /** Follows what the other passes on, which takes it `delayMs`. Returns when to call again. */

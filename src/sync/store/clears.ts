@@ -89,6 +89,11 @@ export class Clears {
     return Math.max(row === NONE ? 0 : this.versions.get(row), this.wipe?.version ?? 0);
   }
 
+  /** Whether a node that has got to that stamp may have any clear to complete. */
+  isOwedTo(clearedStamp: number): boolean {
+    return Math.max(this.newestStamp, this.wipe?.stamp ?? 0) > clearedStamp;
+  }
+
   /** Whether a node that has got to that stamp has yet to complete the key's record. */
   isOwed(key: KeySlice, clearedStamp: number, nowMs: number): boolean {
     const row = this.newestStamp > clearedStamp ? this.find(key) : NONE;

@@ -3,7 +3,10 @@
  * ended, for new ones, until it is empty. At the limit it makes room by evicting, as at its own cap.
  */
 import type { Rows } from "../../table/rows.js";
-import type { Table } from "./catalog.js";
+import type { SharedTable } from "./shared-table.js";
+import type { SummedTable } from "./summed-table.js";
+
+type Table = SharedTable | SummedTable;
 
 /** A row's share of its index and its heap. */
 const BYTES_BESIDE_ROW = 28;

@@ -7,8 +7,9 @@ import { NONE, Rows, Scan } from "../../table/rows.js";
 import type { Clears } from "./clears.js";
 import { keyShapeOf, type Context, type Removals, type TableIdentity } from "./context.js";
 import { History } from "./history.js";
-import { isTagKind, Layout } from "../values/layout.js";
+import { fieldsOf, isTagKind, Layout } from "../values/layout.js";
 import { EntryMarks, isMarked } from "../values/marks.js";
+import { slotsOf } from "../values/projection.js";
 import { Versions } from "./versions.js";
 
 // The origin column carries three flags in its low bits.
@@ -84,7 +85,7 @@ export class SharedTable {
     if (types.some(({ kind }) => isTagKind(kind)) || (types.length > 0 && types.every(isMarked)))
       this.versions.addColumn();
     if (this.layout.extend(fields).length === 0) return;
-    const slots = this.layout.cells.map((cell) => ({ ...cell, word: 0 }));
+    const slots = slotsOf(fieldsOf(this.layout.cells), this.layout.find.bind(this.layout));
     this.marks = new EntryMarks(this.rows, slots, this.context.names);
   }
 

@@ -71,6 +71,19 @@ export class EntryMarks {
     return mark;
   }
 
+  /** As comparing the two marks, without working them out. */
+  areSame(entry: Entry, row: number): boolean {
+    const { rows, slots } = this;
+    if (this.nameColumn !== undefined) return this.ofEntry(entry) === this.ofRow(row);
+    for (let i = 0; i < slots.length; i++) {
+      const value = entry.values[slots[i].word];
+      const held = rows.get(row, slots[i].column);
+      if (value !== held && (value === 0 || held === 0 || slots[i].kind !== "counter"))
+        return false;
+    }
+    return true;
+  }
+
   private share(at: number, value: number): number {
     if (value === 0) return EMPTY;
     return mix(this.places[at], this.slots[at].kind === "counter" ? 1 : value);
