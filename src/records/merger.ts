@@ -165,17 +165,15 @@ export class Merger {
     if (!link) return false;
     const hasMoved = !from.nodeNames.has(node.name) && version < link.sinceMs + this.offsetMs;
     if (hasMoved && link.resync.verdict !== "kept") return true;
-    // Where we were unsure, the other sidecar may have known to add.
-    if (
-      link.resync.verdict === "unsure" &&
-      link.resync.twin.lostMs > -Infinity &&
-      nowMs < node.judgedMs + RESTORING_MS
-    )
-      return true;
+    const isCleared = (table.clears?.versionOf(currentKey) ?? 0) > 0;
+    // As the node connects, the other sidecar may know better what to add or to clear.
+    const wasUnsure = link.resync.verdict === "unsure" && link.resync.twin.lostMs > -Infinity;
+    if ((wasUnsure || isCleared) && nowMs < node.judgedMs + RESTORING_MS) return true;
     // A node that has yet to be taught has been sent no clear on this connection.
-    if (!table.clears?.versionOf(currentKey) || !link.resync.isTeaching) return false;
+    if (!table.clears || !isCleared || !link.resync.isTeaching) return false;
     const isFresh =
-      version > Math.max(nowMs + this.offsetMs - FRESH_MS, this.clearedAt.get(table) ?? 0);
+      version >
+      Math.max(nowMs + this.offsetMs - FRESH_MS, (this.clearedAt.get(table) ?? 0) + FRESH_MS);
     return !isFresh || table.clears.isOwed(currentKey, node.positions.cleared, nowMs);
   }
 

@@ -253,6 +253,7 @@ export class Engine implements LinkHost {
   private keepHouse(nowMs: number): void {
     const { fleet } = this.context;
     const { catalog } = this;
+    fleet.startMs = Math.min(fleet.startMs, nowMs);
     this.housekeepingMs = nowMs + HOUSEKEEPING_MS;
     this.throttle.advance(nowMs);
     this.statusTable.publish(this.links, nowMs);

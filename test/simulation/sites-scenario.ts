@@ -250,11 +250,21 @@ export class SitesScenario {
         break;
       } catch (error) {
         if (clock.nowMs >= lastMs) throw error;
+        if (clock.nowMs + 500 >= lastMs) this.touchCleared();
         clock.advance(500);
       }
     }
     this.ledger.settle();
     this.world.note("all agree");
+  }
+
+  /**
+   * Both sidecars of one node clear it, and neither hears the other's zeros. If they do so far apart,
+   * their sums can differ until the node next reports the key.
+   */
+  private touchCleared() {
+    for (const node of this.world.nodes.filter(({ peers }) => peers.length > 1))
+      for (const key of this.cleared) this.request(node, key);
   }
 
   private check() {

@@ -69,6 +69,7 @@ export class Fleet {
   hasOlderSite = false;
   /** Of forgotten nodes, oldest first. One that returns may still hold a ban that was lifted. */
   readonly forgotten = new Map<string, Positions>();
+  startMs = Infinity;
   /** When the first node connected, since our start. */
   firstContactMs = Infinity;
   /** Until when it counts that a node was seen to have no other sidecar. */

@@ -2,6 +2,8 @@
 import type { TableDefinition } from "../../protocol/definition.js";
 import type { Entry } from "../../protocol/entry.js";
 import { MAX_PREVIEW } from "../../protocol/peer.js";
+import type { KeySlice } from "../../table/key-index.js";
+import type { Table } from "../store/catalog.js";
 import type { Context } from "../store/context.js";
 import type { FleetNode } from "../fleet/fleet.js";
 import type { Eraser } from "../merge/eraser.js";
@@ -54,6 +56,8 @@ export interface Wire {
   readonly resync: Resync;
   /** `definition` has the name and key of one of the node's tables, and some of its fields. */
   senderFor(definition: TableDefinition): Sender;
+  /** Clears a key on this node alone, which holds it from before a clear that it was not owed. */
+  clearNow(table: Table, key: KeySlice, nowMs: number): void;
 }
 
 /** Scratch space for `preview`. */

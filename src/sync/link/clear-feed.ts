@@ -1,11 +1,12 @@
 /** Carries one table's clears out on one node, by writing zeros with a millisecond to live. */
 import type { Cursor } from "../../table/change-log.js";
+import type { KeySlice } from "../../table/key-index.js";
 import { NONE } from "../../table/rows.js";
 import type { PeerTable } from "./peer-tables.js";
 import type { Wire } from "./binding.js";
 import type { Table } from "../store/catalog.js";
 import type { Clears } from "../store/clears.js";
-import { outgoing, prepareZeros, type Sender } from "./outbox.js";
+import { outgoing, type Sender } from "./outbox.js";
 
 export class ClearFeed {
   private readonly cursor: Cursor;
@@ -37,7 +38,8 @@ export class ClearFeed {
         clears.stampOf(record) > this.wire.node.positions.cleared &&
         clears.endOf(record) > nowMs
       ) {
-        this.clear(record, nowMs);
+        clears.index.readKey(record, outgoing);
+        this.clear(outgoing, nowMs);
       }
     }
     return count;
@@ -47,10 +49,12 @@ export class ClearFeed {
     this.clears.changes.close(this.cursor);
   }
 
-  private clear(record: number, nowMs: number): void {
+  clear({ keyBytes, keyStart, keyLength }: KeySlice, nowMs: number): void {
     const { table } = this;
     const { node, eraser } = this.wire;
-    this.clears.index.readKey(record, outgoing);
+    outgoing.keyBytes = keyBytes;
+    outgoing.keyStart = keyStart;
+    outgoing.keyLength = keyLength;
     table.index.select(outgoing);
     // The key may be in use again since. A shared entry then overwrites the old one by itself.
     const row = table.index.find();
@@ -58,7 +62,9 @@ export class ClearFeed {
     const isCleared = table.kind === "summed" && eraser.hasCountedSince(table, part);
     this.peerTables.forEach(({ role }, at) => {
       if (role === "local" ? isCleared : role === "shared" && row !== NONE) return;
-      prepareZeros(outgoing);
+      outgoing.ttlMs = 1;
+      outgoing.values.fill(0);
+      outgoing.serverKey = "";
       this.senders[at].send();
     });
     for (const { role, binding } of this.peerTables) {

@@ -57,7 +57,7 @@ export class ClearFeeds {
     }, "clears");
   }
 
-  private feedFor(table: Table): ClearFeed | undefined {
+  feedFor(table: Table): ClearFeed | undefined {
     if (!table.clears) return undefined;
     let feed = this.feeds.get(table);
     const own = this.peerTables.of(table);

@@ -9,7 +9,7 @@ import type { Report } from "../merge/report.js";
 import type { CopyReader } from "./copy-reader.js";
 import { isTagKind } from "../values/layout.js";
 import { ttlUntil } from "../values/lifetime.js";
-import { outgoing, prepareZeros, type Sender } from "./outbox.js";
+import { outgoing, type Sender } from "./outbox.js";
 import type { Holding } from "../store/parts.js";
 import { Projection, slotsOf, type CellFinder } from "../values/projection.js";
 import type { Carrier } from "../fleet/roles.js";
@@ -47,7 +47,6 @@ export class ClusterBinding implements Binding {
   private readonly tagFeeds: TagFeed[] = [];
   private readonly renewer: Sender | undefined;
   private readonly holding: Holding;
-  private eraser: Sender | undefined;
   private tester: Sender | undefined;
   private shape: Shape;
   private scan: Scan | undefined;
@@ -116,15 +115,8 @@ export class ClusterBinding implements Binding {
     if (clearVersion === 0 || (isOlder && eraser.isOwed(table, entry, node, report, nowMs))) return;
     // Without Redis, it can only be the work of another shard or of the other sidecar of a pair.
     if (!context.fleet.hasOtherSites) return;
-    const key = table.index.find();
-    if (!isOlder && !this.rules.reader.hasUnknownTag(entry, key)) return;
-    if (this.wire.outbox.output.isFull) {
-      eraser.repeat(table, entry, nowMs);
-      return;
-    }
-    prepareZeros(entry);
-    (this.eraser ??= this.wire.senderFor(this.definition)).send();
-    if (key !== NONE) this.resend(key, nowMs);
+    if (isOlder || this.rules.reader.hasUnknownTag(entry, table.index.find()))
+      this.wire.clearNow(table, entry, nowMs);
   }
 
   inspect(entry: Entry, nowMs: number): void {

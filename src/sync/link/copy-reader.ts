@@ -110,10 +110,18 @@ export class CopyReader {
     return { shortestMs, longestMs: (longestMs || copyLifeMs) + graceMs };
   }
 
-  /** `set` can give a key a longer life than any node does. */
+  /** `set` can give a key a longer life than any node does. One since the parting was never sent. */
   private isKeptByUs(key: number, copyEndMs: number): boolean {
-    const { parts } = this.table;
+    const { parts, tags } = this.table;
     const part = key === NONE ? NONE : parts.find(key, SELF);
+    const { lostMs } = this.wire.resync.twin;
+    if (
+      part !== NONE &&
+      tags.all.some(
+        (tag) => tags.authorOf(key, tag) === SELF && tags.changedAtMs(key, tag) > lostMs,
+      )
+    )
+      return false;
     return part !== NONE && isSameEnd(copyEndMs, parts.endOf(part), this.definition.expireMs);
   }
 

@@ -11,6 +11,7 @@ import type { UpdateSink } from "../../protocol/peer.js";
 import { madeAt } from "../merge/order.js";
 import { Report, type ReportKind } from "../merge/report.js";
 import { Doubts } from "../resync/doubts.js";
+import { SLACK_MS } from "../resync/verdict.js";
 import { IGNORED, type Binding } from "./binding.js";
 import type { FleetNode } from "../fleet/fleet.js";
 import type { Resync } from "../resync/resync.js";
@@ -123,13 +124,11 @@ export class Inbox implements UpdateSink {
     this.doubts.clear();
   }
 
-  /** Without `expire`, what a stranger has only learned from others may be of any age. */
+  /** Without `expire`, what a node has only learned yields to what one has made, and a stranger's to all. */
   private dateOf({ ttlMs }: Entry, nowMs: number): number {
     const { expireMs } = this.definition;
-    const isStranger = this.state.resync.twin.lostMs === -Infinity;
-    return expireMs === 0 && report.isLearned && isStranger
-      ? -Infinity
-      : madeAt(ttlMs, expireMs, nowMs);
+    if (expireMs > 0 || !report.isLearned) return madeAt(ttlMs, expireMs, nowMs);
+    return this.state.resync.twin.lostMs === -Infinity ? -Infinity : nowMs - SLACK_MS;
   }
 
   /** Returns whether the report has to wait for the verdict. */

@@ -1,6 +1,7 @@
 /** One connection to one node: what is sent when, in the order that its resync allows. */
 import type { TableDefinition } from "../../protocol/definition.js";
 import type { LessonEnd, PeerListener, PeerOutput, UpdateSink } from "../../protocol/peer.js";
+import type { KeySlice } from "../../table/key-index.js";
 import { PeerLimits } from "./peer-limits.js";
 import { PeerTables, type PeerTable } from "./peer-tables.js";
 import type { Wire } from "./binding.js";
@@ -164,6 +165,12 @@ export class Link implements PeerListener, LessonState, Wire {
     const tableId = this.tableIds.get(definition.name) ?? this.tableIds.size + 1;
     this.tableIds.set(definition.name, tableId);
     return this.outbox.open(tableId, definition);
+  }
+
+  clearNow(table: Table, key: KeySlice, nowMs: number): void {
+    // The queue of clears is for every node, and costs those that are away their counts.
+    if (this.output.isFull) this.eraser.repeat(table, key, nowMs);
+    else this.clearFeeds.feedFor(table)?.clear(key, nowMs);
   }
 
   /** Follows a change of roles. */

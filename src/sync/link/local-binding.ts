@@ -243,7 +243,8 @@ export class LocalBinding implements Binding {
       wire.resync.hasAdded ||= hasAdded;
       return hasAdded;
     }
-    if (!this.guard) return false;
+    const isErased = endMs <= nowMs + 1 && !this.how.isGuarded && counts.isBlank(entry);
+    if (!this.guard || isErased) return false;
     // The node has not touched the entry since, so it was restored by a sidecar that knew less.
     const heldEndMs = this.table.parts.endOf(part);
     const isOlder = endMs < heldEndMs && !isSameEnd(endMs, heldEndMs, this.expireMs);
@@ -261,13 +262,13 @@ export class LocalBinding implements Binding {
     const clearVersion = part === NONE && report.kind !== "live" && table.clears?.versionOf(entry);
     if (!clearVersion) return false;
     // The zeros that carried out a clear can linger on the node, and are told by their life.
-    const hasLife = this.expireMs > 0 && report.kind === "lesson";
+    const hasLife = this.expireMs > 0 && report.kind === "lesson" && entry.ttlMs > 1;
     if (!hasLife && this.counts.isBlank(entry) && !this.tagRules.differs(entry, NONE, NONE))
       return true;
     // A stranger was owed no clear, and a site that lacks it may have restored the entry.
     const isLater = wins(report.madeMs + context.clock.offsetMs, clearVersion);
     if (isLater || (resync.twin.lostMs > -Infinity && !report.isLearned)) return false;
-    eraser.repeat(table, entry, nowMs);
+    this.wire.clearNow(table, entry, nowMs);
     return true;
   }
 

@@ -5,7 +5,6 @@
 import type { TableDefinition } from "../../protocol/definition.js";
 import { Entry } from "../../protocol/entry.js";
 import type { PeerOutput, TableWriter } from "../../protocol/peer.js";
-import type { KeySlice } from "../../table/key-index.js";
 
 const TWO_32 = 2 ** 32;
 
@@ -23,16 +22,6 @@ const MAX_WAITERS = 64;
 
 /** Synchronous code fills and sends it without a pause, so one serves every connection. */
 export const outgoing = new Entry();
-
-/** The protocol has no delete. The nearest is an entry of zeros with a millisecond to live. */
-export function prepareZeros({ keyBytes, keyStart, keyLength }: KeySlice): void {
-  outgoing.keyBytes = keyBytes;
-  outgoing.keyStart = keyStart;
-  outgoing.keyLength = keyLength;
-  outgoing.ttlMs = 1;
-  outgoing.values.fill(0);
-  outgoing.serverKey = "";
-}
 
 /** The updates sent for one of the node's tables. */
 class Tally {

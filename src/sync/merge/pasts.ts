@@ -18,6 +18,8 @@ export const ANY_NODE = undefined;
 /** Records about a key as such: that it had some value, and that it may have had any. */
 const SOME_VALUE = -1;
 const EVERY_VALUE = -2;
+/** The later spells of a value that has come and gone before. */
+const AGAIN = -3;
 
 type Holder = FleetNode | typeof ANY_NODE;
 
@@ -36,7 +38,11 @@ export class Pasts {
   /** Notes that a value is being replaced. `version` is its own, or 0 if the holder has it for sure. */
   add(key: KeySlice, mark: number, holder: Holder, version: number, except = 0): void {
     const record = { version, except, stamp: ++this.context.fleet.stamp };
-    this.history.select(key, subjectOf(this.place, holder), mark).add(record);
+    const subject = subjectOf(this.place, holder);
+    // A node that parted between two spells of a value has it from neither.
+    if (this.history.select(key, subject, mark).find())
+      this.history.select(key, mix(subject, AGAIN), mark);
+    this.history.add(record);
     if (mark !== EMPTY) this.addSome(key, holder, version);
   }
 
@@ -53,6 +59,7 @@ export class Pasts {
     if (this.history.lastStamp <= report.acked) return false;
     const subject = subjectOf(this.place, holder);
     if (this.applies(key, subject, mark, node, report, report.sentMs)) return true;
+    if (this.applies(key, mix(subject, AGAIN), mark, node, report, report.sentMs)) return true;
     return (
       holder !== ANY_NODE && this.applies(key, EVERY_VALUE, EMPTY, node, report, report.sentMs)
     );

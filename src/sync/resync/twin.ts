@@ -56,7 +56,7 @@ export class Twin {
   /** What we wrote ourselves in the last moment before a crash is not on disk, and looks the same. */
   get isProven(): boolean {
     const { firstMs, lastMs } = this.foreign;
-    return lastMs > Math.min(firstMs + SLACK_MS, this.fleet.firstContactMs);
+    return lastMs > Math.min(firstMs + 3 * SLACK_MS, this.fleet.startMs);
   }
 
   /** Takes the time of a write since the parting. */

@@ -227,6 +227,7 @@ export class Player {
     for (const node of this.world.nodes) {
       for (const name of Object.keys(this.subjects))
         for (const key of KEYS) this.takeOn(node, "request", [name, key, "1"]);
+      this.world.clock.advance(300);
     }
     this.world.clock.advance(1000);
   }

@@ -96,8 +96,13 @@ export class CountBook {
     let most = 0;
     for (const request of this.requests) {
       const marginMs = request.isSettled ? -1 : timeline.crossingMs;
-      if (request.atMs < clearedMs - marginMs) continue;
+      const isCleared = request.atMs < clearedMs - marginMs;
+      if (isCleared && !clears.some((clear) => timeline.escaped(this.node, clear))) continue;
       most += request.amount;
+      if (isCleared) {
+        tally(excused, "escaped-to-a-new-site", request.amount);
+        continue;
+      }
       const excuse = request.atMs <= toldMs ? "counted-before-the-clear-came" : this.lost(request);
       if (excuse) tally(excused, excuse, request.amount);
       else firm.push(request);

@@ -15,8 +15,9 @@ export const EXCUSES = {
     "The node had no entry from before the parting to prove its tables by.",
   "lift-missed-by-one-of-a-pair":
     "Without Redis, one sidecar could not tell the lift from a restart.",
-  "split-pair":
-    "A change fell into the resync of one of a pair, and no node has reported it since.",
+  "split-pair": "A change crossed another, or the resync of one of a pair, and none has followed.",
+  "escaped-to-a-new-site":
+    "The node took its count to a site that joined after the clear, unaware.",
   "too-close-to-order": "Two changes lay within a round trip, plus the slack of the clocks.",
   "dated-by-a-later-touch": "The node touched the entry again before a sidecar heard of the value.",
   "both-sides-without-expire": "Both sides of a partition changed a key in a table without expire.",

@@ -86,7 +86,8 @@ export class Ledger implements Observer {
     for (const account of this.accounts.values()) {
       const { written, copies, counter } = account.subject;
       const { key, tags } = account;
-      for (const book of tags) book.settle(tagOn(nodes[0], copies[0], key, book.cell));
+      for (const book of tags.filter(({ isSplit }) => !isSplit))
+        book.settle(tagOn(nodes[0], copies[0], key, book.cell));
       for (const node of counter ? nodes : [])
         this.countOf(account, node).settle(node.read(written, key, counter!) as number);
     }
@@ -205,7 +206,10 @@ export class Ledger implements Observer {
     const excuses = values.size === 1 ? book.excusesFor(readings[0].value) : undefined;
     if (excuses) return [...new Set(excuses)];
     const isPair = this.world.sidecars.length > 1;
-    if (values.size > 1 && isPair && !this.isSettling && book.maySplitAPair) return ["split-pair"];
+    // A request mends a split shared entry. A local table's tag is no news to either sidecar.
+    const maySplit = isPair && (!this.isSettling || subject.counter !== undefined);
+    book.isSplit = values.size > 1 && maySplit && book.maySplitAPair;
+    if (book.isSplit) return ["split-pair"];
     const show = (value: unknown) => JSON.stringify(value);
     const wanted = `${key} ${cell} should be ${show(book.last)}`;
     if (values.size > 1) {

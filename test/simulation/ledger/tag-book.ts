@@ -55,6 +55,8 @@ export class TagBook {
   private readonly exchanges = new Map<FakeNode, Exchange[]>();
   private readonly losses: number[] = [];
   private readonly empty: Value;
+  /** At the last check the two of a pair had different values. */
+  isSplit = false;
 
   constructor(
     private readonly timeline: Timeline,
@@ -145,19 +147,28 @@ export class TagBook {
 
   /**
    * Without Redis, neither of a pair hears what the other writes. So a change that falls into the
-   * resync of one can leave the two with different values, until a node next reports the key.
+   * resync of one, or crosses another, can leave the two with different values, until the key next changes.
    */
   get maySplitAPair() {
     const { timeline } = this;
-    const isInResync = ({ atMs, beatenMs }: Change) =>
-      beatenMs === undefined &&
+    const isInResync = ({ atMs }: Change) =>
       timeline.meetings.some(
         (m) =>
           !m.sidecar.shard &&
           m.fromMs - timeline.crossingMs <= atMs &&
           atMs <= timeline.settledMs(m),
       );
-    return !timeline.hasRedis && this.changes.some(isInResync);
+    const open = this.changes.filter(({ beatenMs }) => beatenMs === undefined);
+    const isEarlyCommand = ({ sidecar, atMs }: Change) =>
+      sidecar?.shard === 0 &&
+      !timeline.meetings.some((m) => m.sidecar === sidecar && m.fromMs <= atMs && atMs < m.toMs);
+    const isCrossed = (change: Change, at: number) =>
+      at > 0 &&
+      change.value !== open[at - 1].value &&
+      change.atMs - open[at - 1].atMs <= timeline.crossingMs;
+    return (
+      !timeline.hasRedis && [isInResync, isCrossed, isEarlyCommand].some((test) => open.some(test))
+    );
   }
 
   get last() {

@@ -9,8 +9,8 @@ import { entryOf } from "./subject.js";
 const CATCH_UP_MS = 4000;
 /** A sidecar gathers changes for this long at most before it publishes them. */
 const PUBLISH_MS = 100;
-/** A sidecar tells the others how far its nodes are this often. */
-const STATUS_MS = 500;
+/** Another site takes a node for cleared once its sidecar has called it in sync for so long. */
+const STATUS_MS = 2500;
 /** A node that answered *partial* is asked again within this. */
 const ASK_AGAIN_MS = 600;
 
@@ -44,6 +44,7 @@ export class Timeline {
   /** How far the sites' clocks may differ, until they have all met. */
   skewMs = 0;
   private readonly outages = new Map<Sidecar, Span[]>();
+  private readonly joins = new Map<Sidecar, number>();
   private readonly links = new Map<Sidecar, Span[]>();
 
   constructor(
@@ -92,6 +93,7 @@ export class Timeline {
   }
 
   setLinked(sidecar: Sidecar, isLinked: boolean) {
+    entryOf(this.joins, sidecar, () => this.nowMs);
     this.toggle(
       entryOf(this.links, sidecar, () => []),
       isLinked,
@@ -149,6 +151,18 @@ export class Timeline {
       if (dueMs + this.storingMs <= meeting.toMs) firstMs = Math.min(firstMs, dueMs);
     }
     return firstMs;
+  }
+
+  /** Whether the node, still to be told of a clear, went to a site that joined later and lacked it too. */
+  escaped(node: FakeNode, clear: Source) {
+    const toldMs = this.reachedMs(node, [clear]);
+    return this.meetings.some(
+      ({ node: its, sidecar, fromMs }) =>
+        its === node &&
+        fromMs < toldMs &&
+        (this.joins.get(sidecar) ?? 0) > clear.atMs &&
+        this.knownMs(sidecar, [clear]) > fromMs,
+    );
   }
 
   /** A site that has not heard that the node was told of a clear has to tell it again. */
