@@ -14,6 +14,7 @@ import type { Order } from "../sync/merge/eraser.js";
 import type { KeySlice } from "../table/key-index.js";
 import { NONE } from "../table/rows.js";
 import { beginEntry, changeTag, redateEntry, replaceEntry } from "../sync/merge/changes.js";
+import type { Link } from "../sync/link/link.js";
 import { wins } from "../sync/merge/order.js";
 import type { SummedTable } from "../sync/store/summed-table.js";
 import { EMPTY } from "../sync/values/marks.js";
@@ -143,6 +144,8 @@ export class Merger {
       isNewKey || !reader.isSameAs(part) || Math.abs(endMs - table.endOf(key)) > SAME_END_MS;
     if (!isNews) endMs = Math.min(endMs, table.endOf(key));
     reader.copyTo(part);
+    // These may be the very counts that wait for our verdict.
+    if (node?.isConnected) this.linkOf(node)?.resync.evidence.ruleOutAdding();
     if (node && !node.isConnected) holding.isRelayed = true;
     parts.commit(part, holding, endMs, nowMs);
     if (!node || !this.behind.has(node)) parts.versions.set(part, version);
@@ -161,7 +164,7 @@ export class Merger {
     version: number,
     nowMs: number,
   ): boolean {
-    const link = node.isConnected && this.engine.links.find((own) => own.node === node);
+    const link = node.isConnected && this.linkOf(node);
     if (!link) return false;
     const hasMoved = !from.nodeNames.has(node.name) && version < link.sinceMs + this.offsetMs;
     if (hasMoved && link.resync.verdict !== "kept") return true;
@@ -175,6 +178,10 @@ export class Merger {
       version >
       Math.max(nowMs + this.offsetMs - FRESH_MS, (this.clearedAt.get(table) ?? 0) + FRESH_MS);
     return !isFresh || table.clears.isOwed(currentKey, node.positions.cleared, nowMs);
+  }
+
+  private linkOf(node: FleetNode): Link | undefined {
+    return this.engine.links.find((link) => link.node === node);
   }
 
   /** While we were apart, one of us may have restored the node without the other's counts. */

@@ -180,7 +180,7 @@ export class Replay {
         break;
       }
       case Type.PAST:
-        table.history.selectDigest(reader.word(), reader.word()).add({
+        table.history.selectDigest(reader.word(), reader.word()).put({
           version: reader.reading(),
           stamp: this.stamp(reader),
           except: reader.nodeIdOf(reader.word()),

@@ -3,5 +3,6 @@ import { BANS } from "./bans.js";
 import { COUNTS } from "./counts.js";
 import { SITES } from "./sites.js";
 import { STATUS } from "./status.js";
+import { VERDICTS } from "./verdicts.js";
 
-export const SCENARIOS = [...COUNTS, ...BANS, ...SITES, ...STATUS];
+export const SCENARIOS = [...COUNTS, ...BANS, ...VERDICTS, ...SITES, ...STATUS];

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { HOST } from "../support/ports.js";
 import type { RealNode, RealStage } from "./real.js";
-import type { Scenario } from "./stage.js";
+import { KEY, TABLES, type Scenario } from "./stage.js";
 
 /** The servers are the node's own frontend, which answers 200 to `/`. */
 const backend = (lines: string) => `backend app
@@ -36,6 +36,41 @@ const stickiness = (favourite: number) => (port: number) => ({
 });
 
 export const REAL_ONLY: Scenario<RealStage>[] = [
+  ...(["added", "cleared"] as const).map((how): Scenario<RealStage> => ({
+    name: `a cluster table that is ${how} while the node is away makes no count twice`,
+    async play(stage) {
+      const tables = TABLES.filter(({ name }) => how === "cleared" || name === "t.local");
+      await stage.addSidecar();
+      const a = await stage.addNode({ tables });
+      await a.count(100);
+      await stage.atRest();
+      a.cut();
+      if (how === "cleared") await a.haproxy.command("clear table fleet/t.clust");
+      else {
+        Object.assign(a.options, { tables: TABLES });
+        await a.reload();
+      }
+      await stage.pass(5000);
+      await a.count(1);
+      a.heal();
+      await stage.stands("t.clust", { http_req_cnt: 101 });
+    },
+  })),
+  {
+    name: "a ban by gpc0 on a cut-off node beats a later request on another",
+    async play(stage) {
+      const tables = [{ name: "abuse", store: ["gpc0", "http_req_cnt"], expireMs: 3_600_000 }];
+      const { a, b } = await stage.fleet({}, { tables } as never);
+      await b.track("abuse", "other");
+      await stage.settled();
+      a.cut();
+      await a.haproxy.set("fleet/abuse", KEY, { gpc0: 1 });
+      await stage.pass(1000);
+      await b.track("abuse", KEY);
+      a.heal();
+      await stage.stands("abuse", { gpc0: 1 } as never);
+    },
+  },
   {
     name: "a fail-over while stickd is down stands, in a table without expire",
     async play(stage) {

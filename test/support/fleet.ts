@@ -61,7 +61,7 @@ export class Fleet {
     }
   }
 
-  /** Waits until every node is done learning, which takes a new node 5 s. */
+  /** Waits until every node is done learning, which takes a node without a sidecar 5 s. */
   async inSync(): Promise<void> {
     await this.scope.waitFor(
       () => this.each((node) => node.inSync()),

@@ -187,3 +187,18 @@ test("a lesson of the peer's own entries is acknowledged, also a partial one", (
     { kind: "ack", tableId: 4, updateId: 7 },
   ]);
 });
+
+test("without relay, a node that stickd lost still has what its mesh gave it", () => {
+  const bans = [table("/bans", "gpt0")];
+  const { world, nodes, wait, readings } = fleet([bans, bans], { relay: false });
+  const [a, b] = nodes;
+  a.set("/bans", "older", { gpt0: 1 });
+  wait(1000);
+  a.cut(3000);
+  // The mesh brings the ban to the other node.
+  for (const node of [b, a]) node.set("/bans", "k", { gpt0: 1 });
+  wait(1000);
+  a.set("/bans", "k", { gpt0: 0 });
+  world.settle();
+  expect(readings("gpt0", "/bans")[0]).toBe(0);
+});

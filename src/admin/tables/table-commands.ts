@@ -135,7 +135,7 @@ export class TableCommands {
     const { running, door } = this;
     const { nodes } = mark;
     running.wake();
-    const stored = await running.commit();
+    await running.commit();
     const isAwaited = (node: NodeHandle): boolean =>
       door.presenceOf(node) === "here" && !mark.isReachedBy(node);
     for (
@@ -144,6 +144,8 @@ export class TableCommands {
     ) {
       await pause();
     }
+    // Or after a crash the nodes would be sent it again, over what they have done since.
+    const stored = await running.commit();
     const namesOf = (some: NodeHandle[]): string[] =>
       some.map(({ name }) => escapeWord(name)).sort();
     const isElsewhere = (node: NodeHandle): boolean => door.presenceOf(node) === "elsewhere";

@@ -88,12 +88,12 @@ export class ClusterBinding implements Binding {
   weigh(entry: Entry, report: Report, nowMs: number): Weight {
     const { evidence } = this.wire.resync;
     this.table.index.select(entry);
-    const key = report.kind === "lesson" ? this.table.index.find() : NONE;
+    const key = report.isLearned ? this.table.index.find() : NONE;
     const weight = this.table.clears?.versionOf(entry) ? "change" : "plain";
     if (key === NONE) return weight;
     if (evidence.isTesting) evidence.noteTestEntry();
     else if (this.rules.leavesOutOwnPart || !this.rules.reader.isTest(entry, key, nowMs))
-      evidence.noteEntry(report, undefined);
+      evidence.noteOldEntry();
     return weight;
   }
 

@@ -49,6 +49,7 @@ export class Inbox implements UpdateSink {
   private readonly lessonIds = [NO_ID, NO_ID];
   private firstLessonEndMs = Infinity;
   private hasLessonBegun = false;
+  private lessonSize = 0;
 
   constructor(
     readonly tableId: number,
@@ -69,6 +70,12 @@ export class Inbox implements UpdateSink {
     const isSafe =
       this.taughtId !== NO_ID && this.lessonIds[1] === NO_ID && !this.state.node.hasHighIds;
     return isSafe ? this.taughtId : this.liveId;
+  }
+
+  /** An entry is numbered anew only once a peer has had it, so a new process has used few IDs. */
+  get looksNew(): boolean {
+    const [own, learned] = this.lessonIds;
+    return own !== NO_ID && own <= this.lessonSize && learned === NO_ID;
   }
 
   lessonRequested(): void {
@@ -119,6 +126,9 @@ export class Inbox implements UpdateSink {
   resolveDoubts(): void {
     this.eachDoubt((entry, arrivedMs) => {
       this.state.resync.describe(report, true, arrivedMs);
+      // Whatever became of its other tables, no entry of this one was touched again after we had it.
+      if (report.verdict === "unsure" && this.definition.expireMs > 0 && this.looksNew)
+        report.sentMs = -Infinity;
       this.binding.report(entry, report, arrivedMs);
     });
     this.doubts.clear();
@@ -140,8 +150,8 @@ export class Inbox implements UpdateSink {
     const weight = this.binding.weigh(entry, report, nowMs);
     // By now the entry may have been restored by another sidecar, with our part in it.
     if (evidence.isTesting) return doubts.has(entry);
-    const isDoubtful = weight === "change" || (weight === "count" && evidence.mayBeLost);
-    if (resync.doubts >= MAX_DOUBTS) evidence.ruleOutLoss();
+    const isDoubtful = weight === "change" || (weight === "count" && evidence.mayAddCounts);
+    if (resync.doubts >= MAX_DOUBTS) evidence.ruleOutAdding();
     const isWaiting = isDoubtful && resync.doubts < 2 * MAX_DOUBTS;
     const { size } = doubts;
     if (isWaiting) doubts.put(entry, report, nowMs);
@@ -158,7 +168,9 @@ export class Inbox implements UpdateSink {
       this.hasLessonBegun = true;
       this.lessonIds.fill(NO_ID);
       this.firstLessonEndMs = Infinity;
+      this.lessonSize = 0;
     }
+    this.lessonSize++;
     const half = updateId >>> 31;
     if (this.lessonIds[half] === NO_ID || isAfter(updateId, this.lessonIds[half])) {
       this.taughtId = this.lessonIds[half] = updateId;

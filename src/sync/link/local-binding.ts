@@ -7,6 +7,7 @@ import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
 import type { Carrier } from "../fleet/roles.js";
 import { wins } from "../merge/order.js";
 import type { Report, ReportKind } from "../merge/report.js";
+import { Census } from "../resync/census.js";
 import { Guard } from "../resync/guard.js";
 import { SLACK_MS } from "../resync/verdict.js";
 import { isTagKind } from "../values/layout.js";
@@ -38,6 +39,7 @@ export class LocalBinding implements Binding {
   /** Columns of counts that the node no longer stores. */
   private readonly dropped: number[];
   private readonly tagRules: TagRules;
+  private readonly census: Census;
   private readonly how: Circumstances;
   private readonly restored: Projection;
   private readonly sender: Sender;
@@ -87,6 +89,7 @@ export class LocalBinding implements Binding {
     this.holding.isRelayed = false;
     this.guard = new Guard(rows);
     this.expireMs = definition.expireMs;
+    this.census = new Census(rows, this.expireMs, wire.resync.evidence);
   }
 
   preview(entries: readonly Entry[], count: number): void {
@@ -103,12 +106,22 @@ export class LocalBinding implements Binding {
     if (key === NONE)
       return table.clears || (hasOtherTags && report.kind === "undated") ? "change" : "count";
     const isAsKnown = part !== NONE && !hasOtherTags && counts.equals(entry, part, nowMs);
-    this.wire.resync.evidence.noteEntry(
+    this.census.note(
+      part,
       report,
-      isAsKnown ? table.parts.endOf(part) - lifeOf(this.expireMs) : undefined,
+      isAsKnown ? table.parts.endOf(part) : undefined,
+      this.holding.ends.size,
     );
     const isLower = part !== NONE && counts.hasLess(entry, part, nowMs);
     return hasOtherTags || isLower || table.clears ? "change" : "count";
+  }
+
+  lacksOldEntry(nowMs: number): boolean {
+    const { parts } = this.table;
+    return this.census.lacksOldEntry(
+      (part) => (parts.nodeOf(part) === this.holding.nodeId ? parts.endOf(part) : undefined),
+      nowMs,
+    );
   }
 
   report(entry: Entry, report: Report, nowMs: number): void {
@@ -218,14 +231,15 @@ export class LocalBinding implements Binding {
     this.table.connections.disconnected();
   }
 
-  /** Whether the node had the counts of this part before we parted, and so was sent the key's sums. */
-  wasSummed(entry: Entry, nowMs: number): boolean {
+  /** Whether the entry looks made anew, for a key whose sums the node was sent before we parted. */
+  mayBeRemade(entry: Entry, looksNew: boolean, nowMs: number): boolean {
     const { index, parts } = this.table;
     index.select(entry);
     const key = index.find();
     const part = key === NONE ? NONE : parts.find(key, this.holding.nodeId);
     if (part === NONE || parts.endOf(part) < nowMs + 2 * SLACK_MS) return false;
-    if (!parts.hasCounts(part)) return false;
+    if (!parts.hasCounts(part) || !(looksNew || this.counts.hasLess(entry, part, nowMs)))
+      return false;
     return parts.endOf(part) - lifeOf(this.expireMs) <= this.wire.resync.evidence.heardMs;
   }
 
@@ -238,7 +252,7 @@ export class LocalBinding implements Binding {
     nowMs: number,
   ): boolean {
     const { counts, wire } = this;
-    if (report.verdict === "lost") {
+    if (report.verdict === "lost" && wire.resync.evidence.addsCounts) {
       const hasAdded = counts.add(entry, part, nowMs);
       wire.resync.hasAdded ||= hasAdded;
       return hasAdded;

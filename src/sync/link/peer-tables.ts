@@ -162,16 +162,21 @@ export class PeerTables {
 
   /** For the verdict: writes to cluster tables that should have had the keys of waiting reports. */
   beginTest(nowMs: number): boolean {
+    const oldNames = new Set(this.wire.resync.oldTables?.map(({ name }) => name));
     let left = TESTED_KEYS;
     for (const { inbox, binding, table } of this.all) {
       if (!(binding instanceof LocalBinding) || !table) continue;
       const lifeMs = lifeOf(inbox.definition.expireMs);
       const copy = this.of(table).find(
-        (own) => own.role !== "local" && lifeOf(own.inbox.definition.expireMs) >= lifeMs,
+        ({ role, inbox: { definition } }) =>
+          role !== "local" &&
+          lifeOf(definition.expireMs) >= lifeMs &&
+          oldNames.has(definition.name),
       )?.binding;
       if (!(copy instanceof ClusterBinding)) continue;
       inbox.eachDoubt((entry) => {
-        if (left > 0 && binding.wasSummed(entry, nowMs) && left--) copy.sendTest(entry);
+        if (left > 0 && binding.mayBeRemade(entry, inbox.looksNew, nowMs) && left--)
+          copy.sendTest(entry);
       });
     }
     if (left === TESTED_KEYS) return false;
@@ -179,6 +184,13 @@ export class PeerTables {
     const { outbox, resync } = this.wire;
     outbox.whenAcknowledged(() => resync.learning.on("outdated"));
     return true;
+  }
+
+  lacksOldEntry(nowMs: number): boolean {
+    const oldNames = new Set(this.wire.resync.oldTables?.map(({ name }) => name));
+    return this.all.some(
+      ({ inbox, binding }) => oldNames.has(inbox.definition.name) && binding.lacksOldEntry?.(nowMs),
+    );
   }
 
   takeTags(): void {

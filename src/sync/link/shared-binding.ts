@@ -7,9 +7,10 @@ import { NONE } from "../../table/rows.js";
 import { SELF } from "../fleet/fleet.js";
 import { EntryRules, type Circumstances } from "../merge/entry-rules.js";
 import type { Report } from "../merge/report.js";
+import { Census } from "../resync/census.js";
 import { Guard } from "../resync/guard.js";
 import type { SharedTable } from "../store/shared-table.js";
-import { lifeOf, ttlUntil } from "../values/lifetime.js";
+import { ttlUntil } from "../values/lifetime.js";
 import { EMPTY } from "../values/marks.js";
 import { Projection, slotsOf } from "../values/projection.js";
 import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
@@ -23,6 +24,7 @@ export class SharedBinding implements Binding {
   private readonly nodeId: number;
   private readonly expireMs: number;
   private readonly rules: EntryRules;
+  private readonly census: Census;
   private readonly how: Circumstances = { isGuarded: false, isWriting: false, wasHeld: false };
   /** Rows that the node is to be sent although it wrote them last. */
   private readonly corrections = new Bitset();
@@ -46,7 +48,8 @@ export class SharedBinding implements Binding {
     this.nodeId = wire.node.id;
     this.expireMs = definition.expireMs;
     const { node, context, eraser } = wire;
-    this.rules = new EntryRules(table, this.input, this.expireMs, node, context, eraser);
+    this.rules = new EntryRules(table, this.input, this.expireMs, node, context, eraser, relays);
+    this.census = new Census(rows, this.expireMs, wire.resync.evidence);
   }
 
   get isCaughtUp(): boolean {
@@ -64,15 +67,20 @@ export class SharedBinding implements Binding {
       const needsDate = report.kind === "undated" && this.rules.hasOtherMark(entry, row);
       return table.clears || needsDate ? "change" : "plain";
     }
-    this.wire.resync.evidence.noteEntry(
-      report,
-      input.equals(entry, row, nowMs) && !input.isBlank(entry)
-        ? table.ends.get(row) - lifeOf(this.expireMs)
-        : undefined,
-    );
+    const isAsKnown = input.equals(entry, row, nowMs) && !input.isBlank(entry);
+    this.census.note(row, report, isAsKnown ? table.ends.get(row) : undefined, table.size);
     return this.rules.hasOtherMark(entry, row) || input.hasLess(entry, row, nowMs)
       ? "change"
       : "plain";
+  }
+
+  lacksOldEntry(nowMs: number): boolean {
+    const { table } = this;
+    // What an operator has set may belong to another shard, which alone is shown it.
+    return this.census.lacksOldEntry(
+      (row) => (table.originOf(row) === SELF ? undefined : table.ends.get(row)),
+      nowMs,
+    );
   }
 
   touch(entry: Entry, nowMs: number): boolean {

@@ -4,7 +4,7 @@
  */
 import type { Entry } from "../../protocol/entry.js";
 import { NONE } from "../../table/rows.js";
-import type { FleetNode } from "../fleet/fleet.js";
+import { SELF, type FleetNode } from "../fleet/fleet.js";
 import type { Context } from "../store/context.js";
 import type { SharedTable } from "../store/shared-table.js";
 import { endOfUpdate, isSameEnd, lifeOf } from "../values/lifetime.js";
@@ -40,6 +40,8 @@ export class EntryRules {
     private readonly node: FleetNode,
     private readonly context: Context,
     private readonly eraser: Eraser,
+    /** If not, the nodes peer with each other, and each is taken to have what any has set. */
+    private readonly relays: boolean,
   ) {
     this.marks = new EntryMarks(table.rows, input.slots, context.names);
     this.pasts = new Pasts(table.history, WHOLE_ENTRY, context);
@@ -61,7 +63,8 @@ export class EntryRules {
     if (table.clears && this.isCleared(entry, mark, wins(version, clearVersion), report, nowMs))
       return NONE;
     const row = table.insert();
-    if (mark !== EMPTY) beginEntry(table, entry, report.madeMs < nowMs, node.id, context);
+    if (mark !== EMPTY)
+      beginEntry(table, entry, this.relays && report.madeMs < nowMs, node.id, context);
     this.input.store(entry, row, nowMs);
     table.commit(row, node.id, endMs);
     const isUnset = mark === EMPTY && !this.datesEveryTouch;
@@ -95,6 +98,7 @@ export class EntryRules {
       mark === EMPTY && heldMark !== EMPTY && !how.wasHeld && !this.hasHadMark(entry, row, report);
     const hasKept = (how.isGuarded || isNew) && input.keepLarger(entry, row, nowMs);
     if (hasKept) mark = marks.ofEntry(entry);
+    else if (mark === heldMark && mark !== EMPTY) this.setAgain(entry, row, report, nowMs);
     const isOwn = table.originOf(row) === node.id;
     const isCrossed = how.isWriting && (!isOwn || table.isCrossed(row));
     let endMs = endOfUpdate(entry.ttlMs, this.expireMs, nowMs);
@@ -151,9 +155,22 @@ export class EntryRules {
       this.pasts.add(entry, mark, node, 0);
       return false;
     }
-    replaceEntry(table, entry, row, context, isCrossed ? 0 : node.id);
+    if (this.relays) replaceEntry(table, entry, row, context, isCrossed ? 0 : node.id);
     this.date(row, version);
     return true;
+  }
+
+  /** A node that cannot have been sent the row's mark has set the same one itself. */
+  private setAgain(entry: Entry, row: number, report: Report, nowMs: number): void {
+    const { table, context } = this;
+    const heldVersion = table.versions.get(row);
+    const isOwnDate = report.kind === "lesson" && !report.isLearned;
+    if (!this.relays || !isOwnDate || heldVersion <= report.sentMs + context.clock.offsetMs) return;
+    const version = versionOf(context.clock, report.madeMs, nowMs, heldVersion);
+    if (!wins(version, heldVersion)) return;
+    redateEntry(table, entry, row, context);
+    this.date(row, version);
+    table.changes.touch(row, this.node.id);
   }
 
   private isPast(entry: Entry, mark: number, report: Report): boolean {
@@ -167,6 +184,7 @@ export class EntryRules {
   private hasHadMark(entry: Entry, row: number, report: Report): boolean {
     const { table, node, context } = this;
     if (table.originOf(row) === node.id && !table.isMixed(row)) return true;
+    if (!this.relays && table.originOf(row) !== SELF) return true;
     const isDated = table.versions.get(row) > 0;
     const setMs = this.versionOfRow(row) - context.clock.offsetMs;
     if (

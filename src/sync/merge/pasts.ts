@@ -18,7 +18,7 @@ export const ANY_NODE = undefined;
 /** Records about a key as such: that it had some value, and that it may have had any. */
 const SOME_VALUE = -1;
 const EVERY_VALUE = -2;
-/** The later spells of a value that has come and gone before. */
+/** The latest spell of a value that has come and gone before. */
 const AGAIN = -3;
 
 type Holder = FleetNode | typeof ANY_NODE;
@@ -40,9 +40,12 @@ export class Pasts {
     const record = { version, except, stamp: ++this.context.fleet.stamp };
     const subject = subjectOf(this.place, holder);
     // A node that parted between two spells of a value has it from neither.
-    if (this.history.select(key, subject, mark).find())
-      this.history.select(key, mix(subject, AGAIN), mark);
-    this.history.add(record);
+    const { history } = this;
+    if (history.select(key, subject, mark).find()) {
+      const last = history.select(key, mix(subject, AGAIN), mark).find();
+      if (last) history.select(key, subject, mark).add({ ...last });
+      history.select(key, mix(subject, AGAIN), mark).put(record);
+    } else history.add(record);
     if (mark !== EMPTY) this.addSome(key, holder, version);
   }
 

@@ -4,7 +4,7 @@ import type { Fleet, FleetNode } from "../fleet/fleet.js";
 import type { Report, Verdict } from "../merge/report.js";
 import { LEARNING, Machine, TEACHING } from "./states.js";
 import { Twin } from "./twin.js";
-import { Evidence } from "./verdict.js";
+import { Evidence, type Inquiry } from "./verdict.js";
 
 const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 2000;
@@ -19,9 +19,7 @@ const MAX_JUDGING_MS = 8000;
 const MAX_STORING_MS = 1000;
 
 /** What a resync needs of its connection. */
-export interface Tables {
-  /** Writes a few of the sums that the node should have had. Returns whether there were any. */
-  beginTest(nowMs: number): boolean;
+export interface Tables extends Inquiry {
   /** Applies what is set in the reports that wait, which is true whatever the verdict. */
   takeTags(): void;
   /** Applies the reports that waited. */
@@ -33,6 +31,8 @@ export class Resync {
   readonly teaching = new Machine(TEACHING, "judging");
   readonly evidence: Evidence;
   readonly twin: Twin;
+  /** The node's tables when we parted. */
+  readonly oldTables: FleetNode["tables"];
   verdict: Verdict | undefined;
   /** One lesson has ended, so the node's tables are known. */
   isListed = false;
@@ -58,6 +58,7 @@ export class Resync {
     private readonly sinceMs: number,
   ) {
     this.evidence = new Evidence(node.positions, node.isElsewhere);
+    this.oldTables = node.tables;
     this.twin = new Twin(node, fleet, sinceMs);
     this.deadlineMs = sinceMs + MAX_JUDGING_MS;
   }
@@ -123,7 +124,7 @@ export class Resync {
   /** The node is about to lack rows, whatever it has kept. */
   expectRows(): void {
     this.isImporting = this.node.positions.isOwedRestore = true;
-    this.evidence.ruleOutLoss();
+    this.evidence.ruleOutAdding();
   }
 
   resyncRequested(): void {
@@ -142,11 +143,11 @@ export class Resync {
     this.retryAtMs = nowMs + (evidence.hasAsked ? REREAD_MS : this.retryMs);
     this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
     const wasTesting = evidence.isTesting && !this.verdict;
-    const verdict = this.verdict ?? evidence.weigh(end, twin, () => this.tables.beginTest(nowMs));
+    const verdict = this.verdict ?? evidence.weigh(end, twin, this.tables, nowMs);
     if (!verdict) this.tables.takeTags();
     else if (verdict !== "testing") this.judge(verdict, nowMs);
     // What came during a test was left out, and only an addition makes up for that.
-    const hasLeftOut = wasTesting && verdict === "unsure";
+    const hasLeftOut = wasTesting && !evidence.addsCounts;
     const isComplete = end === "finished" && !evidence.hasAsked;
     const needsAnother =
       verdict && verdict !== "testing" && twin.lessonEnded(end, isComplete, nowMs);

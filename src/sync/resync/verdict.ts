@@ -2,9 +2,10 @@
  * Did the node keep its tables while we were apart? This is decided once per connection, from the
  * keys that this sidecar holds, and every rule goes by it.
  *
- * - kept: it has an entry from before the parting, or one that it was given by an old process or by
- *   the other sidecar of a pair. Its reports are true.
- * - lost: it has none, and asks for a lesson or lacks sums that it had. Its counts add to ours.
+ * - kept: it has an entry from before the parting, another sidecar has served it, or it was not away
+ *   for long enough to have restarted unnoticed. Its reports are true.
+ * - lost: none of that, and it asks for a lesson or lacks what it should hold. What it has set is new,
+ *   and where it is sure to have begun from nothing, its counts add to ours.
  * - unsure: neither shows, or a restore is half done. The larger count stands.
  */
 import type { LessonEnd } from "../../protocol/peer.js";
@@ -17,10 +18,21 @@ export const SLACK_MS = 500;
 /** By how much the delays of two updates may differ. Hardly any restart is faster. */
 const JITTER_MS = 100;
 
+/** A new process asks for a lesson, and takes 5 s to give that up and call its tables complete. */
+const SILENT_RESTART_MS = 4500;
+
 /** What the node's cluster tables show of another sidecar's writes since the parting. */
 interface Signs {
   readonly isSeen: boolean;
   readonly hasOurKeys: boolean;
+}
+
+/** What can be asked of the node's tables once a lesson is over. */
+export interface Inquiry {
+  /** Whether the lesson left out some entry that the node had when we parted. */
+  lacksOldEntry(nowMs: number): boolean;
+  /** Writes a few of the sums that the node should have had. Returns whether there were any. */
+  beginTest(nowMs: number): boolean;
 }
 
 export class Evidence {
@@ -34,6 +46,7 @@ export class Evidence {
   /** Whether its counts could be added to ours, should it turn out to have begun empty. */
   private mayAdd: boolean;
   private hasOldEntry = false;
+  private hasLearnedEntry = false;
   /** A shard is not shown all of its sums. So a few are written, to see whether they come back. */
   private test: "notMade" | "made" | "cameBack" = "notMade";
 
@@ -44,21 +57,32 @@ export class Evidence {
     this.mayAdd = heardMs > -Infinity && !isOwedRestore && !isElsewhere;
   }
 
-  get mayBeLost(): boolean {
+  get mayAddCounts(): boolean {
     return this.mayAdd && !this.hasOldEntry;
+  }
+
+  /** Counting twice is worse than losing a count, so a missing entry alone is not enough. */
+  get addsCounts(): boolean {
+    return this.mayAddCounts && (this.hasAsked || this.test === "cameBack");
   }
 
   get isTesting(): boolean {
     return this.test !== "notMade";
   }
 
-  /** Takes an entry of a lesson. If it has the values that we have, `knownMs` is when we got them. */
+  /** Takes a local or shared entry. If it has the values that we have, `knownMs` is when we got them. */
   noteEntry({ kind, madeMs, isLearned }: Report, knownMs: number | undefined): void {
     const isUntouched = knownMs !== undefined && Math.abs(madeMs - knownMs) <= JITTER_MS;
     const isOld = madeMs <= this.heardMs + (isUntouched ? JITTER_MS : -SLACK_MS);
     if (kind !== "lesson") return;
-    this.hasOldEntry ||= isLearned || isOld;
+    this.hasOldEntry ||= isOld || (isLearned && isUntouched);
+    this.hasLearnedEntry ||= isLearned;
     this.isSameProcess ||= isOld && !isLearned;
+  }
+
+  /** For what no new process makes by itself: a sum, or most of a table without `expire`. */
+  noteOldEntry(): void {
+    this.hasOldEntry = true;
   }
 
   noteTestEntry(): void {
@@ -66,24 +90,30 @@ export class Evidence {
   }
 
   /** For when there is more to add up than can be held back. */
-  ruleOutLoss(): void {
+  ruleOutAdding(): void {
     this.mayAdd = false;
   }
 
-  /**
-   * At the end of a lesson. Returns nothing while it is too early to say: an old process may yet hand
-   * its tables over. `beginTest` writes some sums, and returns whether there were any to write.
-   */
-  weigh(end: LessonEnd, twin: Signs, beginTest: () => boolean): Verdict | "testing" | undefined {
-    if (this.isTesting) return this.test === "cameBack" || this.hasAsked ? "lost" : "unsure";
-    const isServed = twin.hasOurKeys || (twin.isSeen && this.heardMs === -Infinity);
+  /** At the end of a lesson. Returns nothing while an old process may yet hand its tables over. */
+  weigh(
+    end: LessonEnd,
+    twin: Signs,
+    tables: Inquiry,
+    nowMs: number,
+  ): Verdict | "testing" | undefined {
+    const isStranger = this.heardMs === -Infinity;
+    if (this.isTesting) return this.addsCounts || tables.lacksOldEntry(nowMs) ? "lost" : "unsure";
+    const isServed = twin.hasOurKeys || (twin.isSeen && isStranger);
     if (isServed && end === "finished" && !this.hasAsked) return "kept";
     if (this.isHalfRestored) return "unsure";
-    if (this.hasAsked) return this.mayBeLost ? "lost" : "unsure";
-    if (end === "partial") return this.heardMs > -Infinity ? undefined : "unsure";
-    if (this.hasOldEntry) return "kept";
-    if (!this.mayBeLost || !beginTest()) return "unsure";
-    this.test = "made";
-    return "testing";
+    if (this.hasAsked)
+      return isStranger || this.hasOldEntry || this.hasLearnedEntry ? "unsure" : "lost";
+    if (end === "partial") return isStranger ? "unsure" : undefined;
+    if (this.hasOldEntry || nowMs < this.heardMs + SILENT_RESTART_MS) return "kept";
+    if (this.mayAdd && tables.beginTest(nowMs)) {
+      this.test = "made";
+      return "testing";
+    }
+    return tables.lacksOldEntry(nowMs) ? "lost" : "unsure";
   }
 }

@@ -74,14 +74,21 @@ export class History {
   }
 
   /** A value that has come and gone twice counts from the first time to the last. */
-  add({ version, stamp, except }: Past): void {
+  add(past: Past): void {
+    const { version, stamp } = this.find() ?? past;
+    this.put({
+      ...past,
+      version: Math.min(version, past.version),
+      stamp: Math.max(stamp, past.stamp),
+    });
+  }
+
+  put({ version, stamp, except }: Past): void {
     const { rows, index } = this;
     if (rows.count >= MAX_RECORDS) this.remove(this.nextInTurn());
-    const known = index.find();
-    const row = known || index.insert();
-    if (known === NONE || version < rows.getTime(row, this.version))
-      rows.setTime(row, this.version, version);
-    rows.setTime(row, this.stamp, Math.max(stamp, rows.getTime(row, this.stamp)));
+    const row = index.find() || index.insert();
+    rows.setTime(row, this.version, version);
+    rows.setTime(row, this.stamp, stamp);
     rows.set(row, this.except, except);
     this.lastStamp = Math.max(this.lastStamp, stamp);
     this.changes.touch(row);

@@ -79,11 +79,10 @@ export class SharedTable {
     return count >= this.maxEntries || (!this.mayGrow && !hasFreeRow && count > 0);
   }
 
-  /** Unless other sites need them, only a table with tags or with nothing but `gpc` has versions. */
+  /** Unless other sites need them, a table in which nothing can be set has no versions. */
   extend(fields: readonly Field[]): void {
-    const types = fields.map(({ type }) => type);
-    if (types.some(({ kind }) => isTagKind(kind)) || (types.length > 0 && types.every(isMarked)))
-      this.versions.addColumn();
+    if (fields.some(({ type }) => isTagKind(type.kind))) this.versions.addColumn();
+    else if (fields.some(({ type }) => isMarked(type))) this.versions.addColumn("narrow");
     if (this.layout.extend(fields).length === 0) return;
     const slots = slotsOf(fieldsOf(this.layout.cells), this.layout.find.bind(this.layout));
     this.marks = new EntryMarks(this.rows, slots, this.context.names);

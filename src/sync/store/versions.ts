@@ -3,10 +3,13 @@ import type { Rows } from "../../table/rows.js";
 
 const NO_COLUMN = -1;
 
+const TWO_32 = 2 ** 32;
+
 export class Versions {
   /** The highest that was ever set. */
   latest = 0;
   private column = NO_COLUMN;
+  private isNarrow = false;
 
   constructor(private readonly rows: Rows) {}
 
@@ -14,14 +17,23 @@ export class Versions {
     return this.column !== NO_COLUMN;
   }
 
-  /** The rows' owner must apply its columns afterwards. */
-  addColumn(): void {
-    if (this.column === NO_COLUMN) this.column = this.rows.addTime();
+  /**
+   * The rows' owner must apply its columns afterwards. A narrow one takes half the memory, and reads a
+   * version that is over 49 days older than the latest as one within those days.
+   */
+  addColumn(width: "wide" | "narrow" = "wide"): void {
+    if (this.column !== NO_COLUMN) return;
+    this.isNarrow = width === "narrow";
+    this.column = this.isNarrow ? this.rows.addWords() : this.rows.addTime();
   }
 
   /** 0 for a row that has none. */
   get(row: number): number {
-    return this.column === NO_COLUMN ? 0 : this.rows.getTime(row, this.column);
+    if (this.column === NO_COLUMN) return 0;
+    if (!this.isNarrow) return this.rows.getTime(row, this.column);
+    const low = this.rows.get(row, this.column);
+    // 0 and 1 stand for themselves.
+    return low <= 1 ? low : this.latest - ((this.latest - low) % TWO_32);
   }
 
   set(row: number, version: number): void {
@@ -30,7 +42,8 @@ export class Versions {
       this.addColumn();
       this.rows.applyColumns();
     }
-    this.rows.setTime(row, this.column, version);
+    if (this.isNarrow) this.rows.set(row, this.column, version);
+    else this.rows.setTime(row, this.column, version);
     if (version > this.latest) this.latest = version;
   }
 }

@@ -157,7 +157,14 @@ export class CountBook {
     // A sidecar that has begun a restore and not seen its end cannot rule out that it has added already.
     const last = this.meetings.findLast(({ toMs }) => toMs <= lossMs);
     const wasHalfRestored = last && timeline.settledMs(last) + timeline.storingMs > last.toMs;
-    const isProven = !wasHalfRestored && restorers.every(({ evidence }) => evidence === "lost");
+    // With Redis, each of a node's two sidecars sees that the other has it, and may leave the adding to it.
+    const isShared =
+      timeline.hasRedis &&
+      all.some((m) =>
+        restorers.some((r) => m.sidecar !== r.sidecar && m.fromMs <= timeline.settledMs(r)),
+      );
+    const isProven =
+      !wasHalfRestored && !isShared && restorers.every(({ evidence }) => evidence === "lost");
     const restoredMs = lasting ? timeline.settledMs(lasting) : nextMs;
     const early = after.filter(({ atMs }) => atMs <= restoredMs);
     const unproven = isProven ? 0 : Math.min(sumOf(before), sumOf(early));
