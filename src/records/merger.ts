@@ -170,8 +170,9 @@ export class Merger {
     if (hasMoved && link.resync.verdict !== "kept") return true;
     const isCleared = (table.clears?.versionOf(currentKey) ?? 0) > 0;
     // As the node connects, the other sidecar may know better what to add or to clear.
-    const wasUnsure = link.resync.verdict === "unsure" && link.resync.twin.lostMs > -Infinity;
-    if ((wasUnsure || isCleared) && nowMs < node.judgedMs + RESTORING_MS) return true;
+    const wasUnsure = link.resync.verdict !== "kept" && link.resync.twin.lostMs > -Infinity;
+    if ((wasUnsure || isCleared) && nowMs < Math.max(node.judgedMs, link.sinceMs) + RESTORING_MS)
+      return true;
     // A node that has yet to be taught has been sent no clear on this connection.
     if (!table.clears || !isCleared || !link.resync.isTeaching) return false;
     const isFresh =

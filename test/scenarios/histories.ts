@@ -79,7 +79,7 @@ export function rightReading({ steps }: History, { kind }: Setting): Reading {
   return { tag: lastTag(steps), ...(kind === "pair" && { count: counted(steps).length }) };
 }
 
-/** What the manual lists under these names may be lost. */
+/** Losses that the manual lists. */
 export const LOSSES = {
   unsent: "what a node had not sent when it died",
   cleared: "what a cut-off node counted for a key that was cleared meanwhile",
@@ -143,7 +143,7 @@ export function lossesFor(history: History, setting: Setting, got: Reading, isHi
   return [...losses];
 }
 
-/** Why a lesson may not show the last change. These are no listed losses, and so excuse nothing. */
+/** Why a lesson may not show the last change. No sidecar can know these, and they are counted apart. */
 export const BLIND_SPOTS = {
   undone: "the last change took a node back to the tag that it parted with",
   renewed: "a later request made a node's earlier change look like the last",

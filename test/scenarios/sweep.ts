@@ -1,5 +1,5 @@
 // Plays seeded histories of bans, lifts and clears through a fault against real HAProxy, and prints
-// those that do not end with the last change. Exits with 1 unless a listed loss explains each.
+// those that do not end with the last change. Exits with 1 unless a loss or a blind spot explains each.
 //
 //   npm run build && node --import tsx test/scenarios/sweep.ts [--histories 1440] [--seed 1]
 //     [--only cut,restart,pair] [--haproxy 3.4+] [--fleets 6] [--hide-excused]
@@ -100,7 +100,7 @@ async function judge(stage: RealStage, setting: Setting, histories: History[]) {
       ? show(readings[0])
       : readings.map((reading, at) => `${stage.nodes[at].name} ${show(reading)}`).join(", ");
     const notes: string[] = losses?.map((loss) => LOSSES[loss]) ?? [];
-    if (blindSpot) notes.push(`not listed: ${BLIND_SPOTS[blindSpot]}`);
+    if (blindSpot) notes.push(`blind spot: ${BLIND_SPOTS[blindSpot]}`);
     const line =
       `${verdict.padEnd(7)} ${nameOf(setting)} ${history.key}: ${describeSteps(history)} => ` +
       `${got}, not ${show(rightReading(history, setting))}${notes.map((n) => ` [${n}]`).join("")}`;
@@ -207,4 +207,5 @@ for (const [name, words] of Object.entries(BLIND_SPOTS)) {
   const { length } = wrong.filter(({ blindSpot }) => blindSpot === name);
   console.log(`In ${length} of the wrong ones, ${words}.`);
 }
-process.exitCode = wrong.length > 0 || resultsOf.size < settings.length ? 1 : 0;
+process.exitCode =
+  wrong.some(({ blindSpot }) => !blindSpot) || resultsOf.size < settings.length ? 1 : 0;

@@ -170,7 +170,8 @@ export class LocalBinding implements Binding {
       else this.lackOnlyTags.delete(part);
     }
     table.connections.reported(part, this.wire.node);
-    if (hasKept || lacksTag) endMs = Math.max(endMs, parts.endOf(part));
+    if (hasKept || lacksTag || (!isNewPart && this.isErased(entry, endMs, nowMs)))
+      endMs = Math.max(endMs, parts.endOf(part));
 
     if (kind !== "live" && !isNewKey && !hasNewTags && counts.equals(entry, part, nowMs)) {
       const isShifted = kind === "lesson" && counts.hasShiftedRate(entry, part, nowMs);
@@ -208,8 +209,10 @@ export class LocalBinding implements Binding {
       const part = guard.next();
       if (part === NONE || table.parts.nodeOf(part) !== this.holding.nodeId) continue;
       // A count that we raise shows no trace of us, and another sidecar would add its own to it.
-      if (!this.hasLeftTrace) this.rules.sendSums(table.parts.keyOf(part), nowMs);
-      this.hasLeftTrace ||= table.parts.hasCounts(part);
+      if (!this.hasLeftTrace && table.parts.hasCounts(part)) {
+        this.rules.sendSums(table.parts.keyOf(part), nowMs);
+        this.hasLeftTrace = true;
+      }
       this.send(part, nowMs);
     }
     return !guard.isDone;
@@ -257,14 +260,18 @@ export class LocalBinding implements Binding {
       wire.resync.hasAdded ||= hasAdded;
       return hasAdded;
     }
-    const isErased = endMs <= nowMs + 1 && !this.how.isGuarded && counts.isBlank(entry);
-    if (!this.guard || isErased) return false;
+    if (!this.guard || (!this.how.isGuarded && this.isErased(entry, endMs, nowMs))) return false;
     // The node has not touched the entry since, so it was restored by a sidecar that knew less.
     const heldEndMs = this.table.parts.endOf(part);
     const isOlder = endMs < heldEndMs && !isSameEnd(endMs, heldEndMs, this.expireMs);
     return (
       (this.how.isGuarded || isOlder || report.isLearned) && counts.keepLarger(entry, part, nowMs)
     );
+  }
+
+  /** By another sidecar's clear. The key must not end with it, since its copies will not. */
+  private isErased(entry: Entry, endMs: number, nowMs: number): boolean {
+    return endMs <= nowMs + 1 && this.counts.isBlank(entry);
   }
 
   /** Whether the entry's counts may be from before a clear. If so, the node is about to lose them. */

@@ -10,6 +10,7 @@ const SAMPLED_ROWS = 1024;
 
 export class Census {
   private readonly shown = new Bitset();
+  private shownCount = 0;
   private asKnown = 0;
 
   constructor(
@@ -22,12 +23,15 @@ export class Census {
   note(row: number, report: Report, endMs: number | undefined, size: number): void {
     const { evidence, expireMs } = this;
     const isAsKnown = endMs !== undefined && report.kind === "lesson";
-    if (isAsKnown && !this.shown.has(row)) this.asKnown++;
-    if (report.kind === "lesson") this.shown.add(row);
+    if (report.kind === "lesson" && !this.shown.has(row)) {
+      this.shown.add(row);
+      this.shownCount++;
+      if (isAsKnown) this.asKnown++;
+    }
     evidence.noteEntry(report, isAsKnown ? endMs - lifeOf(expireMs) : undefined);
-    // Without lifetimes, a new process could make one entry alike, but hardly most of them.
-    const isMost = this.asKnown >= Math.max(2, size / 2);
-    if (expireMs === 0 && isAsKnown && (report.isLearned || isMost)) evidence.noteOldEntry();
+    // Without lifetimes, a new process could make an entry alike, but hardly have most keys again too.
+    const isMost = this.asKnown >= 2 && this.shownCount >= size / 2;
+    if (expireMs === 0 && ((isAsKnown && report.isLearned) || isMost)) evidence.noteOldEntry();
   }
 
   /** `endOf` gives a row's end, or nothing if the node need not have had it. */

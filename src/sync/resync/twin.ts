@@ -74,7 +74,9 @@ export class Twin {
 
   /** Adds what the other has sent the node to what we have. */
   describe(report: Report, nowMs: number): void {
-    const isUpToDate = report.kind === "lesson" && this.isPassingOn(nowMs);
+    // With Redis, we may have changes that it has yet to hear of.
+    const isUpToDate =
+      report.kind === "lesson" && !this.fleet.hasOtherSites && this.isPassingOn(nowMs);
     report.acked = isUpToDate ? Infinity : Math.max(report.acked, this.passedOn.stamp);
     report.ackedMs = isUpToDate ? Infinity : Math.max(report.ackedMs, this.passedOn.atMs);
   }
