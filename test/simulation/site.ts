@@ -178,7 +178,9 @@ export class StoredSidecar extends Sidecar {
     recorder.writer.setTime(this.now());
     for (let isDone = false; !isDone;) {
       isDone = recorder.record(4096);
-      const { bytes, starts } = recorder.writer.take();
+      const { writer } = recorder;
+      if (writer.sizeBytes > 0) writer.clock({ wallMs: 0, uptimeMs: 0, bootId: "" });
+      const { bytes, starts } = writer.take();
       starts.forEach((start, at) => {
         this.journal.push(
           Buffer.from(bytes.subarray(start + FRAME_HEADER_BYTES, starts.at(at + 1))),

@@ -105,7 +105,11 @@ export class LocalBinding implements Binding {
     const hasOtherTags = this.tagRules.differs(entry, key, part);
     if (key === NONE)
       return table.clears || (hasOtherTags && report.kind === "undated") ? "change" : "count";
-    const isAsKnown = part !== NONE && !hasOtherTags && counts.equals(entry, part, nowMs);
+    const isAsKnown =
+      part !== NONE &&
+      !hasOtherTags &&
+      counts.equals(entry, part, nowMs) &&
+      (table.parts.hasCounts(part) || this.tagRules.differs(entry, NONE, NONE));
     this.census.note(
       part,
       report,

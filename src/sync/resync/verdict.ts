@@ -46,6 +46,8 @@ export class Evidence {
   /** Whether its counts could be added to ours, should it turn out to have begun empty. */
   private mayAdd: boolean;
   private hasOldEntry = false;
+  /** One from just before the parting. After a very quick restart, that can be chance. */
+  private hasLikeEntry = false;
   private hasLearnedEntry = false;
   /** A shard is not shown all of its sums. So a few are written, to see whether they come back. */
   private test: "notMade" | "made" | "cameBack" = "notMade";
@@ -58,7 +60,7 @@ export class Evidence {
   }
 
   get mayAddCounts(): boolean {
-    return this.mayAdd && !this.hasOldEntry;
+    return this.mayAdd && !this.hasOldEntry && !this.hasLikeEntry;
   }
 
   /** Counting twice is worse than losing a count, so a missing entry alone is not enough. */
@@ -72,10 +74,11 @@ export class Evidence {
 
   /** Takes a local or shared entry. If it has the values that we have, `knownMs` is when we got them. */
   noteEntry({ kind, madeMs, isLearned }: Report, knownMs: number | undefined): void {
-    const isUntouched = knownMs !== undefined && Math.abs(madeMs - knownMs) <= JITTER_MS;
-    const isOld = madeMs <= this.heardMs + (isUntouched ? JITTER_MS : -SLACK_MS);
     if (kind !== "lesson") return;
-    this.hasOldEntry ||= isOld || (isLearned && isUntouched);
+    const isOld = madeMs <= this.heardMs - SLACK_MS;
+    const isUntouched = knownMs !== undefined && Math.abs(madeMs - knownMs) <= JITTER_MS;
+    this.hasOldEntry ||= isOld;
+    this.hasLikeEntry ||= isUntouched && (isLearned || madeMs <= this.heardMs + JITTER_MS);
     this.hasLearnedEntry ||= isLearned;
     this.isSameProcess ||= isOld && !isLearned;
   }
@@ -104,12 +107,17 @@ export class Evidence {
     const isStranger = this.heardMs === -Infinity;
     if (this.isTesting) return this.addsCounts || tables.lacksOldEntry(nowMs) ? "lost" : "unsure";
     const isServed = twin.hasOurKeys || (twin.isSeen && isStranger);
-    if (isServed && end === "finished" && !this.hasAsked) return "kept";
+    // Old entries that it was given may be the first half of a restore.
+    const asGiven = (): Verdict => (tables.lacksOldEntry(nowMs) ? "unsure" : "kept");
+    if (isServed && end === "finished" && !this.hasAsked)
+      return this.isSameProcess ? "kept" : asGiven();
     if (this.isHalfRestored) return "unsure";
     if (this.hasAsked)
       return isStranger || this.hasOldEntry || this.hasLearnedEntry ? "unsure" : "lost";
     if (end === "partial") return isStranger ? "unsure" : undefined;
-    if (this.hasOldEntry || nowMs < this.heardMs + SILENT_RESTART_MS) return "kept";
+    if (this.isSameProcess) return "kept";
+    const isBrief = nowMs < this.heardMs + SILENT_RESTART_MS;
+    if (this.hasOldEntry || this.hasLikeEntry || isBrief) return asGiven();
     if (this.mayAdd && tables.beginTest(nowMs)) {
       this.test = "made";
       return "testing";

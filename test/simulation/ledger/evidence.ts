@@ -53,6 +53,10 @@ export class Evidence {
     const earlier = meetings.filter((other) => other !== meeting && this.recalls(meeting, other));
     const parting = earlier.findLast((other) => this.held.has(other));
     if (!parting || meeting.followsForgetting) return "none";
+    // The sidecar has not stored that its last restore was through.
+    const last = earlier.at(-1)!;
+    if (last.evidence !== "kept" && this.timeline.settledMs(last) + storingMs > last.toMs)
+      return "none";
     const slackMs = DATING_MS + storingMs;
     const owed = this.held.get(parting)!.filter((held) => this.stands(node, held));
     const isOld = ({ subject, table, key }: Held) =>

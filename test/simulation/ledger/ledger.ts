@@ -10,7 +10,7 @@ import type { FakeNode, Sidecar, World } from "../world.js";
 import { CountBook, type Bounds } from "./count-book.js";
 import { Evidence } from "./evidence.js";
 import { Fault, tally, type Excuse } from "./excuses.js";
-import { emptyValueOf, entryOf, type Subject } from "./subject.js";
+import { emptyValueOf, entryOf, valueIn, type Subject } from "./subject.js";
 import { TagBook } from "./tag-book.js";
 import { Timeline, type Source } from "./timeline.js";
 
@@ -30,11 +30,12 @@ interface Account {
   readonly clears: Source[];
 }
 
-/** A hand-over can zero a server's ID and leave its name, which is what HAProxy goes by. */
 function tagOn(node: FakeNode, table: string, key: string, cell: string) {
-  const value = node.read(table, key, cell);
-  if (cell !== "server_id" || value !== 0) return value;
-  return Number(/\d*$/.exec(String(node.read(table, key, "server_key")))![0]);
+  const read = (name: string) => node.read(table, key, name);
+  return valueIn(
+    { [cell]: read(cell), ...(cell === "server_id" && { server_key: read("server_key") }) },
+    cell,
+  );
 }
 
 export class Ledger implements Observer {

@@ -18,7 +18,13 @@ export interface Subject {
 
 export const emptyValueOf = (cell: string): Value => (cell === "server_key" ? "" : 0);
 
-export const valueIn = (values: Row["values"], cell: string) => values[cell] ?? emptyValueOf(cell);
+/** A hand-over can zero a server's ID and leave its name, such as `web7`, which HAProxy goes by. */
+export function valueIn(values: Row["values"], cell: string): Value {
+  const value = values[cell] ?? emptyValueOf(cell);
+  return cell === "server_id" && value === 0
+    ? Number(/\d*$/.exec(String(values.server_key ?? ""))![0])
+    : value;
+}
 
 /** Returns the map's entry, after making it if it is missing. */
 export function entryOf<K, V>(
