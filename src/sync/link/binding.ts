@@ -25,8 +25,8 @@ export interface Binding {
   preview?(entries: readonly Entry[], count: number): void;
   /** Comes before `report` until the verdict is given, and takes a lesson's entry as evidence for it. */
   weigh(entry: Entry, report: Report, nowMs: number): Weight;
-  /** Whether the node had an entry when we parted that has not ended, and that it has not shown since. */
-  lacksOldEntry?(nowMs: number): boolean;
+  /** About how many entries that it had when we parted, and that have not ended, it has not shown. */
+  countLacking?(nowMs: number): number;
   /** A short cut for a live report that needs no judging. Returns false if `report` must follow. */
   touch?(entry: Entry, nowMs: number): boolean;
   report(entry: Entry, report: Report, nowMs: number): void;

@@ -120,9 +120,9 @@ export class LocalBinding implements Binding {
     return hasOtherTags || isLower || table.clears ? "change" : "count";
   }
 
-  lacksOldEntry(nowMs: number): boolean {
+  countLacking(nowMs: number): number {
     const { parts } = this.table;
-    return this.census.lacksOldEntry(
+    return this.census.countLacking(
       (part) => (parts.nodeOf(part) === this.holding.nodeId ? parts.endOf(part) : undefined),
       nowMs,
     );
@@ -174,8 +174,10 @@ export class LocalBinding implements Binding {
       else this.lackOnlyTags.delete(part);
     }
     table.connections.reported(part, this.wire.node);
-    if (hasKept || lacksTag || (!isNewPart && this.isErased(entry, endMs, nowMs)))
-      endMs = Math.max(endMs, parts.endOf(part));
+    // A key with tags must not end before its copies do.
+    const outlastsZeros =
+      !isNewPart && this.isErased(entry, endMs, nowMs) && this.tagRules.differs(entry, key, NONE);
+    if (hasKept || lacksTag || outlastsZeros) endMs = Math.max(endMs, parts.endOf(part));
 
     if (kind !== "live" && !isNewKey && !hasNewTags && counts.equals(entry, part, nowMs)) {
       const isShifted = kind === "lesson" && counts.hasShiftedRate(entry, part, nowMs);
@@ -273,7 +275,7 @@ export class LocalBinding implements Binding {
     );
   }
 
-  /** By another sidecar's clear. The key must not end with it, since its copies will not. */
+  /** By another sidecar's clear. */
   private isErased(entry: Entry, endMs: number, nowMs: number): boolean {
     return endMs <= nowMs + 1 && this.counts.isBlank(entry);
   }

@@ -186,11 +186,10 @@ export class PeerTables {
     return true;
   }
 
-  lacksOldEntry(nowMs: number): boolean {
+  countLacking(nowMs: number): number {
     const oldNames = new Set(this.wire.resync.oldTables?.map(({ name }) => name));
-    return this.all.some(
-      ({ inbox, binding }) => oldNames.has(inbox.definition.name) && binding.lacksOldEntry?.(nowMs),
-    );
+    const old = this.all.filter(({ inbox }) => oldNames.has(inbox.definition.name));
+    return old.reduce((sum, { binding }) => sum + (binding.countLacking?.(nowMs) ?? 0), 0);
   }
 
   takeTags(): void {

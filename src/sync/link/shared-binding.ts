@@ -74,10 +74,10 @@ export class SharedBinding implements Binding {
       : "plain";
   }
 
-  lacksOldEntry(nowMs: number): boolean {
+  countLacking(nowMs: number): number {
     const { table } = this;
     // What an operator has set may belong to another shard, which alone is shown it.
-    return this.census.lacksOldEntry(
+    return this.census.countLacking(
       (row) => (table.originOf(row) === SELF ? undefined : table.ends.get(row)),
       nowMs,
     );

@@ -1,11 +1,11 @@
 /** Which of our rows of one table a node's lessons have shown, as evidence for the verdict. */
 import { Bitset } from "../../table/bitset.js";
-import { NONE, Scan, type Rows } from "../../table/rows.js";
+import type { Rows } from "../../table/rows.js";
 import type { Report } from "../merge/report.js";
 import { lifeOf } from "../values/lifetime.js";
 import { SLACK_MS, type Evidence } from "./verdict.js";
 
-/** How many rows are looked at for one that the node lacks. */
+/** How many rows are looked at to estimate how many the node lacks. */
 const SAMPLED_ROWS = 1024;
 
 export class Census {
@@ -35,17 +35,15 @@ export class Census {
   }
 
   /** `endOf` gives a row's end, or nothing if the node need not have had it. */
-  lacksOldEntry(endOf: (row: number) => number | undefined, nowMs: number): boolean {
+  countLacking(endOf: (row: number) => number | undefined, nowMs: number): number {
+    const { rows } = this;
     const lastEndMs = this.evidence.heardMs - SLACK_MS + lifeOf(this.expireMs);
-    const scan = new Scan(this.rows);
-    for (
-      let left = SAMPLED_ROWS, row = scan.next();
-      left > 0 && row !== NONE;
-      left--, row = scan.next()
-    ) {
-      const endMs = this.shown.has(row) ? undefined : endOf(row);
-      if (endMs !== undefined && endMs > nowMs + SLACK_MS && endMs <= lastEndMs) return true;
+    const step = Math.ceil(rows.end / SAMPLED_ROWS);
+    let count = 0;
+    for (let row = 1; row < rows.end; row += step) {
+      const endMs = !rows.isUsed(row) || this.shown.has(row) ? undefined : endOf(row);
+      if (endMs !== undefined && endMs > nowMs + SLACK_MS && endMs <= lastEndMs) count += step;
     }
-    return false;
+    return count;
   }
 }

@@ -29,8 +29,8 @@ interface Signs {
 
 /** What can be asked of the node's tables once a lesson is over. */
 export interface Inquiry {
-  /** Whether the lesson left out some entry that the node had when we parted. */
-  lacksOldEntry(nowMs: number): boolean;
+  /** About how many entries the lesson left out that the node had when we parted. */
+  countLacking(nowMs: number): number;
   /** Writes a few of the sums that the node should have had. Returns whether there were any. */
   beginTest(nowMs: number): boolean;
 }
@@ -46,6 +46,7 @@ export class Evidence {
   /** Whether its counts could be added to ours, should it turn out to have begun empty. */
   private mayAdd: boolean;
   private hasOldEntry = false;
+  private oldEntries = 0;
   /** One from just before the parting. After a very quick restart, that can be chance. */
   private hasLikeEntry = false;
   private hasLearnedEntry = false;
@@ -78,6 +79,7 @@ export class Evidence {
     const isOld = madeMs <= this.heardMs - SLACK_MS;
     const isUntouched = knownMs !== undefined && Math.abs(madeMs - knownMs) <= JITTER_MS;
     this.hasOldEntry ||= isOld;
+    if (isOld || isUntouched) this.oldEntries++;
     this.hasLikeEntry ||= isUntouched && (isLearned || madeMs <= this.heardMs + JITTER_MS);
     this.hasLearnedEntry ||= isLearned;
     this.isSameProcess ||= isOld && !isLearned;
@@ -105,10 +107,12 @@ export class Evidence {
     nowMs: number,
   ): Verdict | "testing" | undefined {
     const isStranger = this.heardMs === -Infinity;
-    if (this.isTesting) return this.addsCounts || tables.lacksOldEntry(nowMs) ? "lost" : "unsure";
+    if (this.isTesting)
+      return this.addsCounts || tables.countLacking(nowMs) > 0 ? "lost" : "unsure";
     const isServed = twin.hasOurKeys || (twin.isSeen && isStranger);
     // Old entries that it was given may be the first half of a restore.
-    const asGiven = (): Verdict => (tables.lacksOldEntry(nowMs) ? "unsure" : "kept");
+    const asGiven = (): Verdict =>
+      tables.countLacking(nowMs) > this.oldEntries ? "unsure" : "kept";
     if (isServed && end === "finished" && !this.hasAsked)
       return this.isSameProcess ? "kept" : asGiven();
     if (this.isHalfRestored) return "unsure";
@@ -122,6 +126,6 @@ export class Evidence {
       this.test = "made";
       return "testing";
     }
-    return tables.lacksOldEntry(nowMs) ? "lost" : "unsure";
+    return tables.countLacking(nowMs) > 0 ? "lost" : "unsure";
   }
 }

@@ -97,10 +97,10 @@ export class CountBook {
     for (const request of this.requests) {
       const marginMs = request.isSettled ? -1 : timeline.crossingMs;
       const isCleared = request.atMs < clearedMs - marginMs;
-      if (isCleared && !clears.some((clear) => timeline.escaped(this.node, clear))) continue;
+      if (isCleared && !clears.some((clear) => this.mayOutlive(clear))) continue;
       most += request.amount;
       if (isCleared) {
-        tally(excused, "escaped-to-a-new-site", request.amount);
+        tally(excused, "taken-by-a-site-unaware", request.amount);
         continue;
       }
       const excuse = request.atMs <= toldMs ? "counted-before-the-clear-came" : this.lost(request);
@@ -118,6 +118,20 @@ export class CountBook {
 
   private get meetings() {
     return this.timeline.meetings.filter((m) => m.node === this.node && this.carries(m));
+  }
+
+  /** Whether a site that lacked the clear took the old count in, or restored it to a node that went on counting. */
+  private mayOutlive(clear: Source) {
+    const { timeline } = this;
+    const isRestoredUnaware = (lossMs: number) =>
+      this.requests.some(({ atMs }) => atMs >= lossMs) &&
+      this.meetings.some(
+        (m) => m.fromMs >= lossMs && timeline.knownMs(m.sidecar, [clear]) > m.fromMs,
+      );
+    const losses = this.losses.filter((lossMs) => lossMs >= clear.atMs);
+    return (
+      timeline.escaped(this.node, clear) || (timeline.hasRedis && losses.some(isRestoredUnaware))
+    );
   }
 
   private sourcesOf({ arrivals }: Served) {

@@ -16,8 +16,8 @@ export const EXCUSES = {
   "lift-missed-by-one-of-a-pair":
     "Without Redis, one sidecar could not tell the lift from a restart.",
   "split-pair": "A change crossed another, or the resync of one of a pair, and none has followed.",
-  "escaped-to-a-new-site":
-    "The node took its count to a site that joined after the clear, unaware.",
+  "taken-by-a-site-unaware":
+    "A site that had yet to hear of a clear took in or restored the old count.",
   "too-close-to-order": "Two changes lay within a round trip, plus the slack of the clocks.",
   "dated-by-a-later-touch": "The node touched the entry again before a sidecar heard of the value.",
   "both-sides-without-expire": "Both sides of a partition changed a key in a table without expire.",

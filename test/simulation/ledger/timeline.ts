@@ -175,7 +175,8 @@ export class Timeline {
       .map(({ sidecar }) => ({ sidecar, atMs: toldMs + STATUS_MS }));
     const unaware = own.filter(
       ({ sidecar, fromMs, toMs }) =>
-        toMs > clear.atMs && this.knownMs(sidecar, tellers) > Math.max(fromMs, toldMs + STATUS_MS),
+        toMs > clear.atMs &&
+        this.knownMs(sidecar, tellers) > Math.max(fromMs - STATUS_MS, toldMs + STATUS_MS),
     );
     return Math.max(
       toldMs,
