@@ -116,8 +116,10 @@ export class EntryRules {
       this.date(row, Math.max(version, heldVersion + 1));
     }
     if (hasKept) endMs = Math.max(endMs, table.ends.get(row));
+    // A write that was slow to arrive comes back with a longer life, and is still the operator's.
+    const isEcho = report.isLearned && table.originOf(row) === SELF && mark === heldMark;
     input.store(entry, row, nowMs);
-    table.commit(row, node.id, endMs, hasKept && (!isOwn || table.isMixed(row)));
+    table.commit(row, isEcho ? SELF : node.id, endMs, hasKept && (!isOwn || table.isMixed(row)));
     if (isCrossed) table.noteCrossed(row);
     return hasKept ? "lacked" : isCrossed && mark !== heldMark ? "crossed" : "held";
   }

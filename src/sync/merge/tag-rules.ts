@@ -171,7 +171,7 @@ export class TagRules {
     const mark = this.markOf(source);
     // The key has ended since, and so has its tombstone, so what the node once held has too.
     const isNewKey = key === NONE || this.tags.authorOf(key, source.tag) === 0;
-    if (!isLift && isNewKey && !this.table.clears?.versionOf(entry)) return true;
+    if (!isLift && isNewKey && !this.table.clears?.covers(entry)) return true;
     if (pasts.has(entry, mark, node, node, report)) return false;
     const isInPart =
       this.isInPart(part, source) &&

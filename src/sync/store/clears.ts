@@ -89,6 +89,11 @@ export class Clears {
     return Math.max(row === NONE ? 0 : this.versions.get(row), this.wipe?.version ?? 0);
   }
 
+  /** Whether any clear takes in the key. Those of format 1 may have no version. */
+  covers(key: KeySlice): boolean {
+    return this.wipe !== undefined || this.find(key) !== NONE;
+  }
+
   /** Whether a node that has got to that stamp may have any clear to complete. */
   isOwedTo(clearedStamp: number): boolean {
     return Math.max(this.newestStamp, this.wipe?.stamp ?? 0) > clearedStamp;
