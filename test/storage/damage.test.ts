@@ -41,6 +41,14 @@ function lastFrameOf(name: string) {
   return contents[name].lastIndexOf(contents[name].subarray(12, 20));
 }
 
+/** How many keys are in the frames that lie wholly outside a span. */
+function keysOutside(file: Buffer, from: number, to: number) {
+  const marker = file.subarray(12, 20);
+  const before = file.subarray(0, file.lastIndexOf(marker, from));
+  const after = file.subarray(file.indexOf(marker, to));
+  return (before.toString("latin1") + after.toString("latin1")).match(/x{490,}/g)!.length;
+}
+
 test.for([1, 8, 15, 16, 17, 200])("a last frame torn after %i bytes is dropped", async (kept) => {
   const offset = lastFrameOf(JOURNAL);
   const run = await boot(changed(JOURNAL, contents[JOURNAL].subarray(0, offset + kept)), at);
@@ -97,7 +105,9 @@ test("a block that cannot be read costs only its frames", async () => {
   disk.badOffset = 9000;
   const run = await boot(disk, at);
   expect(run.codes()).toEqual(["STORAGE_DAMAGED", "STORAGE_DAMAGED"]);
-  expect(size(run)).toBe(42);
+  const kept = [SNAPSHOT, JOURNAL].map((name) => keysOutside(contents[name], 8192, 12_288));
+  expect(Math.min(...kept)).toBeGreaterThan(KEYS_PER_FRAME);
+  expect(size(run)).toBe(kept[0] + kept[1]);
 });
 
 test("a crash just after the snapshot that replaces a damaged file does not lose the file", async () => {
