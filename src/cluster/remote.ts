@@ -34,7 +34,8 @@ export class Remote implements OtherSite {
   /** The last of its requests for which we have published our clears. */
   answered = 0;
   private settled: Settled = { stamp: 0, cleared: 0, atMs: -Infinity };
-  private settling = this.settled;
+  /** One for each status of the last `SETTLE_MS`, and no more than ten. */
+  private readonly settling: Settled[] = [];
   private returnedMs = -Infinity;
   private leastSkewMs = Infinity;
   private earlierLeastSkewMs = Infinity;
@@ -76,11 +77,13 @@ export class Remote implements OtherSite {
 
   /** Given our stamp at each of its statuses, returns one that it has had time to pass on. */
   settle(stamp: number, nowMs: number): Settled {
-    if (nowMs - this.settling.atMs >= SETTLE_MS) {
-      if (this.isComplete && nowMs - this.settling.atMs < 2 * SETTLE_MS)
-        this.settled = this.settling;
-      this.settling = { stamp, cleared: this.clearedStamp, atMs: nowMs };
+    const { settling } = this;
+    while (settling.length > 0 && nowMs - settling[0].atMs >= SETTLE_MS) {
+      const [oldest] = settling.splice(0, 1);
+      if (this.isComplete && nowMs - oldest.atMs < 2 * SETTLE_MS) this.settled = oldest;
     }
+    if (nowMs >= (settling.at(-1)?.atMs ?? -Infinity) + SETTLE_MS / 10)
+      settling.push({ stamp, cleared: this.clearedStamp, atMs: nowMs });
     return this.settled;
   }
 

@@ -179,9 +179,12 @@ export class LocalBinding implements Binding {
       !isNewPart && this.isErased(entry, endMs, nowMs) && this.tagRules.differs(entry, key, NONE);
     if (hasKept || lacksTag || outlastsZeros) endMs = Math.max(endMs, parts.endOf(part));
 
-    if (kind !== "live" && !isNewKey && !hasNewTags && counts.equals(entry, part, nowMs)) {
+    if (kind !== "live" && !isNewKey && counts.equals(entry, part, nowMs)) {
       const isShifted = kind === "lesson" && counts.hasShiftedRate(entry, part, nowMs);
-      if (!isShifted && this.keepsEnd(key, part, isNewPart, kind, endMs, nowMs)) return;
+      if (!hasNewTags && !isShifted && this.keepsEnd(key, part, isNewPart, kind, endMs, nowMs))
+        return;
+      // What follows a lesson may show a tag that we have written since, and is still no touch.
+      if (kind !== "lesson" && !isNewPart && resync.isListed) endMs = parts.endOf(part);
     }
     counts.store(entry, part, nowMs);
     for (let i = 0; i < this.dropped.length; i++) parts.rows.set(part, this.dropped[i], 0);

@@ -44,6 +44,8 @@ interface Exchange extends Source {
   readonly meeting: Meeting;
   readonly value: Value;
   readonly isWrite: boolean;
+  /** When the node sent it, or applied it. */
+  readonly nodeMs: number;
 }
 
 export class TagBook {
@@ -118,7 +120,7 @@ export class TagBook {
     if (change?.node === meeting.node) (change.sentOn ??= []).push(meeting);
     return () => {
       const known = this.knownValues(meeting, value);
-      this.exchange(meeting, value, false);
+      this.exchange(meeting, value, false, sentMs);
       // The old process's lesson may yet replace it, and only then is the node's word taken.
       if (!change || isInheriting) return;
       const last = change.hearings.findLast((hearing) => hearing.meeting === meeting);
@@ -273,10 +275,12 @@ export class TagBook {
     return sidecar ? [{ sidecar, atMs }] : stored;
   }
 
-  private exchange(meeting: Meeting, value: Value, isWrite: boolean) {
+  /** They are kept in the node's order, so a write follows a report that it crossed. */
+  private exchange(meeting: Meeting, value: Value, isWrite: boolean, nodeMs = this.timeline.nowMs) {
     const { node, sidecar } = meeting;
-    const exchange = { sidecar, atMs: this.timeline.nowMs, meeting, value, isWrite };
-    entryOf(this.exchanges, node, () => []).push(exchange);
+    const exchange = { sidecar, atMs: this.timeline.nowMs, meeting, value, isWrite, nodeMs };
+    const all = entryOf(this.exchanges, node, () => []);
+    all.splice(all.findLastIndex((each) => each.nodeMs <= nodeMs) + 1, 0, exchange);
   }
 
   /**
