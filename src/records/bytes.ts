@@ -1,5 +1,5 @@
 /** The primitives of the record format: LEB128 integers, floats and byte strings. */
-import type { KeySlice } from "../table/key-index.js";
+import type { KeyIndex, KeySlice } from "../table/key-index.js";
 
 export class RecordError extends Error {
   override name = "RecordError";
@@ -14,12 +14,14 @@ const FIRST_BYTES = 64 * 1024;
 export class ByteWriter {
   bytes = Buffer.allocUnsafeSlow(FIRST_BYTES);
   at = 0;
+  private view = new DataView(this.bytes.buffer);
 
   reserve(sizeBytes: number): void {
     if (this.at + sizeBytes <= this.bytes.length) return;
     const grown = Buffer.allocUnsafeSlow(2 * (this.at + sizeBytes));
     this.bytes.copy(grown, 0, 0, this.at);
     this.bytes = grown;
+    this.view = new DataView(grown.buffer);
   }
 
   /** Up to 2^32 - 1. */
@@ -34,6 +36,11 @@ export class ByteWriter {
 
   /** A whole number within ±2^52, with its sign in the lowest bit. */
   signed(value: number): void {
+    const small = value | 0;
+    if (small === value) {
+      this.word((small << 1) ^ (small >> 31));
+      return;
+    }
     let rest = value < 0 ? -2 * value - 1 : 2 * value;
     for (; rest > 0xffff_ffff; rest = Math.floor(rest / 128)) this.word8((rest % 128) | 128);
     this.word(rest);
@@ -50,11 +57,16 @@ export class ByteWriter {
     if (value.length > 0) this.at += this.bytes.write(value, this.at, "latin1");
   }
 
-  key({ keyBytes, keyStart, keyLength }: KeySlice): void {
-    this.word(keyLength);
-    const { bytes, at } = this;
-    for (let i = 0; i < keyLength; i++) bytes[at + i] = keyBytes[keyStart + i];
-    this.at = at + keyLength;
+  /** A row's key, after its length. */
+  key(index: KeyIndex, row: number): void {
+    const start = this.at;
+    const length = index.copyKey(row, this.view, start + 1);
+    if (length >= 128) {
+      const lengthBytes = length < 2 ** 14 ? 2 : 3;
+      this.bytes.copyWithin(start + lengthBytes, start + 1, start + 1 + length);
+    }
+    this.word(length);
+    this.at += length;
   }
 
   private word8(byte: number): void {

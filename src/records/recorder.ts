@@ -16,6 +16,11 @@ import { NONE } from "../table/rows.js";
 const MAX_WAITING_BYTES = 32 << 20;
 const MAX_SLICE_BYTES = 2 << 20;
 
+/** A table with fewer changed rows waits for the commit, so that its hot keys are written once. */
+const EARLY_ROWS = 2048;
+const MAX_EARLY_ROWS = 8192;
+const MAX_EARLY_BYTES = 512 << 10;
+
 /** Until rows of the table have been written and measured. */
 const GUESSED_BYTES_PER_ROW = 32;
 
@@ -30,6 +35,8 @@ export class Recorder implements StoreListener {
   readonly writer: RecordWriter;
   /** Records were dropped, so the journal alone no longer gives the state. */
   hasGap = false;
+  /** Is told when records that were written early should go to the disk. */
+  onFilling: (() => void) | undefined;
   private readonly streams = new Map<Table, Stream>();
   private readonly dropped = new Set<Table>();
   private readonly nodes = new WeakMap<FleetNode, { tables?: TableList; marks: string }>();
@@ -90,6 +97,24 @@ export class Recorder implements StoreListener {
     if (!this.hasRoom()) return;
     this.writer.nodeMarks(node);
     this.writer.forget(node);
+  }
+
+  /** Under load, a row is written at once: by the next commit it would have to be fetched again. */
+  changed(tables: readonly Table[], nowMs: number): void {
+    const { writer } = this;
+    for (const table of tables) {
+      const log = (table.kind === "shared" ? table : table.parts).changes;
+      if (log.recent < EARLY_ROWS) continue;
+      log.recent = 0;
+      const stream = this.streams.get(table);
+      if (!stream || !table.isPersistent || this.hasGap || writer.sizeBytes >= MAX_EARLY_BYTES)
+        continue;
+      writer.setTime(nowMs);
+      this.recordFleet();
+      this.recordState(table, stream);
+      this.recordRows(table, stream, MAX_EARLY_ROWS);
+      if (writer.sizeBytes >= MAX_EARLY_BYTES / 2) this.onFilling?.();
+    }
   }
 
   /** Drops what is waiting, and all that comes until `hasGap` is reset. */

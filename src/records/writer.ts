@@ -1,6 +1,5 @@
 /** Writes the engine's state as records, and cuts them into batches. */
 import type { Field } from "../protocol/definition.js";
-import { Entry } from "../protocol/entry.js";
 import type { Engine } from "../sync/engine.js";
 import type { Positions } from "../sync/fleet/positions.js";
 import type { Table } from "../sync/store/catalog.js";
@@ -47,7 +46,6 @@ export class RecordWriter {
   private readonly named = new Set<number>();
   private lastVersion = 0;
   private lastNamed = SELF;
-  private readonly slice = new Entry();
 
   private readonly context: Context;
 
@@ -307,7 +305,10 @@ export class RecordWriter {
 
   /** One that the reader refuses would cost the rest of the batch too. */
   private time(atMs: number): void {
-    this.out.signed(Math.max(-Type.MAX_SPAN_MS, Math.min(atMs - this.baseMs, Type.MAX_SPAN_MS)));
+    const spanMs = atMs - this.baseMs;
+    this.out.signed(
+      Math.abs(spanMs) > Type.MAX_SPAN_MS ? Math.sign(spanMs) * Type.MAX_SPAN_MS : spanMs,
+    );
   }
 
   private type(type: number): void {
@@ -316,11 +317,10 @@ export class RecordWriter {
   }
 
   private keyed(type: number, { index }: Pick<Table, "index">, row: number): void {
-    const { out, slice } = this;
-    index.readKey(row, slice);
-    out.reserve(ROOM + slice.keyLength + this.shape.cellCount * MAX_CELL_BYTES);
+    const { out } = this;
+    out.reserve(ROOM + index.maxBytes + this.shape.cellCount * MAX_CELL_BYTES);
     out.word(type);
-    out.key(slice);
+    out.key(index, row);
   }
 
   private nodeHead(type: number, node: FleetNode): void {
@@ -352,15 +352,18 @@ export class RecordWriter {
   private values(rows: Rows, row: number): void {
     const { out } = this;
     const { cells } = this.shape;
+    const page = rows.pageOf(row);
+    const start = rows.startOf(row);
     for (let i = 0; i < cells.length; i++) {
-      const { kind, column } = cells[i];
+      const { kind, column, startColumn } = cells[i];
+      const word = page[start + column];
       if (kind === "serverKey") {
-        out.text(this.context.names.nameOf(rows.get(row, column)), cells.length * MAX_CELL_BYTES);
+        out.text(this.context.names.nameOf(word), cells.length * MAX_CELL_BYTES);
         continue;
       }
-      out.word(rows.get(row, column));
-      if (kind === "rate" || kind === "counter64") out.word(rows.get(row, column + 1));
-      if (kind === "rate") this.time(rows.getTime(row, cells[i].startColumn));
+      out.word(word);
+      if (kind === "rate" || kind === "counter64") out.word(page[start + column + 1]);
+      if (kind === "rate") this.time(rows.timesOf(row)[(start + startColumn) >>> 1]);
     }
   }
 }

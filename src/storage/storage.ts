@@ -58,6 +58,8 @@ export class Storage {
   private queue: Promise<unknown> = Promise.resolve();
   private snapshotting: Promise<void> | undefined;
   private isFailing = false;
+  private isAppending = false;
+  private isUnsynced = false;
   private isStalled = false;
   private isStopping = false;
   private isSnapshotWanted = false;
@@ -76,6 +78,7 @@ export class Storage {
     private readonly notify: Notify,
   ) {
     this.recorder = new Recorder(engine, FRAME_HEADER_BYTES, BATCH_BYTES);
+    this.recorder.onFilling = () => this.appendEarly();
     this.damagedFiles = folder.damagedCount;
   }
 
@@ -148,6 +151,32 @@ export class Storage {
     return isStored;
   }
 
+  /** Empties the writer between two commits. The next one syncs it. */
+  private appendEarly(): void {
+    if (this.isAppending || this.isStopping) return;
+    this.isAppending = true;
+    this.queue = this.queue.then(async () => {
+      try {
+        if (this.recorder.hasGap || this.recorder.writer.sizeBytes === 0) return;
+        await this.append(this.clock.read());
+      } catch (error) {
+        this.failed(error, "STORAGE_FAILED");
+      } finally {
+        this.isAppending = false;
+      }
+    });
+  }
+
+  private async append(reading: ClockReading): Promise<void> {
+    const { writer } = this.recorder;
+    writer.setTime(this.now());
+    writer.clock(reading);
+    this.lastReading = reading;
+    this.isUnsynced = true;
+    const batches = writer.take();
+    await (await this.folder.journal()).append(batches);
+  }
+
   private async watchedRound(): Promise<boolean> {
     const timer = setTimeout(() => {
       if (this.isFailing || this.isGapExpected) return;
@@ -197,7 +226,6 @@ export class Storage {
     const { recorder } = this;
     const { writer } = recorder;
     const startMs = this.clock.elapsedMs();
-    let isWritten = false;
     for (;;) {
       if (recorder.hasGap) throw new SlowDiskError();
       writer.setTime(this.now());
@@ -205,15 +233,11 @@ export class Storage {
       const acknowledge = this.recordSlice() ? this.engine.receipt() : undefined;
       const reading = this.clock.read();
       const isStale = !this.lastReading || hasStepped(this.lastReading, reading);
-      if (isWritten || isStale || writer.sizeBytes > 0) {
-        writer.clock(reading);
-        this.lastReading = reading;
-        const batches = writer.take();
-        const journal = await this.folder.journal();
-        await journal.append(batches);
-        isWritten = true;
+      if (this.isUnsynced || isStale || writer.sizeBytes > 0) {
+        await this.append(reading);
         if (!acknowledge) continue;
-        await journal.sync();
+        await (await this.folder.journal()).sync();
+        this.isUnsynced = false;
         this.counts.commits++;
         this.onCommit?.(this.clock.elapsedMs() - startMs);
       }

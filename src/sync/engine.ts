@@ -129,6 +129,7 @@ export class Engine implements LinkHost {
     let nextMs = this.eraser.isBusy ? nowMs : this.housekeepingMs;
     // So that a turn costs no more for the tables of every node in which nothing happens.
     const busy = tables.filter((table) => table.isBusy(nowMs));
+    this.catalog.listener?.changed(tables, nowMs);
     for (const link of links) {
       // A listener keeps the state somewhere, and acknowledges once that is done.
       if (!this.catalog.listener) link.receipt()();

@@ -36,6 +36,8 @@ export class Cursor {
 }
 
 export class ChangeLog {
+  /** Counts the changes that have entered the ring, for whoever resets it. */
+  recent = 0;
   /** Row column: the position of its last change. */
   private readonly position: number;
   /** A row and its author per position. A row that changes again leaves `NONE` behind. */
@@ -85,6 +87,7 @@ export class ChangeLog {
     ring[((head & this.mask) << 1) + 1] = author;
     this.rows.set(row, this.position, head);
     this.head = (head + 1) | 0;
+    this.recent = (this.recent + 1) | 0;
   }
 
   /** Has one cursor read the row again, whoever changed it. */

@@ -38,6 +38,19 @@ const EMPTY_SEGMENT = new Int32Array(2);
 const EMPTY_SEGMENTS = new Array<Int32Array>(1 << SEGMENT_BITS).fill(EMPTY_SEGMENT);
 const NO_LOADS = new Int32Array(1 << SEGMENT_BITS);
 
+/** A longer key is read a word at a time, which is worth making a view of its buffer. */
+const SHORT_WORDS = 2;
+
+let viewed: Uint8Array = new Uint8Array(0);
+let view = new DataView(viewed.buffer);
+
+/** Most keys lie in the same buffer as the one before. */
+function viewOf(bytes: Uint8Array): DataView {
+  if (bytes !== viewed)
+    view = new DataView((viewed = bytes).buffer, bytes.byteOffset, bytes.length);
+  return view;
+}
+
 export class KeyIndex {
   private segments = EMPTY_SEGMENTS;
   private loads = NO_LOADS;
@@ -54,6 +67,7 @@ export class KeyIndex {
   private warmed = 0;
   private spareKey: Uint32Array;
   private bytes: Uint8Array;
+  private bytesView: DataView;
 
   constructor(
     private readonly rows: Rows,
@@ -66,18 +80,25 @@ export class KeyIndex {
     this.key = new Uint32Array(this.headWords + 1);
     this.spareKey = new Uint32Array(this.key.length);
     this.bytes = new Uint8Array(this.key.byteLength);
+    this.bytesView = new DataView(this.bytes.buffer);
   }
 
   select({ keyBytes, keyStart, keyLength, keyHash = 0 }: KeySlice): void {
     const whole = keyLength >>> 2;
     if (whole >= this.key.length) this.widen(whole);
+    const { key } = this;
     let at = keyStart;
-    for (let i = 0; i < whole; i++, at += 4) {
-      this.key[i] =
-        keyBytes[at] |
-        (keyBytes[at + 1] << 8) |
-        (keyBytes[at + 2] << 16) |
-        (keyBytes[at + 3] << 24);
+    if (whole > SHORT_WORDS) {
+      const view = viewOf(keyBytes);
+      for (let i = 0; i < whole; i++, at += 4) key[i] = view.getInt32(at, true);
+    } else {
+      for (let i = 0; i < whole; i++, at += 4) {
+        key[i] =
+          keyBytes[at] |
+          (keyBytes[at + 1] << 8) |
+          (keyBytes[at + 2] << 16) |
+          (keyBytes[at + 3] << 24);
+      }
     }
     this.keyWords = whole;
     if (whole < this.maxWords) {
@@ -135,7 +156,9 @@ export class KeyIndex {
     }
     const row = this.rows.allocate();
     const count = Math.min(this.keyWords, this.headWords);
-    for (let i = 0; i < count; i++) this.rows.set(row, this.column + i, this.key[i]);
+    const page = this.rows.pageOf(row);
+    const start = this.rows.startOf(row) + this.column;
+    for (let i = 0; i < count; i++) page[start + i] = this.key[i];
     if (count < this.keyWords) {
       const tail = this.key.slice(count, this.keyWords);
       this.tails.set(row, tail);
@@ -183,15 +206,9 @@ export class KeyIndex {
 
   /** Points `slice` at a copy of the row's key, which lasts until the next call. */
   readKey(row: number, slice: KeySlice): void {
-    const { bytes } = this;
+    const { bytes, bytesView, spareKey } = this;
     const count = this.readWords(row);
-    for (let i = 0; i < count; i++) {
-      const word = this.spareKey[i];
-      bytes[4 * i] = word;
-      bytes[4 * i + 1] = word >>> 8;
-      bytes[4 * i + 2] = word >>> 16;
-      bytes[4 * i + 3] = word >>> 24;
-    }
+    for (let i = 0; i < count; i++) bytesView.setUint32(4 * i, spareKey[i], true);
     let length = this.shape.maxBytes;
     if (this.shape.isText) {
       length = 4 * (count - 1);
@@ -200,6 +217,20 @@ export class KeyIndex {
     slice.keyBytes = bytes;
     slice.keyStart = slice.keyHash = 0;
     slice.keyLength = length;
+  }
+
+  /** Copies the row's key to `at`, with up to three more bytes. Returns the key's length. */
+  copyKey(row: number, into: DataView, at: number): number {
+    const { spareKey } = this;
+    const count = this.readWords(row);
+    for (let i = 0; i < count; i++) into.setUint32(at + 4 * i, spareKey[i], true);
+    if (!this.shape.isText) return this.shape.maxBytes;
+    return 4 * count - (Math.clz32(spareKey[count - 1]) >>> 3);
+  }
+
+  /** No key is longer. */
+  get maxBytes(): number {
+    return Math.min(this.shape.maxBytes, this.key.byteLength);
   }
 
   /** Turns hashes into rows. Each loop only reads, so that its waits for memory overlap. */
@@ -223,10 +254,14 @@ export class KeyIndex {
   }
 
   private readWords(row: number): number {
-    for (let i = 0; i < this.headWords; i++) {
-      const word = this.rows.get(row, this.column + i);
-      this.spareKey[i] = word;
-      if (this.shape.isText && word >>> 24 === 0) return i + 1;
+    const { spareKey, headWords } = this;
+    const { isText } = this.shape;
+    const page = this.rows.pageOf(row);
+    const start = this.rows.startOf(row) + this.column;
+    for (let i = 0; i < headWords; i++) {
+      const word = page[start + i];
+      spareKey[i] = word;
+      if (isText && word >>> 24 === 0) return i + 1;
     }
     const tail = this.headWords < this.maxWords ? this.tails.get(row) : undefined;
     if (!tail) return this.headWords;
@@ -236,9 +271,10 @@ export class KeyIndex {
 
   private holdsKey(row: number): boolean {
     const count = Math.min(this.keyWords, this.headWords);
-    for (let i = 0; i < count; i++) {
-      if (this.rows.get(row, this.column + i) !== this.key[i]) return false;
-    }
+    const { key } = this;
+    const page = this.rows.pageOf(row);
+    const start = this.rows.startOf(row) + this.column;
+    for (let i = 0; i < count; i++) if (page[start + i] !== key[i]) return false;
     return count === this.keyWords || this.holdsTail(row);
   }
 
@@ -254,6 +290,7 @@ export class KeyIndex {
     this.key = new Uint32Array(Math.min(2 * words, this.maxWords) + 1);
     this.spareKey = new Uint32Array(this.key.length);
     this.bytes = new Uint8Array(this.key.byteLength);
+    this.bytesView = new DataView(this.bytes.buffer);
   }
 
   private grow(segment: number): void {

@@ -121,6 +121,20 @@ export class Rows {
     this.warmed ^= page[at] ^ page[at + this.stride - 1];
   }
 
+  /** For several columns of one row: each is at `startOf(row) + column`. Good until rows are added. */
+  pageOf(row: number): Uint32Array {
+    return this.words[row >>> this.shift];
+  }
+
+  /** The same memory, in which a column is at half that place. */
+  timesOf(row: number): Float64Array {
+    return this.times[row >>> this.shift];
+  }
+
+  startOf(row: number): number {
+    return (row & this.mask) * this.stride;
+  }
+
   get(row: number, column: number): number {
     return this.words[row >>> this.shift][(row & this.mask) * this.stride + column];
   }

@@ -13,11 +13,13 @@ import { listsOf } from "../fleet/table-lists.js";
 
 export type Table = SharedTable | SummedTable;
 
-/** Keeps the state somewhere. Each call comes just before a table or a node goes. */
+/** Keeps the state somewhere. It is told just before a table or a node goes. */
 export interface StoreListener {
   tableOpened(table: Table): void;
   tableDropped(table: Table): void;
   nodeForgotten(node: FleetNode): void;
+  /** Comes in each slice of work, while the rows that have changed are in the processor's cache. */
+  changed(tables: readonly Table[], nowMs: number): void;
 }
 
 export const MAX_TABLES = 2048;

@@ -3,8 +3,6 @@ import type { Rows } from "../../table/rows.js";
 
 const NO_COLUMN = -1;
 
-const TWO_32 = 2 ** 32;
-
 export class Versions {
   /** The highest that was ever set. */
   latest = 0;
@@ -33,7 +31,7 @@ export class Versions {
     if (!this.isNarrow) return this.rows.getTime(row, this.column);
     const low = this.rows.get(row, this.column);
     // 0 and 1 stand for themselves.
-    return low <= 1 ? low : this.latest - ((this.latest - low) % TWO_32);
+    return low <= 1 ? low : this.latest - ((this.latest - low) >>> 0);
   }
 
   set(row: number, version: number): void {

@@ -58,25 +58,33 @@ export class Projection {
   store(entry: Entry, row: number, nowMs: number): void {
     const { rows, slots } = this;
     const { values } = entry;
+    const page = rows.pageOf(row);
+    const start = rows.startOf(row);
     for (let i = 0; i < slots.length; i++) {
-      const { kind, column, word } = slots[i];
+      const { kind, column, word, startColumn } = slots[i];
+      const at = start + column;
       if (kind === "rate") {
-        rows.setTime(row, slots[i].startColumn, nowMs - ageFromWire(values[word]));
-        rows.set(row, column, values[word + 1]);
-        rows.set(row, column + 1, values[word + 2]);
+        rows.timesOf(row)[(start + startColumn) >>> 1] = nowMs - ageFromWire(values[word]);
+        page[at] = values[word + 1];
+        page[at + 1] = values[word + 2];
       } else if (kind === "serverKey") {
-        if (entry.serverKey !== undefined)
-          rows.set(row, column, this.names.numberOf(entry.serverKey));
+        if (entry.serverKey !== undefined) page[at] = this.names.numberOf(entry.serverKey);
       } else {
-        rows.set(row, column, values[word]);
-        if (kind === "counter64") rows.set(row, column + 1, values[word + 1]);
+        page[at] = values[word];
+        if (kind === "counter64") page[at + 1] = values[word + 1];
       }
     }
   }
 
   load(row: number, entry: Entry, nowMs: number): void {
-    const { slots } = this;
-    for (let i = 0; i < slots.length; i++) this.loadSlot(row, slots[i], entry, nowMs);
+    const { rows, slots } = this;
+    const page = rows.pageOf(row);
+    const start = rows.startOf(row);
+    for (let i = 0; i < slots.length; i++) {
+      const slot = slots[i];
+      if (slot.kind === "counter") entry.values[slot.word] = page[start + slot.column];
+      else this.loadSlot(row, slot, entry, nowMs);
+    }
   }
 
   /** Whether storing the entry would change nothing. */
