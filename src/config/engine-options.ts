@@ -18,5 +18,6 @@ export function engineOptions(values: Values): EngineOptions {
     maxEntries: values.maxEntries,
     maxMemoryBytes: values.maxMemory ?? Math.floor(availableBytes() / 2),
     forgetAfterMs: values.forgetAfter,
+    keepCounts: values.keepCounts,
   };
 }

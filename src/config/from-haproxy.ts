@@ -133,7 +133,7 @@ function takeTables(
     const isNative = !given.writeTo && links.some((link) => link.table === table);
     const value = {
       name: written(table.name),
-      "max-entries": table.size > 0 ? String(Math.min(table.size, MAX_COUNT)) : undefined,
+      size: table.size > 0 ? String(Math.min(table.size, MAX_COUNT)) : undefined,
       "write-to": isNative ? "native" : undefined,
     };
     return { place: table, value };

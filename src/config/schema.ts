@@ -40,6 +40,8 @@ const table = is.mappingOf({
     .optional()
     .describe("write-to, for this pair alone"),
   maxEntries: is.count.optional().describe("the cap, on a shared or a local table"),
+  size: is.count.optional().describe("the size that the table has on the nodes"),
+  keepCounts: is.onOrOff.optional().describe("keep-counts, for this pair alone"),
   connCurAs: is
     .parsedBy((text) => parseCarrier(text) && text, "gpc0, gpc1, gpt0, gpc[N] or gpt[N]")
     .optional()
@@ -184,6 +186,11 @@ export const SETTINGS = {
     argument: "time",
     default: `${DEFAULT_ENGINE_OPTIONS.forgetAfterMs / 3_600_000}h`,
     help: "drop an absent node's counters after this long",
+  },
+  keepCounts: {
+    value: is.onOrOff,
+    default: String(DEFAULT_ENGINE_OPTIONS.keepCounts),
+    help: "keep the counts of evicted entries and forgotten nodes in the sums until they expire",
   },
   redis: {
     value: is.redisUrl,

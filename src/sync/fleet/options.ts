@@ -22,6 +22,9 @@ export interface TableOptions {
   readonly role?: Role;
   readonly writeTo?: WriteTo;
   readonly maxEntries?: number;
+  /** Its `size` on the nodes. It is this table's alone, not the pair's, and the cap unless one is given. */
+  readonly size?: number;
+  readonly keepCounts?: boolean;
   /** A `gpc` or `gpt` field, such as `gpc1` or `gpt[2]`, that carries the sum of `conn_cur`. */
   readonly connCurAs?: string;
   /** False keeps the table's entries off the disk. */
@@ -39,6 +42,8 @@ export interface EngineOptions {
   /** For all tables together. */
   readonly maxMemoryBytes: number;
   readonly forgetAfterMs: number;
+  /** Counts that a node evicts, or leaves behind when it is forgotten, stay in the sums. */
+  readonly keepCounts: boolean;
 }
 
 export const DEFAULT_ENGINE_OPTIONS: EngineOptions = {
@@ -54,4 +59,5 @@ export const DEFAULT_ENGINE_OPTIONS: EngineOptions = {
   maxEntries: 2_000_000,
   maxMemoryBytes: Infinity,
   forgetAfterMs: 3_600_000,
+  keepCounts: false,
 };

@@ -17,7 +17,8 @@ export interface Carrier {
   readonly element: number;
 }
 
-interface TableSettings extends Pick<TableOptions, "writeTo" | "persist" | "maxEntries"> {
+interface TableSettings extends Pick<TableOptions, "writeTo" | "persist" | "maxEntries" | "size"> {
+  readonly keepCounts: boolean;
   readonly carrier?: Carrier;
 }
 
@@ -152,11 +153,21 @@ export class Roles {
         !["cluster", "others"].includes(this.declaredRole(this.resolve(table.name, name)) ?? ""),
     );
     const connCurAs = matches.find((table) => table.connCurAs !== undefined)?.connCurAs;
+    const keepCounts =
+      isSummed &&
+      (matches.find((table) => table.keepCounts !== undefined)?.keepCounts ??
+        this.options.keepCounts);
+    const sizeAmong = (tables: readonly TableOptions[]): number | undefined =>
+      tables.find((table) => table.size !== undefined)?.size;
+    // Counts that are to be kept outlast their entries on the node, so its size does not limit them.
+    const sizeCap = keepCounts ? undefined : sizeAmong(capped);
     return {
+      keepCounts,
+      size: sizeAmong(this.byName.get(name) ?? []),
       writeTo: matches.find((table) => table.writeTo !== undefined)?.writeTo,
       carrier: connCurAs === undefined ? undefined : parseCarrier(connCurAs),
       persist: matches.find((table) => table.persist !== undefined)?.persist,
-      maxEntries: capped.find((table) => table.maxEntries !== undefined)?.maxEntries,
+      maxEntries: capped.find((table) => table.maxEntries !== undefined)?.maxEntries ?? sizeCap,
     };
   }
 
