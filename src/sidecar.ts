@@ -6,7 +6,7 @@ import { loadToken } from "./admin/api/token.js";
 import { Commands } from "./admin/commands.js";
 import { createHttpServer } from "./admin/http.js";
 import { limitNotice } from "./admin/limits.js";
-import { Metrics } from "./admin/metrics/metrics.js";
+import { Metrics, type LogStats } from "./admin/metrics/metrics.js";
 import { openAdminSocket } from "./admin/socket/server.js";
 import { transferHandlers } from "./admin/transfer/handlers.js";
 import { onEveryBeat } from "./beat.js";
@@ -92,7 +92,11 @@ function commitRegularly(storage: Storage, network: Network): Undo {
 }
 
 /** Resolves once peers can connect. After a `StartupError` nothing is left open. */
-export async function startSidecar(settings: Settings, notify: Notify): Promise<Sidecar> {
+export async function startSidecar(
+  settings: Settings,
+  notify: Notify,
+  log?: LogStats,
+): Promise<Sidecar> {
   const undo: Undo[] = [];
   let isReady = false;
 
@@ -126,7 +130,10 @@ export async function startSidecar(settings: Settings, notify: Notify): Promise<
     const commands = new Commands({ engine, network, storage, settings, site });
     const handlers = transferHandlers(commands.running);
     undo.push(await openAdminSocket(settings.dataDir, commands, engine.notify, handlers));
-    const metrics = new Metrics({ engine, network, storage, commands, settings, site }, notify);
+    const metrics = new Metrics(
+      { engine, network, storage, commands, settings, site, log },
+      notify,
+    );
     undo.push(() => metrics.stop());
     const bind = await network.start(settings.bind);
     site?.start(() => network.wake());

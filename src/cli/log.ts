@@ -1,38 +1,54 @@
 /** The daemon's log on stderr: JSON lines when piped, readable on a terminal. */
-import { destination, pino, stdTimeFunctions, type DestinationStream } from "pino";
+import { pino, stdTimeFunctions } from "pino";
+import type { LogStats } from "../admin/metrics/metrics.js";
 import { escapeFields, type Notice, type Notify } from "../notice.js";
-
-const STDERR = 2;
+import { daemonStderr } from "./stderr.js";
 
 export interface Log {
   readonly notify: Notify;
+  readonly stats: LogStats;
   setLevel(level: Notice["level"]): void;
 }
 
-async function openStream(): Promise<DestinationStream> {
-  if (!process.stderr.isTTY) return destination({ dest: STDERR, sync: true });
-  const { build } = await import("pino-pretty");
-  return build({
-    destination: STDERR,
-    sync: true,
+async function lineStyle(): Promise<(json: string) => string> {
+  if (!process.stderr.isTTY) return (json) => json;
+  const { prettyFactory } = await import("pino-pretty");
+  return prettyFactory({
     singleLine: true,
     colorize: process.stderr.hasColors(),
     translateTime: "SYS:HH:MM:ss.l",
   });
 }
 
+/** An error, so that no log level hides the gap. */
+function droppedNotice(lines: number): Notice {
+  const message = "the log could not be written, and lines are missing here";
+  return { level: "error", code: "LOG_LINES_DROPPED", message, fields: { lines } };
+}
+
 /** Every string field is escaped here, so no caller can pass a stranger's bytes to a terminal. */
 export async function createLog(): Promise<Log> {
+  const stderr = daemonStderr();
+  const style = await lineStyle();
+  let json = "";
   const logger = pino(
     {
       base: undefined,
       timestamp: stdTimeFunctions.isoTime,
       formatters: { level: (level) => ({ level }) },
     },
-    await openStream(),
+    { write: (line) => void (json = line) },
   );
-  const notify: Notify = ({ level, code, message, fields }) => {
+  function format({ level, code, message, fields }: Notice): string {
     logger[level]({ code, ...escapeFields(fields) }, message);
+    return style(json);
+  }
+  stderr.queue.report = (count) => format(droppedNotice(count));
+  return {
+    notify(notice) {
+      if (logger.isLevelEnabled(notice.level)) stderr.write(format(notice));
+    },
+    stats: stderr.queue,
+    setLevel: (level) => void (logger.level = level),
   };
-  return { notify, setLevel: (level) => void (logger.level = level) };
 }

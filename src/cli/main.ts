@@ -64,6 +64,8 @@ const program = new Command("stickd")
   });
 
 const args = protectKey(process.argv.slice(2));
+// Before the flags are read, so that not even a usage error waits for a stuck reader.
+if (args[0] === "serve") (await import("./stderr.js")).daemonStderr();
 const named = MODULES.filter(([names]) => names.includes(args[0]));
 for (const [, load] of named.length > 0 ? named : MODULES) (await load())(program);
 

@@ -15,6 +15,11 @@ import { siteFamilies } from "./sites.js";
 import { tableFamilies } from "./tables.js";
 import { TopKeys, type TopSettings } from "./top-keys.js";
 
+export interface LogStats {
+  readonly waitingLines: number;
+  readonly droppedLines: number;
+}
+
 interface Sources {
   readonly engine: Engine;
   readonly network: Pick<Network, "status" | "warnings">;
@@ -22,6 +27,8 @@ interface Sources {
   readonly commands: Commands;
   readonly settings: TopSettings;
   readonly site?: Site;
+  /** A program that embeds stickd has a log of its own. */
+  readonly log?: LogStats;
 }
 
 function storageFamilies(stats: StorageStats): Family[] {
@@ -31,6 +38,13 @@ function storageFamilies(stats: StorageStats): Family[] {
     family("storage_damaged_files", "Files found damaged at the start.", stats.damagedFiles),
     family("storage_size_bytes", "The size of the snapshot and journals.", stats.sizeBytes),
     family("storage_snapshots_total", "Snapshots written.", stats.snapshots),
+  ];
+}
+
+function logFamilies({ waitingLines, droppedLines }: LogStats): Family[] {
+  return [
+    family("log_waiting_lines", "Log lines that stderr has not taken yet.", waitingLines),
+    family("log_dropped_lines_total", "Log lines dropped because too many waited.", droppedLines),
   ];
 }
 
@@ -80,7 +94,7 @@ export class Metrics {
 
   private async collect(): Promise<string> {
     const topKeys = await this.topKeys.family();
-    const { engine, network, storage, site } = this.sources;
+    const { engine, network, storage, site, log } = this.sources;
     const door = new Door(engine);
     const status = network.status();
     const warnings = [...engine.warnings, ...network.warnings];
@@ -102,6 +116,7 @@ export class Metrics {
       this.commits.family("storage_commit_seconds", "To write and sync one commit."),
       ...storageFamilies(storage.stats),
       ...this.eventLoop.families(),
+      ...(log ? logFamilies(log) : []),
       ...processFamilies(),
     ]);
   }
