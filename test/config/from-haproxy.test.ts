@@ -77,11 +77,11 @@ test("gives sizes, write-to, and the pairs that names do not tell", async ({ sco
   expect(
     ["/a.local", "/hits", "/b.local", "/bans", "bans"].map((t) => roles.settingsOf(t)),
   ).toEqual([
-    { maxEntries: 2048, writeTo: "native" },
-    { maxEntries: 3072, writeTo: "native" },
-    { maxEntries: 1024 },
-    { maxEntries: 4096 },
-    { maxEntries: 5120 },
+    { keepCounts: false, size: 2048, maxEntries: 2048, writeTo: "native" },
+    { keepCounts: false, size: 3072, maxEntries: 3072, writeTo: "native" },
+    { keepCounts: false, size: 1024, maxEntries: 1024 },
+    { keepCounts: false, size: 4096, maxEntries: 4096 },
+    { keepCounts: false, size: 5120, maxEntries: 5120 },
   ]);
 });
 
@@ -90,7 +90,20 @@ test("leaves alone what the user has set for a table", async ({ scope }) => {
 tables: [{ name: a.local, max-entries: 5 }, { name: total, role: shared }]`;
   const settings = await loadFrom(scope, { cfg: TABLES, yaml });
   expect(settings.pair).toEqual([]);
-  expect(rolesOf(settings).settingsOf("/a.local")).toEqual({ maxEntries: 5 });
+  expect(rolesOf(settings).settingsOf("/a.local")).toEqual({
+    keepCounts: false,
+    size: 2048,
+    maxEntries: 5,
+  });
+});
+
+test("a size is no cap where counts are kept", async ({ scope }) => {
+  const yaml = "tables: [{ name: a.clust, keep-counts: true }, { name: b.local, size: 7 }]";
+  const roles = rolesOf(await loadFrom(scope, { cfg: TABLES, yaml }));
+  expect(["/a.local", "/b.local"].map((name) => roles.settingsOf(name))).toEqual([
+    { keepCounts: true, size: 2048, writeTo: "native" },
+    { keepCounts: false, size: 7, maxEntries: 7 },
+  ]);
 });
 
 test.for([

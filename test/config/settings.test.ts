@@ -25,6 +25,7 @@ test("the defaults stay on loopback", async () => {
     relay: true,
     maxEntries: 2_000_000,
     forgetAfter: 3_600_000,
+    keepCounts: false,
   });
 });
 

@@ -34,6 +34,7 @@ test("the manual's example reaches the engine", async ({ scope }) => {
     },
     tables: [
       { name: "conns.local", maxEntries: 102_400, connCurAs: "gpc1", persist: false },
+      { name: "quota.local", keepCounts: true, size: 1_048_576 },
       { name: "debug", role: "ignored" },
     ],
     writeTo: "undeclared",
@@ -41,7 +42,16 @@ test("the manual's example reaches the engine", async ({ scope }) => {
     maxEntries: 2_000_000,
     maxMemoryBytes: expect.toSatisfy((bytes) => bytes > 2 ** 20 && bytes <= totalmem() / 2),
     forgetAfterMs: 1_800_000,
+    keepCounts: false,
   });
+});
+
+test.for([
+  [{ env: { STICKD_KEEP_COUNTS: "true" } }, true],
+  [{ yaml: "keep-counts: true\n" }, true],
+  [{ flags: { keepCounts: false }, env: { STICKD_KEEP_COUNTS: "1" } }, false],
+] as const)("keep-counts reaches the engine from %j", async ([input, keepCounts], { scope }) => {
+  expect(engineOptions(await loadFrom(scope, input))).toMatchObject({ keepCounts });
 });
 
 const TEXT = "name: é # ü\npeer:\n  - 007\n";
