@@ -41,6 +41,18 @@ test.concurrent(
   },
 );
 
+test.concurrent("a status table with a long expire is named, and still fed", async ({ scope }) => {
+  const fleet = await startFleet(scope, {
+    nodes: [
+      { tables: "table stickd.status type string size 16 expire 5m store gpt0" },
+      { tables: "table stickd.status type string size 16 expire 10s store gpt0" },
+    ],
+  });
+  await scope.waitFor(() => fleet.values("fleet/stickd.status", "nodes", "gpt0"), [2, 2]);
+  const warnings = () => fleet.stickd.logs.filter(({ code }) => code === "STATUS_EXPIRE_LONG");
+  await scope.waitFor(() => warnings().map(({ peer }) => peer), ["lb1"]);
+});
+
 test.concurrent(
   "each shard's sidecar holds its share, and sums and restores are right",
   async ({ scope }) => {

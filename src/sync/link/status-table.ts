@@ -3,28 +3,25 @@
  * incomplete. Its one key is the number of nodes in sync, and ends soon after stickd falls silent.
  */
 import type { TableDefinition } from "../../protocol/definition.js";
+import {
+  isStatusUsable,
+  MAX_STATUS_EXPIRE_MS,
+  STATUS_KEY,
+  STATUS_TTL_MS,
+  STATUS_WIRE_NAMES,
+} from "../../protocol/status.js";
 import type { Fleet } from "../fleet/fleet.js";
 import type { Inbox } from "./inbox.js";
 import type { Link } from "./link.js";
 import type { Notify } from "../../notice.js";
 import { outgoing, type Sender } from "./outbox.js";
-import { STATUS_TABLE } from "../fleet/roles.js";
 
-const WIRE_NAMES = [STATUS_TABLE, `/${STATUS_TABLE}`];
-const KEY = Buffer.from("nodes");
 const INTERVAL_MS = 1000;
-const TTL_MS = 3000;
 
 interface Feed {
   readonly sender: Sender;
   count: number;
   dueMs: number;
-}
-
-/** Without `expire` the key would outlive stickd, and say that all is well for ever. */
-function isUsable({ keyType, keySize, expireMs, fields }: TableDefinition): boolean {
-  const hasTag = fields.some(({ type }) => type.name === "gpt0");
-  return keyType === "string" && keySize > KEY.length && expireMs >= TTL_MS && hasTag;
 }
 
 export class StatusTable {
@@ -44,16 +41,16 @@ export class StatusTable {
     }
     for (const link of inSync) {
       if (link.outbox.output.isFull) continue;
-      for (const name of WIRE_NAMES) {
+      for (const name of STATUS_WIRE_NAMES) {
         const inbox = link.peerTables.named(name)?.inbox;
         const feed = inbox && this.feedOf(link, inbox);
         if (!feed || (feed.count === count && nowMs < feed.dueMs)) continue;
         feed.count = count;
         feed.dueMs = nowMs + INTERVAL_MS;
-        outgoing.keyBytes = KEY;
+        outgoing.keyBytes = STATUS_KEY;
         outgoing.keyStart = 0;
-        outgoing.keyLength = KEY.length;
-        outgoing.ttlMs = TTL_MS;
+        outgoing.keyLength = STATUS_KEY.length;
+        outgoing.ttlMs = STATUS_TTL_MS;
         outgoing.values[0] = count;
         feed.sender.send();
       }
@@ -66,7 +63,8 @@ export class StatusTable {
   }
 
   private open(link: Link, definition: TableDefinition): Feed | undefined {
-    if (isUsable(definition)) {
+    if (isStatusUsable(definition)) {
+      if (definition.expireMs > MAX_STATUS_EXPIRE_MS) this.warnOfExpire(link, definition);
       const fields = definition.fields.filter(({ type }) => type.name === "gpt0");
       return { sender: link.senderFor({ ...definition, fields }), count: 0, dueMs: -Infinity };
     }
@@ -77,5 +75,16 @@ export class StatusTable {
       fields: { peer: link.node.name, table: definition.name },
     });
     return undefined;
+  }
+
+  /** The wire does not tell HAProxy's version, so every node is warned of. */
+  private warnOfExpire(link: Link, { name, expireMs }: TableDefinition): void {
+    this.notify({
+      level: "warn",
+      code: "STATUS_EXPIRE_LONG",
+      message:
+        "on HAProxy 2.6 and 3.0 the status key can outlive stickd by the table's expire; make that 10s or less",
+      fields: { peer: link.node.name, table: name, expireMs },
+    });
   }
 }

@@ -1,0 +1,15 @@
+/** What a node's `stickd.status` table must be like, for the engine that feeds it and for `check`. */
+import type { TableDefinition } from "./definition.js";
+
+export const STATUS_WIRE_NAMES = ["stickd.status", "/stickd.status"];
+export const STATUS_KEY = Buffer.from("nodes");
+export const STATUS_TTL_MS = 3000;
+
+/** HAProxy 2.6 and 3.0 keep a new entry for the table's whole `expire`, whatever lifetime is sent. */
+export const MAX_STATUS_EXPIRE_MS = 10_000;
+
+/** Without `expire` the key would outlive stickd, and say that all is well for ever. */
+export function isStatusUsable({ keyType, keySize, expireMs, fields }: TableDefinition): boolean {
+  const hasTag = fields.some(({ type }) => type.name === "gpt0");
+  return keyType === "string" && keySize > STATUS_KEY.length && expireMs >= STATUS_TTL_MS && hasTag;
+}
