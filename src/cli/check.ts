@@ -1,5 +1,5 @@
 /** `stickd check`: lists a haproxy.cfg's tables with their roles, then what is wrong with it. */
-import { InvalidArgumentError, type Command } from "commander";
+import { InvalidArgumentError, Option, type Command } from "commander";
 import { checkFiles, type Report } from "../config/check/check.js";
 import type { Finding, Severity } from "../config/check/finding.js";
 import type { CheckedTable } from "../config/check/roles.js";
@@ -34,6 +34,9 @@ interface Flags {
   readonly localpeer?: string;
   readonly sidecar?: readonly string[];
   readonly pair?: readonly string[];
+  readonly keepCounts?: boolean;
+  readonly forgetAfter?: string;
+  readonly haproxyCfg?: readonly string[];
   readonly config?: string;
   readonly haproxyVersion?: string;
   readonly json?: boolean;
@@ -133,7 +136,14 @@ export function addCheckCommand(program: Command): void {
       collect,
     )
     .option("--pair <local=cluster>", "as for serve; repeatable", collect)
-    .option("--config <file>", "take pairs, suffixes and roles from the YAML file of serve")
+    .option("--keep-counts", "as for serve")
+    .addOption(new Option("--no-keep-counts").hideHelp())
+    .option("--forget-after <time>", "as for serve")
+    .option("--haproxy-cfg <path>", "say that serve has this flag, and so knows the sizes", collect)
+    .option(
+      "--config <file>",
+      "take these settings, suffixes and roles from the YAML file of serve",
+    )
     .option("--haproxy-version <version>", "the HAProxy that .if lines assume", version)
     .option("--json", "print JSON")
     .addHelpText("after", EPILOGUE)

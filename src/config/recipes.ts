@@ -1,5 +1,6 @@
 /** The configurations that `stickd init` prints. Each is whole, and runs on HAProxy 2.6 and later. */
 import { formatAddress, type Address } from "../peers/address.js";
+import { DEFAULT_ENGINE_OPTIONS } from "../sync/index.js";
 import { formatDuration } from "./check/words.js";
 
 export const RECIPE_NAMES = ["rate-limit", "quota", "bans", "sticky"] as const;
@@ -20,6 +21,8 @@ export interface RecipeOptions {
 
 interface Recipe {
   readonly purpose: string;
+  /** Whether stickd should run with `--keep-counts`. */
+  readonly keepsCounts: boolean;
   readonly tables: readonly string[];
   readonly frontend: readonly string[];
   readonly backend: readonly string[];
@@ -35,12 +38,17 @@ function pair(stem: string, key: string, rate: string, periodMs: number): string
   ];
 }
 
+function outlastsForgetting(periodMs: number): boolean {
+  return periodMs > DEFAULT_ENGINE_OPTIONS.forgetAfterMs;
+}
+
 // An `ip` table cannot hold an IPv6 client, which would go uncounted. An `ipv6` one holds both.
 const ADDRESS_HINT = "# With IPv6 clients, use type ipv6: it holds both kinds of address.";
 
 function rateLimit({ limit = 100, periodMs = 10_000 }: RecipeOptions): Recipe {
   return {
     purpose: `Allows each address ${limit} requests in ${formatDuration(periodMs)}, over all nodes.`,
+    keepsCounts: outlastsForgetting(periodMs),
     tables: [ADDRESS_HINT, ...pair("rate", "ip", "http_req_rate", periodMs)],
     frontend: [
       "http-request track-sc0 src table fleet/rate.local",
@@ -56,6 +64,7 @@ function quota({ limit = 10_000, periodMs = 86_400_000 }: RecipeOptions): Recipe
   const key = "req.fhdr(x-api-key)";
   return {
     purpose: `Allows each API key ${limit} requests in ${formatDuration(periodMs)}, over all nodes.`,
+    keepsCounts: true,
     tables: pair("quota", "string len 64", "http_req_rate", periodMs),
     frontend: [
       "# Your application must still check that the key is a real one.",
@@ -73,6 +82,7 @@ function quota({ limit = 10_000, periodMs = 86_400_000 }: RecipeOptions): Recipe
 function bans({ limit = 20, periodMs = 60_000 }: RecipeOptions): Recipe {
   return {
     purpose: `Bans an address from all nodes for 1h, after ${limit} client errors (4xx) in ${formatDuration(periodMs)}.`,
+    keepsCounts: outlastsForgetting(periodMs),
     tables: [
       ADDRESS_HINT,
       ...pair("errors", "ip", "http_err_rate", periodMs),
@@ -97,6 +107,7 @@ function bans({ limit = 20, periodMs = 60_000 }: RecipeOptions): Recipe {
 function sticky(): Recipe {
   return {
     purpose: "Sends each address to the same server, whichever node it reaches.",
+    keepsCounts: false,
     tables: [
       ADDRESS_HINT,
       "# stickd passes this table on to the other nodes. Give a server one name on all of them.",
@@ -120,11 +131,15 @@ function section(heading: string, lines: readonly string[]): string[] {
 
 /** The lines of a haproxy.cfg. */
 export function renderRecipe(name: RecipeName, options: RecipeOptions): string[] {
-  const { purpose, tables, frontend, backend } = RECIPES[name](options);
+  const { purpose, keepsCounts, tables, frontend, backend } = RECIPES[name](options);
   const { localpeer, localAddress, sidecarAddress } = options;
+  const flag = keepsCounts ? " --keep-counts" : "";
   return [
     `# ${purpose}`,
-    "# Run `stickd serve` beside it, and `stickd check -f FILE` after a change.",
+    `# Run \`stickd serve${flag}\` beside it, and \`stickd check -f FILE${flag}\` after a change.`,
+    ...(keepsCounts
+      ? ["# Without that flag, an eviction or a replaced node gives counts back."]
+      : []),
     ...section("global", ["# Each node needs a name of its own.", `localpeer ${localpeer}`]),
     ...section("defaults", [
       "mode http",

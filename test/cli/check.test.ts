@@ -13,6 +13,12 @@ const FILES = {
   "b.cfg": `backend total
     stick-table type string len 8 size 1k store gpc(2) peers fleet\n`,
   "bad.cfg": "backend b\n  stick-table type ip size 1 store \x1b[2J\n",
+  "day.cfg": `peers fleet
+    peer lb1 127.0.0.1:10001
+    peer stickd 127.0.0.1:10000
+    table t.local type ip size 1k expire 2d store gpt0,http_req_rate(1d)
+    table t.clust type ip size 3k expire 2d store gpt0,http_req_rate(1d)\n`,
+  "day.yaml": "keep-counts: true\nhaproxy-cfg: day.cfg\n",
   "stickd.yaml": "name: clust\nlocalpeer: lb1\npair: [hits=total]\n",
 };
 
@@ -59,6 +65,16 @@ b.cfg:2: warning CLUSTER_SIZE_SMALL: total holds every node's keys, but its size
     expect(findings).toMatchObject([
       { severity: "warning", code: "CLUSTER_SIZE_SMALL", file: "b.cfg", line: 2 },
     ]);
+  });
+
+  test.for([
+    ["--keep-counts", ["EVICTION_LIFTS_TAG"]],
+    ["--forget-after 1d --haproxy-cfg day.cfg", []],
+    ["--config day.yaml", []],
+    ["--config day.yaml --no-keep-counts", ["COUNTS_NOT_KEPT"]],
+  ] as const)("learns from %s how serve runs", async ([args, codes], { scope }) => {
+    const { stdout } = await check(scope, `-f day.cfg -L lb1 --json ${args}`);
+    expect(JSON.parse(stdout).findings).toMatchObject(codes.map((code) => ({ code })));
   });
 
   test.for([

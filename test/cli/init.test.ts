@@ -25,15 +25,20 @@ async function haproxyCheck(version: Version, dir: string, file: string) {
 describe.concurrent("stickd init", () => {
   test.for([
     ...RECIPE_NAMES,
+    "bans --period 2h",
     "quota --limit 2147483647 --period 12d -L edge-2 --local-address *:1 --sidecar-address [::1]:2",
   ])("%s passes haproxy -c and stickd check", async (args, { scope }) => {
     const dir = await scope.tempDir();
     const file = join(dir, "haproxy.cfg");
-    await writeFile(file, await init(args));
+    const text = await init(args);
+    await writeFile(file, text);
     for (const version of VERSIONS) {
       expect(await haproxyCheck(version, dir, file)).toMatchObject({ exit: 0, stderr: "" });
     }
-    const { exit, stdout } = await runStickd(["check", "-f", file, "--json"]);
+    const advised = /`stickd (check .*?)`/.exec(text)![1].split(" ");
+    expect(advised.includes("--keep-counts")).toBe(/^quota|--period/.test(args));
+    const words = advised.map((word) => (word === "FILE" ? file : word));
+    const { exit, stdout } = await runStickd([...words, "--json"]);
     expect([exit, JSON.parse(stdout).findings]).toEqual([0, []]);
   });
 

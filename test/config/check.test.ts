@@ -58,6 +58,12 @@ const shards = (...taken: string[]) => ({
 });
 const MESH = "peers mesh\npeer lb1 127.0.0.1:10002\npeer lb2 127.0.0.1:10003";
 const WRITE_TO = "table copy type ip size 3m expire 1h store gpt0 write-to fleet/bans";
+const status = (text: string) => ({
+  [BANS]: `table bans type ip size 1\ntable stickd.status type string size 16 ${text}`,
+});
+const both = (text: string) => ({ ...local(`type ip ${text}`), ...cluster(`type ip ${text}`) });
+const DAILY = both("expire 2d store http_req_rate(1d)");
+const TAGGED = keys("ip store gpt0", "ip store gpt0");
 
 const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: string][]> = {
   KEY_MISMATCH: [
@@ -133,6 +139,51 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
   WRITE_TO_UNPAIRED: [
     [{ [BANS]: `table bans type ip size 1\n${WRITE_TO}` }, [9], "--pair fleet/bans=fleet/copy"],
   ],
+  TABLE_NOPURGE: [
+    [keys("ip nopurge", "ip"), [LOCAL], 'remove "nopurge"'],
+    [{ [BANS]: "table bans type ip size 1 nopurge store gpt0" }, [BANS], "even a clear"],
+    [status("expire 3s store gpt0 nopurge"), [9], "fleet/stickd.status has nopurge"],
+  ],
+  IN_TABLE_UNCLEARABLE: [
+    [
+      {
+        [BANS]: "table bans type ip size 1 store gpc0,gpt(2)",
+        14: "http-request deny if { src,in_table(fleet/bans) }",
+      },
+      [14],
+      "table_gpt(0,fleet/bans)",
+    ],
+    [{ 14: "http-request deny if { src,in_table(fleet/bans) }" }, [14], "table_gpt0(fleet/bans)"],
+    [
+      {
+        14: "acl a src,in_table(fleet/rate.clust)\nhttp-request deny if a\nhttp-request allow if !a",
+      },
+      [14],
+      "table_http_req_rate(fleet/rate.clust) gt 0",
+    ],
+    [
+      {
+        [BANS]: "table bans type ip size 1",
+        14: "http-request deny if { src,in_table(fleet/bans) }",
+      },
+      [14],
+      "store and set gpt0",
+    ],
+  ],
+  EVICTION_LIFTS_TAG: [
+    [TAGGED, [LOCAL], "http_req_cnt in it too, or give serve and check --haproxy-cfg"],
+    [keys("ip store gpt(2),gpc0", "ip"), [LOCAL], "stores gpt(2) and no counter"],
+  ],
+  COUNTS_NOT_KEPT: [
+    [DAILY, [LOCAL], "counts http_req_rate for 1d"],
+    [both("expire 61m store http_req_cnt"), [LOCAL], "--keep-counts"],
+    [both("store bytes_in_cnt"), [LOCAL], "without end"],
+  ],
+  STATUS_EXPIRE_LONG: [[status("expire 11s store gpt0"), [9], "an expire from 3s to 10s"]],
+  STATUS_TABLE_UNUSABLE: [
+    [status("store gpt0"), [9], "always reads 0"],
+    [status("expire 5s store gpc0"), [9], '"store gpt0"'],
+  ],
 };
 
 const SOUND: Record<string, Edits> = {
@@ -154,7 +205,17 @@ const SOUND: Record<string, Edits> = {
   "a tracked shared table": { 14: "http-request track-sc1 src table fleet/bans" },
   "stick match on a cluster table": { 14: "backend app\nstick match src table fleet/rate.clust" },
   "conn_cur with recv-only": keys("ip store conn_cur", "ip store conn_cur recv-only"),
-  "conn_cur and nopurge on a local table": keys("ip nopurge store conn_cur", "ip"),
+  "conn_cur on a local table": keys("ip store conn_cur", "ip"),
+  "nopurge and in_table where stickd is no peer": {
+    14: `http-request deny if { src,in_table(mesh/t) }\n${MESH}\ntable t type ip size 1 nopurge`,
+  },
+  "a short status table, read with in_table": {
+    ...status("expire 10s store gpt0"),
+    14: "http-request deny unless { str(nodes),in_table(fleet/stickd.status) }",
+  },
+  "a server in a local table": keys("ip store server_id", "ip"),
+  "counts that last as long as forget-after": both("expire 1h store http_req_cnt"),
+  "a short rate and a gpc in a lasting table": both("expire 1d store gpc0,http_req_rate(1h)"),
   "a local limit by converter": {
     [BACKSTOP]: "http-request deny if { src,table_http_req_rate(fleet/rate.local) gt 1 }",
   },
@@ -174,7 +235,7 @@ const SOUND: Record<string, Edits> = {
     [BACKSTOP]: "",
   },
   "a ban read from a cluster table": {
-    ...keys("ip store gpt0", "ip store gpt0"),
+    ...keys("ip store gpt0,conn_cnt", "ip store gpt0"),
     [TRACK]: "http-request deny if { src,table_gpt0(fleet/rate.clust) gt 0 }",
     [LIMIT]: "",
     [BACKSTOP]: "",
@@ -198,6 +259,28 @@ describe.for(Object.entries(FAULTS))("%s", ([code, cases]) => {
 
 test.for(Object.keys(SOUND))("nothing is found in %s", async (name, { scope }) => {
   expect((await check(scope, edited(SOUND[name]))).findings).toEqual([]);
+});
+
+test.for([
+  [DAILY, { keepCounts: true }, []],
+  [DAILY, { forgetAfterMs: 86_400_000 }, []],
+  [DAILY, { tables: [{ name: "rate.clust", keepCounts: true }] }, []],
+  [
+    DAILY,
+    { keepCounts: true, tables: [{ name: "rate.local", keepCounts: false }] },
+    ["COUNTS_NOT_KEPT"],
+  ],
+  [TAGGED, { tables: [{ name: "rate.local", size: 1024 }] }, []],
+  [TAGGED, { tables: [{ name: "rate.clust", size: 1024 }] }, ["EVICTION_LIFTS_TAG"]],
+  [
+    { [BANS]: "table bans type ip size 1 nopurge" },
+    { tables: [{ name: "bans", role: "ignored" }] },
+    [],
+  ],
+] as const)("stickd's settings decide case %#", async ([edits, settings, codes], { scope }) => {
+  const engine = { ...DEFAULT_ENGINE_OPTIONS, ...settings };
+  const { findings } = await check(scope, edited(edits), { engine });
+  expect(findings.map(({ code }) => code)).toEqual(codes);
 });
 
 test("a write-to pair has only its equal sizes against it", async ({ scope }) => {

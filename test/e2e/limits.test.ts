@@ -2,6 +2,7 @@
 import { Agent } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
+import { commands } from "../support/docs.js";
 import { startFleet, test, trio, VERSIONS } from "../support/index.js";
 import { Reader, recipe } from "./reader.js";
 
@@ -34,8 +35,10 @@ test.concurrent("a login limiter per IP, with its tables in backends", async ({ 
 
 test.concurrent("the quota of docs/recipes.md stops counting once spent", async ({ scope }) => {
   const { text, file } = recipe("Quota");
-  const reader = await Reader.start(scope, file, trio("3.0"));
+  const reader = await Reader.start(scope, file, trio("3.0"), text);
   const { fleet } = reader;
+  const [check, , show, clear] = commands(text);
+  await reader.command(check);
   const call = { headers: { "x-api-key": "abcd" } };
   const used = (table: string) => fleet.values(table, "abcd", "http_req_rate");
   const refusesAll = async () => {
@@ -55,8 +58,8 @@ test.concurrent("the quota of docs/recipes.md stops counting once spent", async 
   await scope.waitFor(() => used("fleet/quota.clust"), [10_000, 10_000, 10_000]);
   await refusesAll();
 
-  const [shown] = await reader.run(text);
-  expect(shown).toMatch(/10000.*lb1.*9975/s);
+  expect(await reader.command(show)).toMatch(/10000.*lb1.*9975/s);
+  await reader.command(clear);
   for (const node of fleet.nodes) await scope.waitFor(() => node.send(1, call), { 200: 1 });
 });
 

@@ -14,11 +14,14 @@ import { assignRoles, type CheckedTable } from "./roles.js";
 import { checkRules } from "./rules.js";
 import { checkSections } from "./sections.js";
 import { checkTables } from "./tables.js";
+import { checkWritten } from "./written.js";
 
 export interface CheckOptions extends ReadOptions {
   readonly engine: EngineOptions;
   /** Names and patterns, as wire text, of the peers that are not HAProxy nodes. */
   readonly sidecars: readonly string[];
+  /** Whether `serve` is given `--haproxy-cfg`. */
+  readonly readsHaproxyCfg?: boolean;
 }
 
 export interface Report {
@@ -45,9 +48,16 @@ const READER_FIXES: Readonly<Record<ErrorCode | WarningCode, string>> = {
   CFG_WARNING_DIRECTIVE: "do what the file's own warning says",
 };
 
-function checkConfig(config: HaproxyConfig, { engine, sidecars }: CheckOptions): Report {
+function checkConfig(config: HaproxyConfig, options: CheckOptions): Report {
+  const { engine, sidecars, readsHaproxyCfg = false } = options;
   const tables = assignRoles(config, engine);
   const isSidecar = (name: string): boolean => sidecars.some((each) => matchesPattern(each, name));
+  const served = new Set<string | undefined>(
+    config.sections
+      .filter(({ peers }) => peers.some(({ name, isLocal }) => !isLocal && isSidecar(name)))
+      .map(({ name }) => name),
+  );
+  const reached = tables.filter(({ isReplicated, peers }) => isReplicated && served.has(peers));
   const all = [
     ...config.warnings.map(({ code, file, line, message }): Finding => {
       return { severity: "warning", code, file, line, message, fix: READER_FIXES[code] };
@@ -55,6 +65,7 @@ function checkConfig(config: HaproxyConfig, { engine, sidecars }: CheckOptions):
     ...checkSections(config, tables, isSidecar),
     ...checkTables(tables),
     ...checkRules(config.uses, tables),
+    ...checkWritten(reached, config.uses, { forgetAfterMs: engine.forgetAfterMs, readsHaproxyCfg }),
   ];
   // One rule can reach a table by several routes.
   const findings = [...new Map(all.map((each) => [JSON.stringify(each), each])).values()];

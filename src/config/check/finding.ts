@@ -21,6 +21,12 @@ export const SEVERITIES = {
   NO_SIDECAR: "warning",
   SIDECAR_LISTED_TWICE: "warning",
   WRITE_TO_UNPAIRED: "warning",
+  TABLE_NOPURGE: "warning",
+  IN_TABLE_UNCLEARABLE: "warning",
+  EVICTION_LIFTS_TAG: "warning",
+  COUNTS_NOT_KEPT: "warning",
+  STATUS_EXPIRE_LONG: "warning",
+  STATUS_TABLE_UNUSABLE: "warning",
 } as const satisfies Record<string, Severity>;
 
 type CheckCode = keyof typeof SEVERITIES;

@@ -8,6 +8,8 @@ export interface CheckedTable extends ConfigTable, Assignment {
   readonly label: string;
   /** If false, stickd never sees the table, and `role` is the one that it would get. */
   readonly isReplicated: boolean;
+  /** What stickd's own settings say of it. */
+  readonly settings: ReturnType<Roles["settingsOf"]>;
 }
 
 function surveyed(tables: readonly ConfigTable[], options: EngineOptions): Roles {
@@ -25,8 +27,9 @@ export function assignRoles(config: HaproxyConfig, options: EngineOptions): Chec
   const intended = surveyed(config.tables, options);
   return config.tables.map((table) => {
     const isReplicated = replicated.has(table);
-    const assignment = (isReplicated ? actual : intended).roleOf(table.name);
-    return { ...table, ...assignment, label: escapeText(table.id), isReplicated };
+    const roles = isReplicated ? actual : intended;
+    const [assignment, settings] = [roles.roleOf(table.name), roles.settingsOf(table.name)];
+    return { ...table, ...assignment, label: escapeText(table.id), isReplicated, settings };
   });
 }
 

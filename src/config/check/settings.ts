@@ -1,5 +1,5 @@
 /**
- * The settings that decide roles, from the sources that `serve` reads and in its order. The rest,
+ * The settings that findings depend on, from the sources that `serve` reads and in its order. The rest,
  * such as the bind and the certificates, need not be right on the machine that runs a check.
  */
 import { engineOptions } from "../engine-options.js";
@@ -18,19 +18,20 @@ export async function loadCheckOptions(
 ): Promise<CheckOptions> {
   const file = config ?? (env.STICKD_CONFIG?.trim() || undefined);
   const defaults = defaultSource().values as Values;
-  const { name, localpeer, pair, suffixes, tables } = {
+  const { name, localpeer, pair, suffixes, tables, forgetAfter, keepCounts, haproxyCfg } = {
     ...defaults,
     ...(file === undefined ? {} : (await yamlSource(file)).values),
     // Unknown variables are for `serve` to mention.
     ...environmentSource(env, () => undefined).values,
     ...flagSource(flags).values,
   };
-  const values = { ...defaults, pair, suffixes, tables };
+  const values = { ...defaults, pair, suffixes, tables, forgetAfter, keepCounts };
   const conflict = findConflict(values);
   if (conflict) throw new SettingsError(conflict.message);
   return {
     engine: engineOptions(values),
     sidecars: [DEFAULT_SIDECARS, name],
+    readsHaproxyCfg: haproxyCfg.length > 0,
     localPeer: localpeer && Buffer.from(localpeer, "latin1").toString(),
     env,
   };
