@@ -34,6 +34,7 @@ export const IS_EMPTYING = 2;
 // The flags of POSITIONS.
 export const IS_OWED_RESTORE = 1;
 export const IS_IN_STEP = 2;
+export const HAS_WRITE_TIMES = 4;
 
 /** How far a time may lie from its batch's. */
 export const MAX_SPAN_MS = 2 * FOREVER_MS;

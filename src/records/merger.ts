@@ -8,7 +8,7 @@ import * as Type from "./format.js";
 import { RecordReader } from "./reader.js";
 import type { Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
-import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet/fleet.js";
+import { KEPT, SELF, type FleetNode } from "../sync/fleet/fleet.js";
 import { isSameList } from "../sync/fleet/table-lists.js";
 import type { Order } from "../sync/merge/eraser.js";
 import type { KeySlice } from "../table/key-index.js";
@@ -104,21 +104,22 @@ export class Merger {
     const node = this.engine.context.fleet.withId(nodeId);
     // The node's own sidecar has applied our clears, whatever its clock said at the time.
     const isFirstHand = node !== undefined && from.nodeNames.has(node.name);
-    if (
-      nodeId === FORGOTTEN ||
-      this.isCleared(reader, from, isFirstHand ? Infinity : version, nowMs)
-    )
-      return;
+    if (this.isCleared(reader, from, isFirstHand ? Infinity : version, nowMs)) return;
+    // What was kept since we joined, we have kept too.
+    if (nodeId === KEPT && version >= this.host.joinedAt) return;
     if (node && !isFirstHand && version < this.host.forgottenAt(node.name)) return;
 
     const holding = parts.holdingOf(nodeId);
     let part = key === NONE ? NONE : parts.find(key, nodeId);
     const isNewKey = key === NONE;
+    const isNewPart = part === NONE;
     if (part === NONE) {
       if (endMs <= nowMs) return;
       part = table.addPart(key, holding, nowMs);
       key = parts.keyOf(part);
       if (node && this.isMissed(reader, node, from, version, nowMs)) this.behind.add(node);
+    } else if (nodeId === KEPT) {
+      if (!parts.hasLess(part, NONE)) return;
     } else if (
       node?.isConnected &&
       parts.hasLess(part, NONE) &&
@@ -143,7 +144,12 @@ export class Merger {
     const isNews =
       isNewKey || !reader.isSameAs(part) || Math.abs(endMs - table.endOf(key)) > SAME_END_MS;
     if (!isNews) endMs = Math.min(endMs, table.endOf(key));
+    const { turnover } = table;
+    const mayBeLost = table.keepsCounts && isFirstHand && !isNewPart && from.isInStep(nowMs);
+    if (mayBeLost && endMs > parts.endOf(part) && turnover.kept.hasBegunAgain(part, false, nowMs))
+      turnover.keep(part, nowMs);
     reader.copyTo(part);
+    if (isNewPart && node && nowMs < node.keptUntilMs) turnover.giveBack(part, nowMs);
     // These may be the very counts that wait for our verdict.
     if (node?.isConnected) this.linkOf(node)?.resync.evidence.ruleOutAdding();
     if (node && !node.isConnected) holding.isRelayed = true;
@@ -212,7 +218,7 @@ export class Merger {
     const isSameMark = mark === (row === NONE ? EMPTY : table.marks.ofRow(row));
     if (row === NONE) {
       if (endMs <= nowMs) return;
-      row = table.insert();
+      row = table.insert(nowMs);
       if (mark !== EMPTY) beginEntry(table, reader.currentKey, true, nodeId, context);
     } else {
       const laterMs = endMs - table.ends.get(row);

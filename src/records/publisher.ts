@@ -6,7 +6,7 @@ import { RecordWriter } from "./writer.js";
 import type { Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
 import type { TableHandle } from "../sync/index.js";
-import type { FleetNode } from "../sync/fleet/fleet.js";
+import { KEPT, type FleetNode } from "../sync/fleet/fleet.js";
 import type { SharedTable } from "../sync/store/shared-table.js";
 import type { SummedTable } from "../sync/store/summed-table.js";
 import { isSameList, type TableList } from "../sync/fleet/table-lists.js";
@@ -168,7 +168,10 @@ export class Publisher {
       held.delete(part);
       if (parts.rows.isUsed(part)) this.part(table, part);
     }
-    return drain(this.cursors, parts.changes, TURN_ROWS, (part) => this.part(table, part));
+    return drain(this.cursors, parts.changes, TURN_ROWS, (part) => {
+      // Each sidecar keeps counts by itself. Only one that joins needs another's.
+      if (parts.nodeOf(part) !== KEPT) this.part(table, part);
+    });
   }
 
   /**
@@ -230,8 +233,13 @@ export class Publisher {
     if (tags.channels.every((channel) => tags.setLength(key, channel) === 0)) return;
     let last = parts.firstOf(key);
     for (let part = last; part !== NONE; part = parts.after(part)) {
-      if (this.mustWait(table, part)) continue;
-      if (this.mustWait(table, last) || parts.endOf(part) > parts.endOf(last)) last = part;
+      if (this.mustWait(table, part) || parts.nodeOf(part) === KEPT) continue;
+      if (
+        this.mustWait(table, last) ||
+        parts.nodeOf(last) === KEPT ||
+        parts.endOf(part) > parts.endOf(last)
+      )
+        last = part;
     }
     this.writer.part(table, last);
     this.writer.tags(table, key);

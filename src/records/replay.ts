@@ -8,7 +8,7 @@ import { RecordReader } from "./reader.js";
 import { MAX_PEER_NAME_BYTES, MAX_TABLES_PER_PEER } from "../protocol/limits.js";
 import { MAX_TABLES, type Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
-import { FORGOTTEN } from "../sync/fleet/fleet.js";
+import { KEPT } from "../sync/fleet/fleet.js";
 import { Positions } from "../sync/fleet/positions.js";
 import { addUnknownPast } from "../sync/merge/pasts.js";
 import { markOfTag, placeOf } from "../sync/values/marks.js";
@@ -88,6 +88,8 @@ export class Replay {
       while (table.nextDueMs <= nowMs) table.maintain(nowMs, STEPS);
     }
     engine.survey(nowMs);
+    engine.catalog.followLists();
+    for (const { arrivals } of engine.catalog.tables) arrivals.take();
     engine.catalog.maxTables = MAX_TABLES;
   }
 
@@ -121,7 +123,7 @@ export class Replay {
     const { parts } = table;
     const key = reader.findKey() || table.index.insert();
     const nodeId = reader.nodeIdOf(reader.word());
-    if (nodeId === FORGOTTEN) throw new RecordError("a part belongs to no node");
+    if (nodeId === KEPT && this.isFormat1) throw new RecordError("a part belongs to no node");
     const endMs = reader.time();
     const part = parts.find(key, nodeId) || parts.insert(key, nodeId);
     parts.commit(part, parts.holdingOf(nodeId), endMs, reader.baseMs);
@@ -270,11 +272,14 @@ export class Replay {
     const positions = known ?? new Positions(0);
     positions.acked = this.stamp(reader);
     positions.cleared = this.stamp(reader);
-    const flags = reader.word(Type.IS_OWED_RESTORE | Type.IS_IN_STEP);
+    const flags = reader.word(Type.IS_OWED_RESTORE | Type.IS_IN_STEP | Type.HAS_WRITE_TIMES);
     positions.isOwedRestore = (flags & Type.IS_OWED_RESTORE) !== 0;
     positions.ackedMs = reader.pastTime();
     positions.lostMs = reader.pastTime();
     positions.heardMs = reader.pastTime();
+    const hasWriteTimes = (flags & Type.HAS_WRITE_TIMES) !== 0;
+    positions.sentMs = positions.sendingMs = hasWriteTimes ? reader.pastTime() : -Infinity;
+    positions.restoredMs = hasWriteTimes ? reader.pastTime() : -Infinity;
     if (flags & Type.IS_IN_STEP) positions.heardMs = Infinity;
     if (!known) fleet.remember(name, positions);
   }

@@ -5,7 +5,7 @@ import type { Positions } from "../sync/fleet/positions.js";
 import type { Table } from "../sync/store/catalog.js";
 import type { Clears } from "../sync/store/clears.js";
 import type { Context, TableIdentity } from "../sync/store/context.js";
-import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet/fleet.js";
+import { FORGOTTEN, KEPT, SELF, type FleetNode } from "../sync/fleet/fleet.js";
 import { fieldsOf, type Cell, type Layout } from "../sync/values/layout.js";
 import type { SharedTable } from "../sync/store/shared-table.js";
 import type { SummedTable } from "../sync/store/summed-table.js";
@@ -194,16 +194,20 @@ export class RecordWriter {
   /** By name, since the node may have been forgotten. */
   positions(name: string, positions: Positions): void {
     const { out } = this;
-    const { acked, cleared, ackedMs, lostMs, heardMs, isOwedRestore } = positions;
+    const { acked, cleared, ackedMs, lostMs, heardMs, sentMs, restoredMs, isOwedRestore } =
+      positions;
     this.enterBatch();
     this.type(Type.POSITIONS);
     out.text(name, ROOM);
     out.signed(acked);
     out.signed(cleared);
+    const writeTimes = Math.max(sentMs, restoredMs) > -Infinity ? [sentMs, restoredMs] : [];
     out.word(
-      (isOwedRestore ? Type.IS_OWED_RESTORE : 0) | (heardMs === Infinity ? Type.IS_IN_STEP : 0),
+      (isOwedRestore ? Type.IS_OWED_RESTORE : 0) |
+        (heardMs === Infinity ? Type.IS_IN_STEP : 0) |
+        (writeTimes.length > 0 ? Type.HAS_WRITE_TIMES : 0),
     );
-    for (const atMs of [ackedMs, lostMs, heardMs]) this.time(atMs);
+    for (const atMs of [ackedMs, lostMs, heardMs, ...writeTimes]) this.time(atMs);
   }
 
   forget(node: FleetNode): void {
@@ -333,7 +337,7 @@ export class RecordWriter {
   private partHead(type: number, table: SummedTable, part: number): boolean {
     this.enter(table);
     const nodeId = this.mention(table.parts.nodeOf(part));
-    if (nodeId === FORGOTTEN) return false;
+    if (nodeId === FORGOTTEN && table.parts.nodeOf(part) !== KEPT) return false;
     if (type === Type.PART) this.version(table.parts.versions.get(part));
     this.keyed(type, table, table.parts.keyOf(part));
     this.out.word(nodeId);

@@ -4,11 +4,12 @@
  */
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import { randomSeed } from "../table/hash.js";
-import { hasTooLongLists, leastMissed, trimLists } from "./store/absentees.js";
+import { hasTooLongLists, leastMissed, retireAbsent, trimLists } from "./store/absentees.js";
 import { Catalog, type Table } from "./store/catalog.js";
 import type { Context } from "./store/context.js";
 import { FIRST_OFFSET_MS } from "./fleet/clock.js";
 import { adopt } from "./merge/adoption.js";
+import { endTimedTags } from "./merge/changes.js";
 import { heldByAnyone } from "./merge/pasts.js";
 import { Eraser } from "./merge/eraser.js";
 import { Fleet, REMEMBERED_MS, type FleetNode } from "./fleet/fleet.js";
@@ -50,6 +51,7 @@ export class Engine implements LinkHost {
   private foundMismatches: readonly Mismatch[] = [];
   private hasNewLists = false;
   private turn = 0;
+  private slicedMs = Infinity;
   private readonly seenEvictions = new WeakMap<object, number>();
 
   constructor(
@@ -73,7 +75,9 @@ export class Engine implements LinkHost {
       seed: randomSeed(random),
       clock: { offsetMs: FIRST_OFFSET_MS },
     };
-    this.catalog = new Catalog(options, this.context, this.notify);
+    this.catalog = new Catalog(options, this.context, this.notify, (table, part, nowMs) =>
+      endTimedTags(table, part, this.context, nowMs),
+    );
     this.statusTable = new StatusTable(this.context.fleet, this.notify);
     this.eraser = new Eraser(this.catalog, this.context);
   }
@@ -129,6 +133,7 @@ export class Engine implements LinkHost {
     let nextMs = this.eraser.isBusy ? nowMs : this.housekeepingMs;
     // So that a turn costs no more for the tables of every node in which nothing happens.
     const busy = tables.filter((table) => table.isBusy(nowMs));
+    this.noteArrivals(nowMs);
     this.catalog.listener?.changed(tables, nowMs);
     for (const link of links) {
       // A listener keeps the state somewhere, and acknowledges once that is done.
@@ -196,9 +201,33 @@ export class Engine implements LinkHost {
     this.tell({ level: "info", code: "NODE_FORGOTTEN", message: "absent node forgotten", fields });
   }
 
+  private warnOfCounts({ id, name: peer }: FleetNode, nowMs: number): void {
+    const table = this.catalog.tables.find(
+      (own) => own.kind === "summed" && own.turnover.hasCounts(id, nowMs),
+    );
+    if (!table) return;
+    this.notify({
+      level: "warn",
+      code: "COUNTS_FORGOTTEN",
+      message: "a forgotten node's counts leave the sums before they expire: see --keep-counts",
+      fields: { peer, table: table.identity.name },
+    });
+  }
+
+  /** A row that is older than its arrival has not been sent to the nodes that had all of its time. */
+  private noteArrivals(nowMs: number): void {
+    let touchedMs = Infinity;
+    for (const { arrivals } of this.catalog.tables)
+      touchedMs = Math.min(touchedMs, arrivals.take());
+    if (touchedMs < this.slicedMs)
+      for (const node of this.context.fleet.nodes) node.positions.owe(touchedMs);
+    this.slicedMs = nowMs;
+  }
+
   private displaceNode(nowMs: number): void {
     const node = leastMissed(this.context.fleet, this.catalog);
     if (!node) return;
+    this.warnOfCounts(node, nowMs);
     this.forget(node, nowMs);
     this.notify({
       level: "warn",
@@ -225,12 +254,12 @@ export class Engine implements LinkHost {
   private reclaim(nowMs: number): void {
     const { fleet } = this.context;
     const { catalog } = this;
-    const overdue = [...fleet.nodes].filter(
-      ({ absentSinceMs = Infinity, isElsewhere }) =>
-        nowMs >= absentSinceMs + this.options.forgetAfterMs && !isElsewhere,
-    );
-    for (const node of overdue) this.remove(node);
-    if (overdue.length > 0) this.survey(nowMs);
+    const retired = retireAbsent(fleet, catalog, this.options.forgetAfterMs, nowMs);
+    for (const node of retired) {
+      this.warnOfCounts(node, nowMs);
+      this.remove(node);
+    }
+    if (retired.length > 0) this.survey(nowMs);
     for (const [name, { lostMs }] of fleet.forgotten) {
       if (nowMs >= lostMs + this.options.forgetAfterMs + REMEMBERED_MS)
         fleet.forgotten.delete(name);
@@ -257,15 +286,16 @@ export class Engine implements LinkHost {
     fleet.startMs = Math.min(fleet.startMs, nowMs);
     this.housekeepingMs = nowMs + HOUSEKEEPING_MS;
     this.throttle.advance(nowMs);
+    catalog.followLists();
     this.statusTable.publish(this.links, nowMs);
     this.eraser.prune(nowMs, PRUNED_RECORDS);
+    releaseMemory(catalog.tables, this.options.maxMemoryBytes, nowMs);
     let isHeld: ReturnType<typeof heldByAnyone> | undefined;
     for (const table of catalog.tables) {
       if (table.history.rows.count > 0) {
         isHeld ??= heldByAnyone(fleet, this.context.clock.offsetMs);
         table.history.prune(isHeld, PRUNED_RECORDS);
       }
-      releaseMemory(table);
       if (table.evictions === (this.seenEvictions.get(table) ?? 0)) continue;
       this.seenEvictions.set(table, table.evictions);
       this.notify(evictionNotice(table, this.options));
@@ -275,13 +305,13 @@ export class Engine implements LinkHost {
   }
 }
 
-function evictionNotice({ identity, mayGrow, maxEntries }: Table, options: EngineOptions): Notice {
+function evictionNotice({ identity, room, maxEntries }: Table, options: EngineOptions): Notice {
   const [table, level] = [identity.name, "warn"] as const;
-  if (mayGrow) {
-    const message = "table is at its cap: entries nearest their end are evicted";
+  if (room.rows === Infinity) {
+    const message = "table is at its cap: the lightest entries are evicted";
     return { level, code: "TABLE_FULL", message, fields: { table, maxEntries } };
   }
-  const message = "the tables are at their limit on memory: entries nearest their end are evicted";
+  const message = "the tables are at their limit on memory: the lightest entries are evicted";
   return {
     level,
     code: "MEMORY_FULL",

@@ -13,6 +13,32 @@ export class Bitset {
     return copy;
   }
 
+  /** Returns how many members it has afterwards. */
+  addAll(other: Bitset): number {
+    if (other.words.length > this.words.length) this.widen(other.words.length);
+    let count = 0;
+    for (let at = 0; at < this.words.length; at++)
+      count += bitsIn((this.words[at] |= other.wordAt(at)));
+    return count;
+  }
+
+  /** About every `step`th member. */
+  everyNth(step: number): number[] {
+    const members: number[] = [];
+    for (let at = 0, passed = 0; at < this.words.length; at++) {
+      passed += bitsIn(this.words[at]);
+      if (passed < step) continue;
+      members.push(this.firstFrom(32 * at));
+      passed = 0;
+    }
+    return members;
+  }
+
+  /** The members from `32 * at` on, as bits. */
+  wordAt(at: number): number {
+    return at < this.words.length ? this.words[at] : 0;
+  }
+
   /** The lowest member that is not below `row`, or -1. */
   firstFrom(row: number): number {
     const { words } = this;
@@ -30,11 +56,7 @@ export class Bitset {
 
   add(row: number): void {
     const at = row >>> 5;
-    if (at >= this.words.length) {
-      const grown = new Int32Array(2 * at + 8);
-      grown.set(this.words);
-      this.words = grown;
-    }
+    if (at >= this.words.length) this.widen(2 * at + 8);
     this.words[at] |= 1 << row;
   }
 
@@ -42,4 +64,16 @@ export class Bitset {
     const at = row >>> 5;
     if (at < this.words.length) this.words[at] &= ~(1 << row);
   }
+
+  private widen(length: number): void {
+    const grown = new Int32Array(length);
+    grown.set(this.words);
+    this.words = grown;
+  }
+}
+
+function bitsIn(word: number): number {
+  const pairs = word - ((word >>> 1) & 0x5555_5555);
+  const nibbles = (pairs & 0x3333_3333) + ((pairs >>> 2) & 0x3333_3333);
+  return Math.imul((nibbles + (nibbles >>> 4)) & 0x0f0f_0f0f, 0x0101_0101) >>> 24;
 }

@@ -61,11 +61,10 @@ export class Deadlines {
     const at = this.rows.get(row, this.place) - 1;
     if (at < 0) return;
     this.rows.set(row, this.place, 0);
-    if (--this.size === 0 && this.times.length > FIRST_SIZE) this.resize();
-    if (at === this.size) return;
-    const timeMs = this.times[this.size];
-    if (timeMs < this.times[at]) this.rise(at, this.members[this.size], timeMs);
-    else this.sink(at, this.members[this.size], timeMs);
+    const timeMs = this.times[--this.size];
+    if (at < this.size && timeMs < this.times[at]) this.rise(at, this.members[this.size], timeMs);
+    else if (at < this.size) this.sink(at, this.members[this.size], timeMs);
+    if (this.times.length > Math.max(FIRST_SIZE, 16 * this.size)) this.resize();
   }
 
   /**
@@ -92,6 +91,16 @@ export class Deadlines {
       this.sink(0, row, this.get(row));
     }
     return best;
+  }
+
+  has(row: number): boolean {
+    const place = row < this.rows.end ? this.rows.get(row, this.place) : 0;
+    return place > 0 && place <= this.size && this.members[place - 1] === row;
+  }
+
+  /** The members, in no order, from 0 to `size`. */
+  at(place: number): number {
+    return this.members[place];
   }
 
   /** The row that is cheapest to remove, of a heap that is not empty. */

@@ -165,7 +165,8 @@ export class KeyIndex {
       this.rows.outsideBytes += tail.byteLength + TAIL_OVERHEAD_BYTES;
     }
     const segment = this.hash >>> (32 - SEGMENT_BITS);
-    if (++this.loads[segment] > (this.segments[segment].length / 2) * MAX_LOAD) this.grow(segment);
+    const { length } = this.segments[segment];
+    if (++this.loads[segment] > (length / 2) * MAX_LOAD) this.resize(segment, 2 * length);
     place(this.segments[segment], this.hash, row);
     return row;
   }
@@ -194,8 +195,8 @@ export class KeyIndex {
       hole = at;
     }
     slots[hole + 1] = NONE;
-    if (--this.loads[segment] === 0 && slots.length > 2 * FIRST_SLOTS)
-      this.segments[segment] = EMPTY_SEGMENT;
+    if (16 * --this.loads[segment] < slots.length && slots.length > 2 * FIRST_SLOTS)
+      this.resize(segment, slots.length / 2);
     this.rows.free(row);
   }
 
@@ -293,9 +294,9 @@ export class KeyIndex {
     this.bytesView = new DataView(this.bytes.buffer);
   }
 
-  private grow(segment: number): void {
+  private resize(segment: number, length: number): void {
     const old = this.segments[segment];
-    const slots = new Int32Array(Math.max(2 * FIRST_SLOTS, 2 * old.length));
+    const slots = new Int32Array(Math.max(2 * FIRST_SLOTS, length));
     for (let at = 0; at < old.length; at += 2) {
       if (old[at + 1] !== NONE) place(slots, old[at], old[at + 1]);
     }

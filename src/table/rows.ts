@@ -2,6 +2,9 @@
  * Fixed-width rows in pages of typed arrays. A row is a number and never moves; a column is an
  * offset. Growth adds a page, so it never stalls. Indexes, logs and heaps keep their links in columns
  * of the row they describe, so that one update touches one place in memory.
+ *
+ * The system gives a page memory only where it is written to. So a page that is mostly free gives
+ * memory back by being copied, without its empty blocks.
  */
 import { Bitset } from "./bitset.js";
 
@@ -10,6 +13,15 @@ export const NONE = 0;
 
 /** Large, so that the pages' own objects stay in the processor's cache. */
 const PAGE_WORDS = 1 << 20;
+
+/** A block is the rows of one word of a `Bitset`. */
+const BLOCK_ROWS = 32;
+
+/** Less is not worth a copy. */
+const MIN_RELEASE_BYTES = 32 << 10;
+
+/** Stands in for every page that has no row. Never written. */
+const BLANK_PAGE = new Uint32Array(PAGE_WORDS);
 
 export class Rows {
   /** Rows in use. */
@@ -29,7 +41,11 @@ export class Rows {
   private gap = -1;
   /** Keeps the compiler from dropping the reads of `warm`. */
   private warmed = 0;
-  private firstFree = NONE;
+  /** Blocks that have a free row below `end`. One that has been given back since may still be here. */
+  private open: number[] = [];
+  /** Blocks whose memory was given back, as a stack and as a set. */
+  private spare: number[] = [];
+  private isSpare = new Bitset();
   private readonly used = new Bitset();
 
   /** Adds a column of 32-bit words, all 0. It can be used after `applyColumns`. */
@@ -59,48 +75,52 @@ export class Rows {
     this.mask = (1 << this.shift) - 1;
     this.dropPages();
     for (let row = 0; row < this.end && old.stride > 0; row++) {
+      if (row !== NONE && !this.used.has(row)) continue;
       const page = old.pages[row >>> old.shift];
       const from = (row & old.mask) * old.stride;
       for (let i = 0; i < old.stride; i++) this.set(row, i, page[from + i]);
     }
   }
 
+  /** How many rows take memory, used or not. */
+  get held(): number {
+    return this.end - 1 - BLOCK_ROWS * this.spare.length;
+  }
+
   get sizeBytes(): number {
-    return this.end * this.stride * 4 + this.outsideBytes;
+    return (this.held + 1) * this.stride * 4 + this.outsideBytes;
   }
 
   /** Returns a row of zeros. */
   allocate(): number {
-    let row = this.firstFree;
-    if (row === NONE) {
-      row = this.end++;
-      if (row === this.capacity) this.grow();
-    } else {
-      this.firstFree = this.get(row, 0);
-      for (let i = 0; i < this.stride; i++) this.set(row, i, 0);
-    }
+    let row = this.end;
+    if (this.count < row - 1) row = this.reuse();
+    else if (this.end++ === this.capacity) this.grow();
     this.used.add(row);
     this.count++;
     return row;
   }
 
   free(row: number): void {
+    const block = row >>> 5;
+    if (this.freeIn(block) === 0) this.open.push(block);
     this.used.delete(row);
-    this.set(row, 0, this.firstFree);
-    this.firstFree = row;
     this.count--;
   }
 
-  /** Whether the next `allocate` takes no new memory. */
-  get hasFreeRow(): boolean {
-    return this.firstFree !== NONE;
+  /** Gives back the memory of empty blocks, in one page at most besides those that are all empty. */
+  release(): void {
+    if (this.count === 0 && this.end > 1) {
+      this.end = 1;
+      [this.open, this.spare, this.isSpare] = [[], [], new Bitset()];
+      this.dropPages();
+    }
+    if (4 * this.count >= 3 * this.held) return;
+    for (let at = this.words.length - 1; at >= 0; at--) if (this.releasePage(at)) return;
   }
 
-  releaseIfEmpty(): void {
-    if (this.count > 0 || this.end === 1) return;
-    this.end = 1;
-    this.firstFree = NONE;
-    this.dropPages();
+  copy(from: number, to: number): void {
+    for (let i = 0; i < this.stride; i++) this.set(to, i, this.get(from, i));
   }
 
   isUsed(row: number): boolean {
@@ -151,6 +171,68 @@ export class Rows {
     this.times[row >>> this.shift][((row & this.mask) * this.stride + column) >>> 1] = value;
   }
 
+  /** The block's free rows below `end`, as bits. */
+  private freeIn(block: number): number {
+    const rows = this.end - BLOCK_ROWS * block;
+    const existing = rows >= BLOCK_ROWS ? -1 : (1 << rows) - 1;
+    return ~this.used.wordAt(block) & existing & (block === 0 ? ~1 : -1);
+  }
+
+  private reuse(): number {
+    const { open } = this;
+    let block = open.pop();
+    while (block !== undefined && (this.isSpare.has(block) || this.freeIn(block) === 0))
+      block = open.pop();
+    if (block === undefined) {
+      block = this.spare.pop() ?? 0;
+      this.isSpare.delete(block);
+      const at = (BLOCK_ROWS * block) >>> this.shift;
+      if (this.words[at] === BLANK_PAGE)
+        this.setPage(at, new Uint32Array(this.stride << this.shift));
+    }
+    const free = this.freeIn(block);
+    if ((free & (free - 1)) !== 0) open.push(block);
+    const row = BLOCK_ROWS * block + 31 - Math.clz32(free & -free);
+    const page = this.pageOf(row);
+    for (let i = 0, start = this.startOf(row); i < this.stride; i++) page[start + i] = 0;
+    return row;
+  }
+
+  /** Returns whether that took a copy. */
+  private releasePage(at: number): boolean {
+    const old = this.words[at];
+    if (old === BLANK_PAGE) return false;
+    const first = (at << this.shift) >>> 5;
+    const end = Math.min((at + 1) << this.shift, this.end + BLOCK_ROWS - 1) >>> 5;
+    const empty: number[] = [];
+    const kept: number[] = [];
+    for (let block = first; block < end; block++) {
+      if (!this.isSpare.has(block)) (this.freeIn(block) === -1 ? empty : kept).push(block);
+    }
+    const blockWords = BLOCK_ROWS * this.stride;
+    const isLast = at === this.words.length - 1;
+    const needsCopy = kept.length > 0 || isLast;
+    const isWorthIt =
+      4 * empty.length * blockWords >= MIN_RELEASE_BYTES && 3 * empty.length >= kept.length;
+    if (needsCopy && !isWorthIt) return false;
+    const page = needsCopy ? new Uint32Array(old.length) : BLANK_PAGE;
+    for (const block of kept) {
+      const start = (block - first) * blockWords;
+      page.set(old.subarray(start, start + blockWords), start);
+    }
+    this.setPage(at, page);
+    for (const block of empty.reverse()) {
+      this.isSpare.add(block);
+      this.spare.push(block);
+    }
+    return needsCopy;
+  }
+
+  private setPage(at: number, page: Uint32Array): void {
+    this.words[at] = page;
+    this.times[at] = new Float64Array(page.buffer);
+  }
+
   /** Leaves blank pages for the rows up to `end`. */
   private dropPages(): void {
     this.words = [];
@@ -166,8 +248,7 @@ export class Rows {
     const page = new Uint32Array(this.stride * rows);
     const at = isFirst ? 0 : this.words.length;
     if (isFirst && this.capacity > 0) page.set(this.words[0]);
-    this.words[at] = page;
-    this.times[at] = new Float64Array(page.buffer);
+    this.setPage(at, page);
     this.capacity = isFirst ? rows : this.capacity + rows;
   }
 }

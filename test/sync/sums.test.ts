@@ -153,7 +153,7 @@ describe("caps", () => {
     nodes[0].track(LOCAL, "k", { gpc0: 1 });
     nodes[1].track(LOCAL, "k", { gpc0: 10 });
     wait();
-    for (let key = 0; key < 50; key++) nodes[1].track(LOCAL, `${key}`, { gpc0: 1 });
+    for (let key = 0; key < 50; key++) nodes[1].track(LOCAL, `${key}`, { gpc0: 20 });
     wait();
     expect(readings("gpc0")).toEqual([1, 1]);
   });

@@ -90,10 +90,11 @@ export class TableCommands {
       );
     }
     const expireMs = Math.min(ttlMs ?? Infinity, named.expireMs);
+    const isTimed = ttlMs !== undefined;
     const nowMs = this.running.now();
-    const mark = door.set(table, key, values, expireMs, nowMs);
-    // A node's part may outlast ours, and a tag stays for as long as its key does.
-    const isSum = table.kind === "summed" && view.reader.find(key);
+    const mark = door.set(table, key, values, { expireMs, isTimed }, nowMs);
+    // A node's part may outlast ours, and a tag without a lifetime stays as long as its key does.
+    const isSum = table.kind === "summed" && !isTimed && view.reader.find(key);
     const life = { expireMs: isSum ? view.entry(nowMs).expireMs : expireMs };
     return { ...(await this.outcome(mark)), ...life };
   }

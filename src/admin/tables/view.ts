@@ -56,10 +56,12 @@ const ORDERS: Record<Filter["operator"], readonly number[]> = {
 
 /** In place of a peer's name. Neither can be one, since a name has no space. */
 export const OPERATOR_NAME = "(an operator)";
+export const KEPT_NAME = "(kept counts)";
 const FORGOTTEN_NAME = "(a forgotten node)";
 
 export function authorName(author: Author): string {
   if (typeof author !== "string") return escapeWord(author.name);
+  if (author === "kept") return KEPT_NAME;
   return author === "operator" ? OPERATOR_NAME : FORGOTTEN_NAME;
 }
 
@@ -129,7 +131,8 @@ export class TableView {
     this.reader.eachPart((values, author, endMs) => {
       const data = dataOf(values, columns, nowMs);
       // An empty part of our own only keeps the key alive.
-      if (author === "operator" && !Object.values(data).some(Boolean)) return;
+      if ((author === "operator" || author === "kept") && !Object.values(data).some(Boolean))
+        return;
       views.push({ peer: authorName(author), expireMs: remaining(endMs, nowMs), data });
     });
     return views.sort((a, b) => (a.peer < b.peer ? -1 : 1));

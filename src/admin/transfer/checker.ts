@@ -15,7 +15,7 @@ import {
   type ValueRecord,
 } from "../../sync/index.js";
 import { columnsOf, parseValue, type Column } from "../tables/columns.js";
-import { OPERATOR_NAME } from "../tables/view.js";
+import { KEPT_NAME, OPERATOR_NAME } from "../tables/view.js";
 import { badLine, fieldsIn, plainName, quote, toTableRecord, wireName } from "./format.js";
 import type { Data, EntryLine, Line, NodeLine, SumLine, TableLine } from "./format.js";
 
@@ -139,6 +139,8 @@ export class Checker {
   private sum(line: SumLine): KeyRecord {
     const table = this.tableOf(line, "summed");
     const parts = line.parts.map(({ peer, endsAt, data }) => {
+      if (peer === KEPT_NAME)
+        return { node: undefined, isKept: true, endsAt, values: valuesOf(table, data) };
       if (peer !== OPERATOR_NAME && !this.nodes.has(peer) && !this.nodes.has(plainName(peer))) {
         throw badLine(`no earlier line lists the node ${quote(peer)}`);
       }

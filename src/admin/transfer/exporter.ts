@@ -136,7 +136,7 @@ class TableExport {
     const { view } = this;
     const parts: SumLine["parts"] = [];
     view.reader.eachPart((values, author, endMs) => {
-      if (!this.authors.has(author) || endMs <= nowMs) return;
+      if ((!this.authors.has(author) && author !== "kept") || endMs <= nowMs) return;
       const data = this.dataOf(values, this.columns);
       parts.push({ peer: authorName(author), endsAt: this.endsAt(endMs, nowMs), data });
     });

@@ -152,16 +152,24 @@ export class Door {
 
   /**
    * Tags replace the fleet's. In a summed table a count becomes stickd's own part, which adds to the
-   * nodes'. An `expireMs` of 0 is for never.
+   * nodes'. An `expireMs` of 0 is for never. Unless it `isTimed`, a tag lasts as long as its key.
    */
   set(
     table: TableHandle,
     key: Buffer,
     values: readonly ValueRecord[],
-    expireMs: number,
+    { expireMs, isTimed }: { expireMs: number; isTimed: boolean },
     nowMs: number,
   ): Mark {
-    return setKey(this.engine, tableOf(table), key, values, nowMs + lifeOf(expireMs), nowMs);
+    return setKey(
+      this.engine,
+      tableOf(table),
+      key,
+      values,
+      nowMs + lifeOf(expireMs),
+      isTimed,
+      nowMs,
+    );
   }
 
   /** Clears the key that `keys` has for each table, if any. Without `keys`, the whole tables. */

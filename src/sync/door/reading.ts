@@ -2,7 +2,7 @@
 import type { Field } from "../../protocol/definition.js";
 import type { KeySlice } from "../../table/key-index.js";
 import { NONE, Rows } from "../../table/rows.js";
-import { SELF } from "../fleet/fleet.js";
+import { KEPT, SELF } from "../fleet/fleet.js";
 import type { Table } from "../store/catalog.js";
 import type { Context } from "../store/context.js";
 import { SERVER_FIELDS } from "../store/tags.js";
@@ -174,7 +174,8 @@ export class Reader {
     const { parts } = this.table;
     for (let part = parts.firstOf(this.current.row); part !== NONE; part = parts.after(part)) {
       this.part.row = part;
-      visit(this.part, this.authorWith(parts.nodeOf(part)), parts.endOf(part));
+      const nodeId = parts.nodeOf(part);
+      visit(this.part, nodeId === KEPT ? "kept" : this.authorWith(nodeId), parts.endOf(part));
     }
   }
 

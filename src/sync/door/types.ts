@@ -19,7 +19,7 @@ export interface NodeHandle {
   readonly name: string;
 }
 
-export type Author = NodeHandle | "operator" | "forgotten";
+export type Author = NodeHandle | "operator" | "forgotten" | "kept";
 
 /** One value: a field, or one element of an array. */
 export interface Cell {
@@ -84,6 +84,8 @@ export interface ValueRecord {
 export interface PartRecord {
   /** `undefined` for an operator. */
   readonly node: string | undefined;
+  /** It holds what nodes have lost, under `keep-counts`. */
+  readonly isKept?: boolean;
   /** By the time of day; `null` for never. */
   readonly endsAt: number | null;
   readonly values: readonly ValueRecord[];

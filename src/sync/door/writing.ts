@@ -2,7 +2,7 @@
 import type { KeySlice } from "../../table/key-index.js";
 import { NONE } from "../../table/rows.js";
 import type { Engine } from "../engine.js";
-import { FORGOTTEN, SELF, type FleetNode } from "../fleet/fleet.js";
+import { FORGOTTEN, KEPT, SELF, type FleetNode } from "../fleet/fleet.js";
 import type { Link } from "../link/link.js";
 import { beginEntry, changeTag, replaceEntry } from "../merge/changes.js";
 import { nextVersion } from "../merge/order.js";
@@ -12,6 +12,7 @@ import type { SharedTable } from "../store/shared-table.js";
 import type { SummedTable } from "../store/summed-table.js";
 import { isTagKind, type Layout } from "../values/layout.js";
 import { FOREVER_MS } from "../values/lifetime.js";
+import { NO_NAME } from "../values/server-names.js";
 import { sliceOf } from "./reading.js";
 import type { KeyRecord, Mark, NodeRecord, PartRecord, TableRecord, ValueRecord } from "./types.js";
 
@@ -25,13 +26,14 @@ export function setKey(
   key: Buffer,
   values: readonly ValueRecord[],
   endMs: number,
+  isTimed: boolean,
   nowMs: number,
 ): Mark {
   const nodes = eraser.nodesWith(table);
   const writer = new KeyWriter(context, nowMs, 0);
   table.index.select(sliceOf(key));
   if (table.kind === "shared") writer.setShared(table, sliceOf(key), values, SELF, endMs);
-  else writer.setSummed(table, sliceOf(key), values, endMs);
+  else writer.setSummed(table, sliceOf(key), values, endMs, isTimed);
   return markAt(++context.fleet.stamp, "acked", nodes);
 }
 
@@ -69,7 +71,7 @@ class KeyWriter {
   ): void {
     const { context } = this;
     const known = table.index.find();
-    const row = known || table.insert();
+    const row = known || table.insert(this.nowMs);
     // Even with the same mark, or a busy node's next report would undo the counts.
     if (known === NONE) beginEntry(table, key, author === SELF, 0, context);
     else replaceEntry(table, key, row, context);
@@ -84,15 +86,22 @@ class KeyWriter {
     slice: KeySlice,
     values: readonly ValueRecord[],
     endMs: number,
+    isTimed: boolean,
   ): void {
     const { parts, tags } = table;
-    const key = table.keepUntil(table.index.find(), endMs, this.nowMs);
-    const part = parts.find(key, SELF);
+    const known = table.index.find();
+    const part =
+      (known && parts.find(known, SELF)) || table.addPart(known, parts.holdingOf(SELF), this.nowMs);
+    const key = parts.keyOf(part);
     const counts = values.filter(({ cell }) => !isTagKind(cell.kind));
     this.store(parts.layout, part, counts);
     for (const tag of tags.all) {
       const own = values.filter(({ cell }) => tags.tagOf(cell) === tag);
-      if (own.length > 0) this.changeTag(table, slice, key, own, SELF, this.nowMs);
+      if (own.length === 0) continue;
+      this.changeTag(table, slice, key, own, SELF, this.nowMs);
+      // A tag in the operator's part ends with it, however long the nodes keep the key.
+      if (isTimed) tags.writeIn(part, tag, tags.valueOf(key, tag), tags.nameOf(key, tag));
+      else tags.writeIn(part, tag, 0, NO_NAME);
     }
     parts.commit(part, parts.holdingOf(SELF), endMs, this.nowMs);
     table.publish(key, endMs, this.nowMs);
@@ -102,7 +111,10 @@ class KeyWriter {
   importShared(table: SharedTable, { key, parts: [entry], isMixed }: KeyRecord): boolean {
     const endMs = this.endOf(entry);
     if (endMs <= this.nowMs) return false;
-    this.setShared(table, sliceOf(key), entry.values, this.nodeIdOf(entry.node), endMs, isMixed);
+    const author = this.nodeIdOf(entry.node);
+    const positions = this.context.fleet.withId(author)?.positions;
+    if (positions) positions.isOwedRestore = true;
+    this.setShared(table, sliceOf(key), entry.values, author, endMs, isMixed);
     return true;
   }
 
@@ -113,8 +125,8 @@ class KeyWriter {
     let isAlive = false;
     for (const given of record.parts) {
       const endMs = this.endOf(given);
-      const nodeId = this.nodeIdOf(given.node);
-      if (endMs <= this.nowMs || nodeId === FORGOTTEN) continue;
+      const nodeId = given.isKept ? KEPT : this.nodeIdOf(given.node);
+      if (endMs <= this.nowMs || (nodeId === FORGOTTEN && !given.isKept)) continue;
       const positions = this.context.fleet.withId(nodeId)?.positions;
       if (positions) positions.isOwedRestore = true;
       const holding = parts.holdingOf(nodeId);

@@ -8,6 +8,9 @@ export const SELF = 1;
 /** The author of a stored change whose node has been forgotten. */
 export const FORGOTTEN = 2;
 
+/** Holds the counts that nodes have lost, under `keep-counts`. No node has a part under this ID. */
+export const KEPT = FORGOTTEN;
+
 /** Every node has got this far. */
 export const FIRST_STAMP = 1;
 
@@ -40,6 +43,8 @@ export class FleetNode {
   lastUpdateMs: number | undefined;
   /** Its update IDs have come so far that they no longer tell learned entries from its own. */
   hasHighIds = false;
+  /** Until then a part that it brings may be among the kept counts already, since it was forgotten. */
+  keptUntilMs = -Infinity;
   /** Changes whenever a connection begins or ends. */
   session = 0;
 
@@ -99,8 +104,10 @@ export class Fleet {
     let node = this.byName.get(name);
     if (!node && !this.isFull) {
       const positions = this.forgotten.get(name) ?? new Positions(this.stamp);
-      this.forgotten.delete(name);
       node = new FleetNode(this.nextId++, name, positions);
+      if (this.forgotten.delete(name)) node.keptUntilMs = Infinity;
+      // Entries have come and gone unnoted.
+      positions.owe(-Infinity);
       this.byName.set(name, node);
       this.byId.set(node.id, node);
     }

@@ -13,11 +13,23 @@ export class Positions {
   lostMs = -Infinity;
   /** When its process was last known to be in step with us. `Infinity` for as long as it is. */
   heardMs = -Infinity;
+  /** It has been sent every entry and sum that was last touched before this. */
+  sentMs = -Infinity;
+  /** What that will be once it has acknowledged what is on its way. */
+  sendingMs = -Infinity;
+  /** When it last began from nothing. What it has learned since may outlast its lifetime. */
+  restoredMs = -Infinity;
   /** It may lack what we have stored for it, until it acknowledges a whole restore. */
   isOwedRestore = false;
 
   /** A new node is owed nothing from before `stamp` but its restore. */
   constructor(stamp: number) {
     this.acked = this.cleared = stamp;
+  }
+
+  /** For an entry of that time which has only now reached this sidecar. */
+  owe(touchedMs: number): void {
+    this.sentMs = Math.min(this.sentMs, touchedMs);
+    this.sendingMs = Math.min(this.sendingMs, touchedMs);
   }
 }

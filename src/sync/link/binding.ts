@@ -8,6 +8,7 @@ import type { Context } from "../store/context.js";
 import type { FleetNode } from "../fleet/fleet.js";
 import type { Eraser } from "../merge/eraser.js";
 import type { Report } from "../merge/report.js";
+import type { Endings } from "./endings.js";
 import type { Outbox, Sender } from "./outbox.js";
 import type { Resync } from "../resync/resync.js";
 
@@ -26,7 +27,7 @@ export interface Binding {
   /** Comes before `report` until the verdict is given, and takes a lesson's entry as evidence for it. */
   weigh(entry: Entry, report: Report, nowMs: number): Weight;
   /** About how many entries that it had when we parted, and that have not ended, it has not shown. */
-  countLacking?(nowMs: number): number;
+  countLacking?(mayBeFull: boolean, nowMs: number): number;
   /** A short cut for a live report that needs no judging. Returns false if `report` must follow. */
   touch?(entry: Entry, nowMs: number): boolean;
   report(entry: Entry, report: Report, nowMs: number): void;
@@ -55,11 +56,17 @@ export interface Wire {
   readonly eraser: Eraser;
   readonly node: FleetNode;
   readonly outbox: Outbox;
+  readonly endings: Endings;
   readonly resync: Resync;
   /** `definition` has the name and key of one of the node's tables, and some of its fields. */
   senderFor(definition: TableDefinition): Sender;
   /** Clears a key on this node alone, which holds it from before a clear that it was not owed. */
   clearNow(table: Table, key: KeySlice, nowMs: number): void;
+}
+
+/** HAProxy makes room a few entries at a time, so a full table has a little less than its `size`. */
+export function fills(count: number, size: number | undefined): boolean {
+  return size !== undefined && count >= Math.floor(0.98 * size);
 }
 
 /** Scratch space for `preview`. */

@@ -39,7 +39,7 @@ export class ClearFeed {
         clears.endOf(record) > nowMs
       ) {
         clears.index.readKey(record, outgoing);
-        this.clear(outgoing, nowMs);
+        this.clear(outgoing, nowMs, clears.mayBeHeld(record));
       }
     }
     return count;
@@ -49,7 +49,7 @@ export class ClearFeed {
     this.clears.changes.close(this.cursor);
   }
 
-  clear({ keyBytes, keyStart, keyLength }: KeySlice, nowMs: number): void {
+  clear({ keyBytes, keyStart, keyLength }: KeySlice, nowMs: number, mayBeHeld = true): void {
     const { table } = this;
     const { node, eraser } = this.wire;
     outgoing.keyBytes = keyBytes;
@@ -62,10 +62,8 @@ export class ClearFeed {
     const isCleared = table.kind === "summed" && eraser.hasCountedSince(table, part);
     this.peerTables.forEach(({ role }, at) => {
       if (role === "local" ? isCleared : role === "shared" && row !== NONE) return;
-      outgoing.ttlMs = 1;
-      outgoing.values.fill(0);
-      outgoing.serverKey = "";
-      this.senders[at].send();
+      // On 2.6 and 3.0, zeros would make an entry that `in_table` finds.
+      if (mayBeHeld || role === "local") this.senders[at].sendZeros(outgoing);
     });
     for (const { role, binding } of this.peerTables) {
       if (row !== NONE && !(role === "local" && isCleared)) binding.resend(row, nowMs);

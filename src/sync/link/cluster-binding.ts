@@ -2,13 +2,19 @@
 import type { TableDefinition } from "../../protocol/definition.js";
 import type { Entry } from "../../protocol/entry.js";
 import type { Cursor } from "../../table/change-log.js";
-import { NONE, Scan } from "../../table/rows.js";
+import type { KeySlice } from "../../table/key-index.js";
+import { SELF } from "../fleet/fleet.js";
+import { Guard } from "../resync/guard.js";
+import { Lingering, ON_TIME_MS } from "../store/lingering.js";
+import { NO_NAME } from "../values/server-names.js";
+import type { Ender } from "./endings.js";
+import { NONE } from "../../table/rows.js";
 import type { Binding, Weight, Wire } from "./binding.js";
 import { wins } from "../merge/order.js";
 import type { Report } from "../merge/report.js";
 import type { CopyReader } from "./copy-reader.js";
 import { isTagKind } from "../values/layout.js";
-import { ttlUntil } from "../values/lifetime.js";
+import { isSameEnd, ttlUntil } from "../values/lifetime.js";
 import { outgoing, type Sender } from "./outbox.js";
 import type { Holding } from "../store/parts.js";
 import { Projection, slotsOf, type CellFinder } from "../values/projection.js";
@@ -24,6 +30,7 @@ export interface ClusterRules {
   /** The node's local table, if we are to do that ourselves. */
   readonly emulatesWriteTo: TableDefinition | undefined;
   readonly carrier: Carrier | undefined;
+  readonly size: number | undefined;
   readonly reader: CopyReader;
 }
 
@@ -42,14 +49,18 @@ interface Shape {
   readonly paddingWords: number;
 }
 
-export class ClusterBinding implements Binding {
+export class ClusterBinding implements Binding, Ender {
   private readonly cursor: Cursor;
   private readonly tagFeeds: TagFeed[] = [];
   private readonly renewer: Sender | undefined;
   private readonly holding: Holding;
   private tester: Sender | undefined;
   private shape: Shape;
-  private scan: Scan | undefined;
+  private guard: Guard | undefined;
+  private readonly lingering: Lingering;
+  private zeroer: Sender | undefined;
+  /** How many keys it has been sent since it last had all. */
+  private behind = 0;
   private caughtUpMs: number;
 
   constructor(
@@ -79,6 +90,22 @@ export class ClusterBinding implements Binding {
     this.cursor = table.changes.open();
     this.shape = this.makeShape();
     this.caughtUpMs = nowMs;
+    table.copies.noteEvictions(rules.size, rules.hasNativeWriteTo || local !== undefined);
+    const { resync, node } = wire;
+    this.guard = new Guard(table.rows, {
+      endOf: (key) => table.endOf(key),
+      isFor: () => true,
+      isKept: () => resync.hasKept(definition.name),
+      wasHeld: (key) =>
+        table.arrivals.touchedMs(table.endOf(key)) < node.positions.sentMs &&
+        table.tags.channels.every((own) => table.tags.stampOf(key, own) <= node.positions.acked),
+      mayRepeat: () => true,
+    });
+    this.lingering = new Lingering(definition.expireMs, (key) => {
+      table.index.readKey(key, outgoing);
+      wire.endings.add(this, outgoing);
+    });
+    table.lingerings.add(this.lingering);
   }
 
   get isCaughtUp(): boolean {
@@ -103,11 +130,13 @@ export class ClusterBinding implements Binding {
     (this.tester ??= this.wire.senderFor({ ...this.definition, fields: [] })).send();
   }
 
-  /** A copy is no input, but one that has outlived a clear must go. */
+  /** A copy is no input, but one that has outlived a clear or its key must go. */
   report(entry: Entry, report: Report, nowMs: number): void {
     const { table } = this;
     const { eraser, node, context } = this.wire;
-    if (!table.clears || report.kind !== "lesson" || this.rules.reader.isBlank(entry)) return;
+    if (report.kind !== "lesson") return;
+    this.noteCopy(entry, report, nowMs);
+    if (!table.clears || this.rules.reader.isBlank(entry)) return;
     const madeMs = this.definition.expireMs > 0 ? report.madeMs : -Infinity;
     const clearVersion = table.clears.versionOf(entry);
     table.index.select(entry);
@@ -141,9 +170,11 @@ export class ClusterBinding implements Binding {
       const key = table.changes.read(this.cursor);
       if (key === NONE) {
         this.caughtUpMs = nowMs;
+        this.behind = 0;
         break;
       }
-      this.sendKey(key, table.copies.mayHaveExpired(key, this.caughtUpMs, nowMs), nowMs);
+      const mayHaveGone = table.copies.mayHaveGone(key, this.caughtUpMs, this.behind++, nowMs);
+      this.sendKey(key, mayHaveGone ? "set" : "none", nowMs);
     }
     return count;
   }
@@ -157,34 +188,79 @@ export class ClusterBinding implements Binding {
   }
 
   restore(budget: number, nowMs: number): boolean {
-    this.scan ??= new Scan(this.table.rows);
-    for (let count = 0; count < budget; count++) {
-      const key = this.scan.next();
-      if (key === NONE) return false;
-      this.sendKey(key, true, nowMs);
+    const { guard } = this;
+    if (!guard) return false;
+    if (!guard.hasBegun && !this.wire.resync.hasKeptTables) guard.trustNone();
+    for (let count = 0; count < budget && !guard.isDone; count++) {
+      const key = guard.next(nowMs);
+      if (key !== NONE) this.sendKey(key, "all", nowMs);
     }
-    return true;
+    return !guard.isDone;
   }
 
   resend(key: number, nowMs: number): void {
-    this.sendKey(key, true, nowMs);
+    this.sendKey(key, "all", nowMs);
   }
 
   settle(): void {
-    // Nothing is guarded, since no count is taken.
+    this.guard = undefined;
   }
 
   close(): void {
     this.table.changes.close(this.cursor);
     for (const { channel, cursor } of this.tagFeeds) channel.changes.close(cursor);
+    this.table.lingerings.delete(this.lingering);
   }
 
-  private sendKey(key: number, withTags: boolean, nowMs: number): void {
+  end(slice: KeySlice, nowMs: number): boolean {
+    const { table } = this;
+    (this.zeroer ??= this.wire.senderFor(this.definition)).sendZeros(slice);
+    if (this.renewer)
+      for (const { channel, senders } of this.tagFeeds)
+        for (const sender of senders) sender.send(channel.tags.length, NO_NAME);
+    // A key that has begun again has none of the old tags.
+    table.index.select(slice);
+    const key = table.index.find();
+    if (key !== NONE) this.sendKey(key, "all", nowMs);
+    return true;
+  }
+
+  /** Notes whether a lesson's copy is up to date, and whether it will outlast its key. */
+  private noteCopy(entry: Entry, report: Report, nowMs: number): void {
+    const { table, lingering, rules } = this;
+    const { expireMs } = this.definition;
+    table.index.select(entry);
+    const key = table.index.find();
+    if (key === NONE) {
+      const hasEnded = entry.ttlMs === 0 && expireMs > 0 && !rules.reader.isBlank(entry);
+      if (hasEnded) this.wire.endings.add(this, entry);
+      return;
+    }
+    table.merge(key, nowMs);
+    const endMs = table.endOf(key);
+    const own = table.parts.find(key, SELF);
+    const isLate =
+      lingering.outlasts(Math.max(report.madeMs, this.wire.node.positions.restoredMs), endMs) ||
+      expireMs > table.arrivals.lifeMs + ON_TIME_MS ||
+      (own !== NONE && table.parts.endOf(own) >= endMs);
+    lingering.shown(key, isLate);
+    if (!this.guard || this.guard.hasBegun) return;
+    const { nodeId } = this.holding;
+    const sums = rules.leavesOutOwnPart ? table.mergeWithout(key, nodeId, nowMs) : key;
+    const hasSameEnd = isSameEnd(nowMs + entry.ttlMs, endMs, expireMs);
+    this.guard.note(key, hasSameEnd && rules.reader.matches(entry, key, sums, nowMs));
+  }
+
+  /** A copy that was made anew needs only the tags that are `set`. */
+  private sendKey(key: number, tags: "all" | "set" | "none", nowMs: number): void {
     const { table } = this;
     if (this.shape.cellCount !== table.layout.cells.length) this.shape = this.makeShape();
     const { sums, sender, paddingWords } = this.shape;
     this.address(key, nowMs);
-    if (withTags) for (const feed of this.tagFeeds) this.sendTags(key, feed);
+    if (tags !== "none") {
+      for (const feed of this.tagFeeds)
+        if (tags === "all" || table.tags.hasValue(key, feed.channel)) this.sendTags(key, feed);
+    }
     if (paddingWords > 0) outgoing.values.fill(0, 0, paddingWords);
     const { nodeId } = this.holding;
     const row = this.rules.leavesOutOwnPart ? table.mergeWithout(key, nodeId, nowMs) : key;
@@ -200,6 +276,7 @@ export class ClusterBinding implements Binding {
     table.merge(key, nowMs);
     table.index.readKey(key, outgoing);
     outgoing.ttlMs = ttlUntil(table.endOf(key), nowMs);
+    this.lingering.written(key, outgoing.ttlMs);
   }
 
   private sendTags(key: number, { channel, senders }: TagFeed): void {

@@ -32,6 +32,8 @@ interface Lives {
 
 export class CopyReader {
   private slots: readonly Slot[] = [];
+  private counts: Projection;
+  private tags: Projection;
   private cellCount = 0;
   private stage = "";
   private lives: Lives | undefined;
@@ -43,6 +45,7 @@ export class CopyReader {
     private readonly catalog: Catalog,
     private readonly carrier: Carrier | undefined,
   ) {
+    this.counts = this.tags = new Projection(table.rows, [], wire.context.names);
     wire.resync.twin.copied.add(table);
   }
 
@@ -81,7 +84,15 @@ export class CopyReader {
 
   isBlank(entry: Entry): boolean {
     if (this.cellCount !== this.table.layout.cells.length) this.findSlots();
-    return new Projection(this.table.rows, this.slots, this.wire.context.names).isBlank(entry);
+    return this.counts.isBlank(entry) && this.tags.isBlank(entry);
+  }
+
+  /** Whether the copy has the key's tags, and the sums that are in the row `sums`. */
+  matches(entry: Entry, key: number, sums: number, nowMs: number): boolean {
+    if (this.cellCount !== this.table.layout.cells.length) this.findSlots();
+    const { counts } = this;
+    if (this.carrier || !this.tags.equals(entry, key, nowMs)) return false;
+    return counts.equals(entry, sums, nowMs) && !counts.hasShiftedRate(entry, sums, nowMs);
   }
 
   private findSlots(): void {
@@ -89,6 +100,18 @@ export class CopyReader {
     this.cellCount = layout.cells.length;
     this.slots = slotsOf(this.definition.fields, layout.find.bind(layout)).filter(
       ({ type }) => type !== this.carrier?.type,
+    );
+    const { rows } = this.table;
+    const { names } = this.wire.context;
+    this.counts = new Projection(
+      rows,
+      this.slots.filter(({ kind }) => !isTagKind(kind)),
+      names,
+    );
+    this.tags = new Projection(
+      rows,
+      this.slots.filter(({ kind }) => isTagKind(kind)),
+      names,
     );
   }
 

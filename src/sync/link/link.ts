@@ -6,6 +6,7 @@ import { PeerLimits } from "./peer-limits.js";
 import { PeerTables, type PeerTable } from "./peer-tables.js";
 import type { Wire } from "./binding.js";
 import type { Catalog, Table } from "../store/catalog.js";
+import { Endings } from "./endings.js";
 import { ClearFeeds } from "./clear-feeds.js";
 import type { Context } from "../store/context.js";
 import type { Eraser } from "../merge/eraser.js";
@@ -46,6 +47,7 @@ export class Link implements PeerListener, LessonState, Wire {
   readonly context: Context;
   readonly eraser: Eraser;
   readonly outbox: Outbox;
+  readonly endings: Endings;
   readonly resync: Resync;
   readonly peerTables: PeerTables;
   readonly hasTimedUpdates: boolean;
@@ -65,6 +67,9 @@ export class Link implements PeerListener, LessonState, Wire {
   private readonly tableIds = new Map<string, number>();
   private readonly clearFeeds: ClearFeeds;
   private markedStamp = -1;
+  private isMarking = false;
+  /** How many updates had been sent when that was last seen to change. */
+  private readonly last = { sent: -1, atMs: 0 };
   private turn = 0;
   /** The first arrival since the node was last sent all that it was owed. */
   private owedSinceMs = Infinity;
@@ -88,6 +93,7 @@ export class Link implements PeerListener, LessonState, Wire {
         fields: { peer: node.name, table },
       });
     });
+    this.endings = new Endings(this.outbox, () => this.resync.learning.on("outdated"));
     this.peerTables = new PeerTables(this, host.catalog, host.options, host.notify);
     this.resync = new Resync(node, host.context.fleet, this.peerTables, sinceMs);
     this.clearFeeds = new ClearFeeds(this, this.peerTables);
@@ -140,7 +146,7 @@ export class Link implements PeerListener, LessonState, Wire {
     this.teachingSinceMs = nowMs;
     // It has lost its tables, or never had them. Whatever it was sent before may be gone.
     if (this.resync.isTeaching) this.peerTables.bind(nowMs, true);
-    this.resync.resyncRequested();
+    this.resync.resyncRequested(nowMs);
     if (this.resync.askAtMs === -Infinity) this.ask();
   }
 
@@ -261,6 +267,8 @@ export class Link implements PeerListener, LessonState, Wire {
   private send(busy: readonly Table[], budget: number, nowMs: number): boolean {
     if (this.resync.isTeaching && this.sendClears(busy, budget, nowMs)) return true;
     if (this.resync.twin.holdsOutput(nowMs)) return false;
+    // What follows for the same key is newer.
+    if (this.endings.send(2 * TURN_ROWS, nowMs)) return true;
     const owed: PeerTable[] = [];
     for (const table of busy) owed.push(...this.peerTables.of(table));
     const turns = owed.length + 1;
@@ -275,6 +283,7 @@ export class Link implements PeerListener, LessonState, Wire {
       left -= count;
     }
     this.markAcked(owed, nowMs);
+    if (idleTurns >= turns) this.markSent(nowMs);
     return idleTurns < turns;
   }
 
@@ -309,6 +318,20 @@ export class Link implements PeerListener, LessonState, Wire {
         peerTable.binding.settle();
       }
       if (this.peerTables.areSettled) this.node.positions.isOwedRestore = false;
+    });
+  }
+
+  /** For when nothing is left to send. It is not repeated while nothing happens, since it is stored. */
+  private markSent(nowMs: number): void {
+    const { positions } = this.node;
+    const { sent } = this.outbox;
+    if (sent !== this.last.sent) Object.assign(this.last, { sent, atMs: nowMs });
+    if (this.isMarking || positions.sentMs > this.last.atMs || !this.isInSync) return;
+    this.isMarking = true;
+    positions.sendingMs = nowMs;
+    this.outbox.whenAcknowledged(() => {
+      this.isMarking = false;
+      positions.sentMs = positions.sendingMs;
     });
   }
 

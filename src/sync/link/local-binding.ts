@@ -3,7 +3,11 @@ import type { TableDefinition } from "../../protocol/definition.js";
 import type { Entry } from "../../protocol/entry.js";
 import { Bitset } from "../../table/bitset.js";
 import { NONE } from "../../table/rows.js";
-import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
+import type { Ender } from "./endings.js";
+import { Lingering } from "../store/lingering.js";
+import type { KeySlice } from "../../table/key-index.js";
+import { fills, likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
+import { KEPT } from "../fleet/fleet.js";
 import type { Carrier } from "../fleet/roles.js";
 import { wins } from "../merge/order.js";
 import type { Report, ReportKind } from "../merge/report.js";
@@ -29,9 +33,13 @@ export interface LocalRules {
   /** Writes a key to the node's cluster tables. */
   readonly sendSums: (key: number, nowMs: number) => void;
   readonly carrier: Carrier | undefined;
+  readonly size: number | undefined;
 }
 
-export class LocalBinding implements Binding {
+/** A write is unlikely to cross a request of a client that has been quiet for so long. */
+const IDLE_MS = 1000;
+
+export class LocalBinding implements Binding, Ender {
   readonly isCaughtUp = true;
   private readonly holding: Holding;
   private readonly expireMs: number;
@@ -44,6 +52,8 @@ export class LocalBinding implements Binding {
   private readonly restored: Projection;
   private readonly sender: Sender;
   private readonly tagSenders: TagSender[];
+  private readonly lingering: Lingering;
+  private zeroer: Sender | undefined;
   private guard: Guard | undefined;
   private hasLeftTrace = false;
   /** It may lack counts that it made for another sidecar, or has reported less than stands. */
@@ -53,7 +63,7 @@ export class LocalBinding implements Binding {
 
   constructor(
     private readonly table: SummedTable,
-    definition: TableDefinition,
+    private readonly definition: TableDefinition,
     private readonly wire: Wire,
     private readonly rules: LocalRules,
   ) {
@@ -87,7 +97,18 @@ export class LocalBinding implements Binding {
     this.holding = table.parts.holdingOf(wire.node.id);
     this.isBehind = this.holding.isRelayed;
     this.holding.isRelayed = false;
-    this.guard = new Guard(rows);
+    const { parts } = table;
+    this.guard = new Guard(rows, {
+      endOf: (part) => parts.endOf(part),
+      isFor: (part) => parts.nodeOf(part) === this.holding.nodeId,
+      isKept: () => !this.isBehind && wire.resync.hasKept(definition.name),
+      wasHeld: () => true,
+      mayRepeat: (part, nowMs) => parts.endOf(part) - lifeOf(this.expireMs) < nowMs - IDLE_MS,
+    });
+    this.holding.lingering = this.lingering = new Lingering(definition.expireMs, (part) => {
+      table.index.readKey(parts.keyOf(part), outgoing);
+      wire.endings.add(this, outgoing);
+    });
     this.expireMs = definition.expireMs;
     this.census = new Census(rows, this.expireMs, wire.resync.evidence);
   }
@@ -117,13 +138,15 @@ export class LocalBinding implements Binding {
       this.holding.ends.size,
     );
     const isLower = part !== NONE && counts.hasLess(entry, part, nowMs);
-    return hasOtherTags || isLower || table.clears ? "change" : "count";
+    const mayBeKept = part === NONE && this.mayBeKept(nowMs);
+    return hasOtherTags || isLower || mayBeKept || table.clears ? "change" : "count";
   }
 
-  countLacking(nowMs: number): number {
+  countLacking(mayBeFull: boolean, nowMs: number): number {
     const { parts } = this.table;
     return this.census.countLacking(
       (part) => (parts.nodeOf(part) === this.holding.nodeId ? parts.endOf(part) : undefined),
+      mayBeFull,
       nowMs,
     );
   }
@@ -142,6 +165,8 @@ export class LocalBinding implements Binding {
     if (guard) how.isWrittenTo = resync.isListed && this.rules.isWrittenTo();
     how.isGuarded = guard !== undefined && !resync.hasKeptTables && guard.protects(part);
     how.wasRemade = false;
+    const isCrossing = this.wire.endings.isCrossing(entry);
+    how.isGuarded ||= isCrossing;
     if (table.clears && this.isCleared(entry, part, report, nowMs)) {
       // Once we write to the node, an empty tag may be the zero that clears it.
       how.isGuarded ||= report.sentMs === Infinity;
@@ -151,19 +176,42 @@ export class LocalBinding implements Binding {
       return;
     }
     if (isNewPart) {
-      if (kind === "repeat" || (endMs <= nowMs && !counts.hasConnections(entry))) return;
+      if (kind === "repeat") return;
+      if (endMs <= nowMs && !counts.hasConnections(entry)) {
+        const isBlank = counts.isBlank(entry) && !this.tagRules.differs(entry, NONE, NONE);
+        if (report.isLearned && !isBlank) this.wire.endings.add(this, entry);
+        return;
+      }
       part = table.addPart(key, this.holding, nowMs);
       key = parts.keyOf(part);
     }
 
     if (resync.twin.watchesChanges) this.noteChange(entry, kind, part, nowMs);
-    const hasKept = !isNewPart && this.keepsStored(entry, part, report, endMs, nowMs);
+    const hasKept =
+      !isNewPart &&
+      (this.keepsStored(entry, part, report, endMs, nowMs) ||
+        (isCrossing && counts.keepLarger(entry, part, nowMs)));
+    if (
+      table.keepsCounts &&
+      !isNewPart &&
+      !hasKept &&
+      !report.isLearned &&
+      !this.isErased(entry, endMs, nowMs)
+    )
+      this.keepLost(entry, part, report, nowMs);
+    if (kind === "live") this.lingering.renewed(part);
+    else if (kind === "lesson") {
+      const { restoredMs } = this.wire.node.positions;
+      this.lingering.shown(part, report.isLearned && this.lingering.outlasts(restoredMs, endMs));
+    }
     let hasNewTags = false;
     let lacksTag = false;
     if (!this.tagRules.isEmpty) {
       // With write-to, no entry has the fleet's tags until the restore is through.
       how.isGuarded ||= how.isWrittenTo && guard !== undefined && !resync.hasKeptTables;
-      how.wasRemade = !isNewPart && counts.hasLess(entry, part, nowMs);
+      how.wasRemade =
+        (!isNewPart && counts.hasLess(entry, part, nowMs)) ||
+        (this.isFull && counts.looksNew(entry));
       lacksTag = how.isGuarded && !how.isWrittenTo && this.tagRules.lacksTag(entry, key, part);
       hasNewTags = this.tagRules.apply(entry, key, part, report, how, nowMs);
     }
@@ -190,6 +238,12 @@ export class LocalBinding implements Binding {
     for (let i = 0; i < this.dropped.length; i++) parts.rows.set(part, this.dropped[i], 0);
     parts.commit(part, this.holding, endMs, nowMs);
     table.publish(key, endMs, nowMs);
+    if (!isNewPart) return;
+    if (report.verdict && report.verdict !== "lost" && this.mayBeKept(nowMs))
+      table.turnover.giveBack(part, nowMs);
+    // The renewal wins, on its own node too.
+    if (isCrossing && this.sender.isWriting) this.send(part, nowMs);
+    if (isCrossing) this.wire.endings.prolong(entry);
   }
 
   takeTags(entry: Entry, report: Report, nowMs: number): void {
@@ -215,14 +269,17 @@ export class LocalBinding implements Binding {
     if (!guard || (resync.hasKeptTables && resync.evidence.isSameProcess && !this.isBehind))
       return false;
     for (let count = 0; count < budget && !guard.isDone; count++) {
-      const part = guard.next();
-      if (part === NONE || table.parts.nodeOf(part) !== this.holding.nodeId) continue;
+      const part = guard.next(nowMs);
+      if (part === NONE) continue;
       // A count that we raise shows no trace of us, and another sidecar would add its own to it.
       if (!this.hasLeftTrace && table.parts.hasCounts(part)) {
         this.rules.sendSums(table.parts.keyOf(part), nowMs);
         this.hasLeftTrace = true;
       }
       this.send(part, nowMs);
+      // Its cluster table may be up to date, and so not be restored.
+      if (this.how.isWrittenTo && resync.hasKeptTables)
+        this.rules.sendSums(table.parts.keyOf(part), nowMs);
     }
     return !guard.isDone;
   }
@@ -241,6 +298,18 @@ export class LocalBinding implements Binding {
 
   close(): void {
     this.table.connections.disconnected();
+    if (this.holding.lingering === this.lingering) this.holding.lingering = undefined;
+  }
+
+  end(slice: KeySlice, nowMs: number): boolean {
+    const { index, parts } = this.table;
+    index.select(slice);
+    const key = index.find();
+    if (key !== NONE && parts.find(key, this.holding.nodeId) !== NONE) return false;
+    (this.zeroer ??= this.wire.senderFor(this.definition)).sendZeros(slice);
+    // With write-to, the entry had the tags of a key that lives on.
+    if (key !== NONE) this.rules.sendSums(key, nowMs);
+    return true;
   }
 
   /** Whether the entry looks made anew, for a key whose sums the node was sent before we parted. */
@@ -253,6 +322,25 @@ export class LocalBinding implements Binding {
     if (!parts.hasCounts(part) || !(looksNew || this.counts.hasLess(entry, part, nowMs)))
       return false;
     return parts.endOf(part) - lifeOf(this.expireMs) <= this.wire.resync.evidence.heardMs;
+  }
+
+  /** With write-to, the node's table has the keys of all. */
+  private get isFull(): boolean {
+    return fills(this.how.isWrittenTo ? this.table.size : this.holding.ends.size, this.rules.size);
+  }
+
+  /** Whether the node was forgotten, so that what it brings back may be among the kept counts. */
+  private mayBeKept(nowMs: number): boolean {
+    return nowMs < this.wire.node.keptUntilMs && this.table.parts.holdings.has(KEPT);
+  }
+
+  /** Keeps the part's counts if the node has evicted the entry and made it again. */
+  private keepLost(entry: Entry, part: number, report: Report, nowMs: number): void {
+    const { turnover } = this.table;
+    if (!this.counts.hasLess(entry, part, nowMs)) return;
+    turnover.kept.stage(entry, this.counts, part, nowMs);
+    if (turnover.kept.hasBegunAgain(part, report.kind === "lesson", nowMs))
+      turnover.keep(part, nowMs);
   }
 
   /** Adds the part to the entry, or raises the entry to it. Returns whether the entry changed. */
@@ -362,6 +450,7 @@ export class LocalBinding implements Binding {
     const { parts, index } = this.table;
     index.readKey(parts.keyOf(part), outgoing);
     outgoing.ttlMs = ttlUntil(parts.endOf(part), nowMs);
+    this.lingering.written(part, outgoing.ttlMs);
     if (!this.lackOnlyTags.has(part)) {
       this.restored.load(part, outgoing, nowMs);
       this.sender.send();

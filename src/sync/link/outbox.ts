@@ -3,8 +3,9 @@
  * updates in order, so an acknowledgement for any table vouches for everything sent before.
  */
 import type { TableDefinition } from "../../protocol/definition.js";
-import { Entry } from "../../protocol/entry.js";
+import { Entry, UNTIMED } from "../../protocol/entry.js";
 import type { PeerOutput, TableWriter } from "../../protocol/peer.js";
+import type { KeySlice } from "../../table/key-index.js";
 
 const TWO_32 = 2 ** 32;
 
@@ -48,7 +49,9 @@ export class Outbox {
     const writer = this.output.table(tableId, definition);
     const tally = this.tallies.get(definition.name) ?? new Tally();
     this.tallies.set(definition.name, tally);
-    return new Sender(this, writer, tally, () => this.onOversized(definition.name));
+    return new Sender(this, writer, tally, definition.expireMs > 0, () =>
+      this.onOversized(definition.name),
+    );
   }
 
   /** While several tables are busy at once, `unacknowledged` is an upper bound. */
@@ -90,6 +93,7 @@ export class Sender {
     private readonly outbox: Outbox,
     private readonly writer: TableWriter,
     private readonly tally: Tally,
+    private readonly hasExpire: boolean,
     private readonly onOversized: () => void,
   ) {}
 
@@ -98,9 +102,21 @@ export class Sender {
     return this.tally.lastAt > this.outbox.acknowledged;
   }
 
+  /** Empties the key, for which the protocol has no message. */
+  sendZeros({ keyBytes, keyStart, keyLength }: KeySlice): void {
+    Object.assign(outgoing, { keyBytes, keyStart, keyLength, ttlMs: 1, serverKey: "" });
+    outgoing.values.fill(0);
+    this.send();
+  }
+
   send(): void {
     const { outbox, tally } = this;
-    if (!this.writer.update((outbox.sent + 1) >>> 0, outgoing)) {
+    const { ttlMs } = outgoing;
+    // HAProxy 2.6 would keep the lifetime, and evict by it.
+    if (!this.hasExpire) outgoing.ttlMs = UNTIMED;
+    const isSent = this.writer.update((outbox.sent + 1) >>> 0, outgoing);
+    outgoing.ttlMs = ttlMs;
+    if (!isSent) {
       this.onOversized();
       return;
     }

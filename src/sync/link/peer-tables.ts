@@ -189,7 +189,10 @@ export class PeerTables {
   countLacking(nowMs: number): number {
     const oldNames = new Set(this.wire.resync.oldTables?.map(({ name }) => name));
     const old = this.all.filter(({ inbox }) => oldNames.has(inbox.definition.name));
-    return old.reduce((sum, { binding }) => sum + (binding.countLacking?.(nowMs) ?? 0), 0);
+    return old.reduce(
+      (sum, { binding, inbox }) => sum + (binding.countLacking?.(!inbox.looksNew, nowMs) ?? 0),
+      0,
+    );
   }
 
   takeTags(): void {
@@ -277,20 +280,22 @@ export class PeerTables {
     const { table, role } = plan;
     const { definition } = plan.inbox;
     if (!table) return IGNORED;
-    if (table.kind === "shared") return new SharedBinding(table, definition, wire, options.relay);
-    const { writeTo = options.writeTo, carrier } = this.settingsOf(plan);
+    const { writeTo = options.writeTo, carrier, size } = this.settingsOf(plan);
+    if (table.kind === "shared")
+      return new SharedBinding(table, definition, wire, options.relay, size);
     if (role === "local") {
       const isWrittenTo = (): boolean => writeTo !== "undeclared" && this.hasClusterTable(table);
       const sendSums = (key: number, atMs: number): void => {
         for (const own of this.of(table)) if (own.role !== "local") own.binding.resend(key, atMs);
       };
-      return new LocalBinding(table, definition, wire, { isWrittenTo, sendSums, carrier });
+      return new LocalBinding(table, definition, wire, { isWrittenTo, sendSums, carrier, size });
     }
     const rules = {
       leavesOutOwnPart: role === "others",
       hasNativeWriteTo: writeTo === "native",
       emulatesWriteTo: local,
       carrier,
+      size,
       reader: new CopyReader(table, definition, wire, this.catalog, carrier),
     };
     return new ClusterBinding(table, definition, wire, rules, nowMs);

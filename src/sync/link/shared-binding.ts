@@ -1,6 +1,6 @@
 /** A node's shared table: what wins in its reports goes to the other nodes. */
 import type { TableDefinition } from "../../protocol/definition.js";
-import type { Entry } from "../../protocol/entry.js";
+import { UNTIMED, type Entry } from "../../protocol/entry.js";
 import { Bitset } from "../../table/bitset.js";
 import type { Cursor } from "../../table/change-log.js";
 import { NONE } from "../../table/rows.js";
@@ -13,10 +13,13 @@ import type { SharedTable } from "../store/shared-table.js";
 import { ttlUntil } from "../values/lifetime.js";
 import { EMPTY } from "../values/marks.js";
 import { Projection, slotsOf } from "../values/projection.js";
-import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
+import type { Ender } from "./endings.js";
+import { Lingering } from "../store/lingering.js";
+import type { KeySlice } from "../../table/key-index.js";
+import { fills, likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
 import { outgoing, type Sender } from "./outbox.js";
 
-export class SharedBinding implements Binding {
+export class SharedBinding implements Binding, Ender {
   private readonly input: Projection;
   private readonly output: Projection;
   private readonly sender: Sender;
@@ -25,7 +28,13 @@ export class SharedBinding implements Binding {
   private readonly expireMs: number;
   private readonly rules: EntryRules;
   private readonly census: Census;
-  private readonly how: Circumstances = { isGuarded: false, isWriting: false, wasHeld: false };
+  private readonly how: Circumstances = {
+    isGuarded: false,
+    isWriting: false,
+    wasHeld: false,
+    isFull: false,
+  };
+  private readonly lingering: Lingering;
   /** Rows that the node is to be sent although it wrote them last. */
   private readonly corrections = new Bitset();
   private guard: Guard | undefined;
@@ -35,6 +44,7 @@ export class SharedBinding implements Binding {
     definition: TableDefinition,
     private readonly wire: Wire,
     private readonly relays: boolean,
+    private readonly size: number | undefined,
   ) {
     const { layout, rows } = table;
     table.extend(definition.fields);
@@ -44,7 +54,20 @@ export class SharedBinding implements Binding {
     this.output = new Projection(rows, slotsOf(fields, cellOf), wire.context.names);
     this.sender = wire.senderFor({ ...definition, fields });
     this.cursor = table.changes.open(wire.node.id);
-    this.guard = new Guard(rows);
+    this.guard = new Guard(rows, {
+      endOf: (row) => table.ends.get(row),
+      isFor: () => true,
+      isKept: () => wire.resync.hasKept(definition.name),
+      wasHeld: (row) =>
+        (table.originOf(row) === this.nodeId && !table.isMixed(row)) ||
+        table.arrivals.touchedMs(table.ends.get(row)) < wire.node.positions.sentMs,
+      mayRepeat: () => true,
+    });
+    this.lingering = new Lingering(definition.expireMs, (row) => {
+      table.index.readKey(row, outgoing);
+      wire.endings.add(this, outgoing);
+    });
+    table.lingerings.add(this.lingering);
     this.nodeId = wire.node.id;
     this.expireMs = definition.expireMs;
     const { node, context, eraser } = wire;
@@ -74,27 +97,39 @@ export class SharedBinding implements Binding {
       : "plain";
   }
 
-  countLacking(nowMs: number): number {
+  countLacking(mayBeFull: boolean, nowMs: number): number {
     const { table } = this;
     // What an operator has set may belong to another shard, which alone is shown it.
     return this.census.countLacking(
       (row) => (table.originOf(row) === SELF ? undefined : table.ends.get(row)),
+      mayBeFull,
       nowMs,
     );
   }
 
   touch(entry: Entry, nowMs: number): boolean {
     const row = this.guard ? NONE : this.find(entry, nowMs);
-    return row !== NONE && this.rules.touch(entry, row, this.sender.isWriting, nowMs);
+    if (row === NONE || !this.rules.touch(entry, row, this.sender.isWriting, nowMs)) return false;
+    this.lingering.renewed(row);
+    return true;
   }
 
   report(entry: Entry, report: Report, nowMs: number): void {
     const { guard, how } = this;
     let row = this.find(entry, nowMs);
+    const { endings } = this.wire;
     if (row === NONE) {
       row = this.rules.insert(entry, report, nowMs);
-      if (row === NONE) return;
+      if (row === NONE) {
+        if (this.hasOutlasted(entry, report)) endings.add(this, entry);
+        return;
+      }
       guard?.note(row, true);
+      this.noteCopy(entry, row, report, false, nowMs);
+      if (this.sender.isWriting && endings.isCrossing(entry)) {
+        this.send(row, nowMs);
+        endings.prolong(entry);
+      }
       // The zeros of a clear may be on their way.
       if (
         this.sender.isWriting &&
@@ -105,8 +140,12 @@ export class SharedBinding implements Binding {
     }
     how.isWriting = this.sender.isWriting;
     how.isGuarded = guard !== undefined && !this.wire.resync.hasKeptTables && guard.protects(row);
+    how.isGuarded ||= how.isWriting && endings.isCrossing(entry);
     how.wasHeld = guard?.holds(row) ?? false;
+    how.isFull = fills(this.table.size, this.size);
+    const wasLate = this.lingering.isLate(row);
     const outcome = this.rules.update(entry, row, report, how, nowMs);
+    this.noteCopy(entry, row, report, wasLate, nowMs);
     guard?.note(row, outcome !== "lacked");
     // A mark cannot wait for its turn: the other sidecar of a pair may read the node before then.
     const isLeftToRestore = guard?.hasBegun === false && this.table.marks.ofRow(row) === EMPTY;
@@ -140,8 +179,10 @@ export class SharedBinding implements Binding {
     const { guard } = this;
     if (!guard) return false;
     for (let count = 0; count < budget && !guard.isDone; count++) {
-      const row = guard.next();
-      if (row !== NONE) this.send(row, nowMs);
+      const row = guard.next(nowMs);
+      if (row === NONE) continue;
+      if (guard.holds(row)) this.table.noteCrossed(row);
+      this.send(row, nowMs);
     }
     return !guard.isDone;
   }
@@ -156,6 +197,45 @@ export class SharedBinding implements Binding {
 
   close(): void {
     this.table.changes.close(this.cursor);
+    this.table.lingerings.delete(this.lingering);
+  }
+
+  end(key: KeySlice): boolean {
+    this.table.index.select(key);
+    if (this.table.index.find() !== NONE) return false;
+    this.sender.sendZeros(key);
+    return true;
+  }
+
+  /** Whether a lesson's entry has ended, and rules still find something in it. */
+  private hasOutlasted(entry: Entry, { kind, isLearned }: Report): boolean {
+    if (kind !== "lesson" || entry.ttlMs > 0 || this.expireMs === 0) return false;
+    const { input } = this;
+    if (this.rules.hasOtherMark(entry, NONE)) return true;
+    return isLearned && !input.isBlank(entry) && !input.hasConnections(entry);
+  }
+
+  /** Notes whether the node's copy will outlast the row. `wasLate`: that was known before the report. */
+  private noteCopy(
+    entry: Entry,
+    row: number,
+    report: Report,
+    wasLate: boolean,
+    nowMs: number,
+  ): void {
+    const { table, lingering } = this;
+    if (report.kind !== "live" && report.kind !== "lesson") return;
+    const endMs = table.ends.get(row);
+    let writtenMs = report.madeMs;
+    if (report.kind === "lesson") {
+      if (report.isLearned) writtenMs = Math.max(writtenMs, this.wire.node.positions.restoredMs);
+      const setMs = table.versions.get(row) - this.wire.context.clock.offsetMs;
+      if (table.originOf(row) === SELF)
+        writtenMs = Math.max(writtenMs, table.versions.hasColumn ? setMs : nowMs);
+    }
+    const isLate = lingering.outlasts(writtenMs, endMs) || (wasLate && entry.ttlMs !== UNTIMED);
+    lingering.absent(row);
+    lingering.shown(row, isLate);
   }
 
   /** Leaves the key selected. */
@@ -164,8 +244,7 @@ export class SharedBinding implements Binding {
     table.index.select(entry);
     const row = table.index.find();
     if (row === NONE || table.ends.get(row) > nowMs) return row;
-    table.remove(row);
-    table.expiries++;
+    table.expire(row);
     return NONE;
   }
 
@@ -187,6 +266,7 @@ export class SharedBinding implements Binding {
     }
     table.index.readKey(row, outgoing);
     outgoing.ttlMs = ttlUntil(table.ends.get(row), nowMs);
+    this.lingering.written(row, outgoing.ttlMs);
     this.output.load(row, outgoing, nowMs);
     this.sender.send();
   }

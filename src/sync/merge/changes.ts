@@ -1,6 +1,8 @@
 /** Carries out a change that has won, whoever made it, and remembers the value that it replaces. */
 import type { KeySlice } from "../../table/key-index.js";
 import { NONE } from "../../table/rows.js";
+import { SELF } from "../fleet/fleet.js";
+import { NO_NAME } from "../values/server-names.js";
 import type { Context } from "../store/context.js";
 import type { SharedTable } from "../store/shared-table.js";
 import type { SummedTable } from "../store/summed-table.js";
@@ -10,6 +12,8 @@ import { ANY_NODE, Pasts, WHOLE_ENTRY } from "./pasts.js";
 
 /** A node's first lesson can bring any number of late entries at once. */
 const MAX_LATE_RECORDS = 65_536;
+
+const ending: KeySlice = { keyBytes: new Uint8Array(0), keyStart: 0, keyLength: 0 };
 
 export interface TagChange {
   readonly value: number;
@@ -35,6 +39,41 @@ export function changeTag(
   tags.resend(row, tag.channel);
   if (!isSame || tags.authorOf(row, tag) === 0) tags.write(row, tag, value, name, author, atMs);
   tag.versions.set(row, version);
+}
+
+/** Lifts the tags that an operator gave a lifetime. They are in the operator's part, which is ending. */
+export function endTimedTags(
+  table: SummedTable,
+  part: number,
+  context: Context,
+  atMs: number,
+): void {
+  const { tags, parts } = table;
+  const row = parts.keyOf(part);
+  for (const tag of tags.all) {
+    const isSet = tags.valueIn(part, tag) !== 0 || tags.nameIn(part, tag) !== NO_NAME;
+    if (!isSet || !tags.isCurrentIn(part, row, tag)) continue;
+    table.index.readKey(row, ending);
+    // Any change since the ban beats its end, and every site comes to the same version.
+    const version = tag.versions.get(row) + 1;
+    changeTag(
+      table,
+      ending,
+      row,
+      tag,
+      { value: 0, name: NO_NAME, author: SELF, version, atMs },
+      context,
+    );
+  }
+}
+
+/** For a tag that a node has set anew, which no longer ends with the operator's part. */
+export function untimeTag(table: SummedTable, row: number, tag: Tag, nowMs: number): void {
+  const { tags, parts } = table;
+  const part = parts.find(row, SELF);
+  if (part === NONE || !tags.hasAnyIn(part)) return;
+  tags.writeIn(part, tag, 0, NO_NAME);
+  parts.commit(part, parts.holdingOf(SELF), parts.endOf(part), nowMs);
 }
 
 /** For a tag that is cleared. The nodes' parts go with it, so what each had is noted too. */

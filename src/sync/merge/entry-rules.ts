@@ -8,8 +8,8 @@ import { SELF, type FleetNode } from "../fleet/fleet.js";
 import type { Context } from "../store/context.js";
 import type { SharedTable } from "../store/shared-table.js";
 import { endOfUpdate, isSameEnd, lifeOf } from "../values/lifetime.js";
-import { EMPTY, EntryMarks } from "../values/marks.js";
-import type { Projection } from "../values/projection.js";
+import { EMPTY, EntryMarks, isTally } from "../values/marks.js";
+import { Projection } from "../values/projection.js";
 import { beginEntry, redateEntry, replaceEntry } from "./changes.js";
 import type { Eraser } from "./eraser.js";
 import { NEVER_SET, versionOf, wins } from "./order.js";
@@ -27,11 +27,14 @@ export interface Circumstances {
   isWriting: boolean;
   /** The node has shown on this connection that it had the row. */
   wasHeld: boolean;
+  /** Its table is known to be full. */
+  isFull: boolean;
 }
 
 export class EntryRules {
   private readonly marks: EntryMarks;
   private readonly pasts: Pasts;
+  private readonly tallies: Projection;
 
   constructor(
     private readonly table: SharedTable,
@@ -45,6 +48,8 @@ export class EntryRules {
   ) {
     this.marks = new EntryMarks(table.rows, input.slots, context.names);
     this.pasts = new Pasts(table.history, WHOLE_ENTRY, context);
+    const tallies = input.slots.filter(({ type }) => isTally(type));
+    this.tallies = new Projection(table.rows, tallies, context.names);
   }
 
   /** `row` may be `NONE`. */
@@ -62,7 +67,7 @@ export class EntryRules {
     const version = versionOf(context.clock, report.madeMs, nowMs, clearVersion);
     if (table.clears && this.isCleared(entry, mark, wins(version, clearVersion), report, nowMs))
       return NONE;
-    const row = table.insert();
+    const row = table.insert(nowMs);
     if (mark !== EMPTY)
       beginEntry(table, entry, this.relays && report.madeMs < nowMs, node.id, context);
     this.input.store(entry, row, nowMs);
@@ -96,7 +101,8 @@ export class EntryRules {
 
     const isNew =
       mark === EMPTY && heldMark !== EMPTY && !how.wasHeld && !this.hasHadMark(entry, row, report);
-    const hasKept = (how.isGuarded || isNew) && input.keepLarger(entry, row, nowMs);
+    const wasRemade = mark !== heldMark && this.wasRemade(entry, row, report, how, nowMs);
+    const hasKept = (how.isGuarded || isNew || wasRemade) && input.keepLarger(entry, row, nowMs);
     if (hasKept) mark = marks.ofEntry(entry);
     else if (mark === heldMark && mark !== EMPTY) this.setAgain(entry, row, report, nowMs);
     const isOwn = table.originOf(row) === node.id;
@@ -180,6 +186,23 @@ export class EntryRules {
     return (
       pasts.has(entry, mark, ANY_NODE, node, report) || pasts.has(entry, mark, node, node, report)
     );
+  }
+
+  /** Whether the node evicted the entry and made it again, so that an empty tag is no lift. */
+  private wasRemade(
+    entry: Entry,
+    row: number,
+    report: Report,
+    how: Circumstances,
+    nowMs: number,
+  ): boolean {
+    const { table, tallies } = this;
+    if (how.isFull && this.input.looksNew(entry)) return true;
+    if (!tallies.hasLess(entry, row, nowMs)) return false;
+    // It may only lack what another node has counted.
+    const isOwn =
+      table.originOf(row) === this.node.id && !table.isMixed(row) && !table.isCrossed(row);
+    return isOwn || (report.kind === "live" && (!how.isWriting || tallies.looksNew(entry)));
   }
 
   /** If not, an entry without a mark is one that the node made anew, and no lift. */

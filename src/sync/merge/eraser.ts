@@ -57,8 +57,13 @@ export class Eraser {
     const row = table.index.find();
     const heldVersion = Math.max(versionOfRow(table, row), table.clears?.versionOf(key) ?? 0);
     const { version, endMs } = order ?? this.newOrder(table, heldVersion, nowMs);
+    const clears = this.clearsOf(table);
+    const known = clears.find(key);
+    const isUnseen =
+      row === NONE && table.evictions === 0 && (known === NONE || !clears.mayBeHeld(known));
     if (row !== NONE) this.erase(table, key, row, version, nowMs);
-    this.clearsOf(table).add(key, ++this.context.fleet.stamp, endMs, version);
+    clears.add(key, ++this.context.fleet.stamp, endMs, version);
+    if (isUnseen) clears.noteUnseen(key);
   }
 
   clearTable(table: Table, nowMs: number, order?: Order): void {
@@ -122,7 +127,11 @@ export class Eraser {
     const { clears } = table;
     const { cleared } = node.positions;
     if (!clears) return false;
-    if (clears.isOwed(key, cleared, nowMs)) return true;
+    if (clears.isOwed(key, cleared, nowMs)) {
+      // Its zeros were left out, and the node may be about to acknowledge that clear.
+      if (clears.noteSeen(key) && table.kind === "shared") this.repeat(table, key, nowMs);
+      return true;
+    }
     const { wipe } = clears;
     if (!wipe || wipe.stamp <= cleared || wipe.endMs <= nowMs) return false;
     // Of a key that we did not know, a node that was connected all along has only what was in flight.

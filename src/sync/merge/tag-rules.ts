@@ -8,7 +8,7 @@ import { NO_COLUMN, type Tag, type Tags } from "../store/tags.js";
 import { markOfTag, placeOf } from "../values/marks.js";
 import type { Slot } from "../values/projection.js";
 import { NO_NAME } from "../values/server-names.js";
-import { changeTag } from "./changes.js";
+import { changeTag, untimeTag } from "./changes.js";
 import { versionOf, wins } from "./order.js";
 import { ANY_NODE, Pasts } from "./pasts.js";
 import type { Report } from "./report.js";
@@ -17,7 +17,7 @@ import type { Report } from "./report.js";
 export interface Circumstances {
   /** The node may have lost its tables, and has not acknowledged their restore. */
   isGuarded: boolean;
-  /** A counter went down, so the node evicted the entry and made it again. */
+  /** The node evicted the entry and made it again: a count went down, or its table is full. */
   wasRemade: boolean;
   /** `write-to` is declared: what the node acknowledges is also in its local table. */
   isWrittenTo: boolean;
@@ -146,6 +146,7 @@ export class TagRules {
       if (version > 0) {
         const change = { value, name, author: node.id, version, atMs: nowMs };
         changeTag(table, entry, key, tag, change, this.context, how.isWrittenTo ? 0 : node.id);
+        untimeTag(table, key, tag, nowMs);
       } else if (how.isWrittenTo && !isCurrent && (isChange || (how.wasRemade && !how.isGuarded))) {
         // The winner goes to the author of the loser, which repeats its value until then.
         source.pasts.add(entry, this.markOf(source), node, 0);

@@ -3,6 +3,7 @@ import { Bitset } from "../../table/bitset.js";
 import type { Rows } from "../../table/rows.js";
 import type { Report } from "../merge/report.js";
 import { lifeOf } from "../values/lifetime.js";
+import { MIN_FULL_ENTRIES } from "./guard.js";
 import { SLACK_MS, type Evidence } from "./verdict.js";
 
 /** How many rows are looked at to estimate how many the node lacks. */
@@ -12,6 +13,9 @@ export class Census {
   private readonly shown = new Bitset();
   private shownCount = 0;
   private asKnown = 0;
+  /** Of those that are from before the parting: how many, and the sum of their ends. */
+  private oldCount = 0;
+  private oldEndsMs = 0;
 
   constructor(
     private readonly rows: Rows,
@@ -27,6 +31,11 @@ export class Census {
       this.shown.add(row);
       this.shownCount++;
       if (isAsKnown) this.asKnown++;
+      if (isAsKnown && expireMs === 0) evidence.noteLikeEntry();
+      if (isAsKnown && (expireMs === 0 || report.madeMs <= evidence.heardMs)) {
+        this.oldCount++;
+        this.oldEndsMs += endMs;
+      }
     }
     evidence.noteEntry(report, isAsKnown ? endMs - lifeOf(expireMs) : undefined);
     // Without lifetimes, a new process could make an entry alike, but hardly have most keys again too.
@@ -34,15 +43,25 @@ export class Census {
     if (expireMs === 0 && ((isAsKnown && report.isLearned) || isMost)) evidence.noteOldEntry();
   }
 
-  /** `endOf` gives a row's end, or nothing if the node need not have had it. */
-  countLacking(endOf: (row: number) => number | undefined, nowMs: number): number {
-    const { rows } = this;
+  /**
+   * `endOf` gives a row's end, or nothing if the node need not have had it. A full table lacks its
+   * oldest keys, which do not count, and one that is half restored its newest.
+   */
+  countLacking(
+    endOf: (row: number) => number | undefined,
+    mayBeFull: boolean,
+    nowMs: number,
+  ): number {
+    const { rows, oldCount } = this;
+    const evictedMs =
+      mayBeFull && oldCount >= MIN_FULL_ENTRIES ? this.oldEndsMs / oldCount : -Infinity;
+    const firstEndMs = Math.max(nowMs + SLACK_MS, evictedMs);
     const lastEndMs = this.evidence.heardMs - SLACK_MS + lifeOf(this.expireMs);
     const step = Math.ceil(rows.end / SAMPLED_ROWS);
     let count = 0;
     for (let row = 1; row < rows.end; row += step) {
       const endMs = !rows.isUsed(row) || this.shown.has(row) ? undefined : endOf(row);
-      if (endMs !== undefined && endMs > nowMs + SLACK_MS && endMs <= lastEndMs) count += step;
+      if (endMs !== undefined && endMs > firstEndMs && endMs <= lastEndMs) count += step;
     }
     return count;
   }

@@ -1,6 +1,7 @@
 /** One table's reports that hang on the verdict, or lack a date. The latest of each key waits here. */
 import type { TableDefinition } from "../../protocol/definition.js";
 import { Entry, WORDS_PER_VALUE } from "../../protocol/entry.js";
+import { textOfKey } from "../../table/key-text.js";
 import type { Report } from "../merge/report.js";
 
 interface Doubt extends Pick<Report, "kind" | "madeMs" | "isLearned"> {
@@ -11,11 +12,6 @@ interface Doubt extends Pick<Report, "kind" | "madeMs" | "isLearned"> {
 }
 
 const entry = new Entry();
-
-function textOf({ keyBytes, keyStart, keyLength }: Entry): string {
-  const { buffer, byteOffset } = keyBytes;
-  return Buffer.from(buffer, byteOffset + keyStart, keyLength).toString("latin1");
-}
 
 export class Doubts {
   private readonly byKey = new Map<string, Doubt>();
@@ -35,13 +31,13 @@ export class Doubts {
   }
 
   has(given: Entry): boolean {
-    return this.byKey.size > 0 && this.byKey.has(textOf(given));
+    return this.byKey.size > 0 && this.byKey.has(textOfKey(given));
   }
 
   put(given: Entry, { kind, madeMs, isLearned }: Report, arrivedMs: number): void {
     const { ttlMs, serverKey } = given;
     const values = Array.from(given.values.subarray(0, this.words));
-    const key = textOf(given);
+    const key = textOfKey(given);
     const known = this.byKey.get(key);
     // What the node repeats after a lesson has lost its date.
     const isRepeat = kind !== "live" && kind !== "lesson" && known?.kind === "lesson";
@@ -51,7 +47,7 @@ export class Doubts {
   }
 
   delete(given: Entry): void {
-    if (this.byKey.size > 0) this.byKey.delete(textOf(given));
+    if (this.byKey.size > 0) this.byKey.delete(textOfKey(given));
   }
 
   /** Fills in `report` for each. */

@@ -1,16 +1,49 @@
 /**
  * Protects stored rows from a node that may have lost its tables, from the start of a connection
- * until it acknowledges their restore. It also knows which rows the node holds already: writing
- * those again would undo what the node has counted since it reported them.
+ * until it acknowledges their restore. It also chooses what the restore sends, oldest first, so that a
+ * full table keeps the newest:
+ *
+ * - A row that the node holds is left out. Writing it would undo what the node has counted since.
+ * - So is one that a node which kept its tables once had, and lacks. It was evicted.
  */
 import { Bitset } from "../../table/bitset.js";
+import { OldestFirst } from "../../table/oldest-first.js";
 import { NONE, Scan, type Rows } from "../../table/rows.js";
 
-export class Guard {
-  private readonly held = new Bitset();
-  private scan: Scan | undefined;
+/** A table that shows fewer entries is not taken to be full. */
+export const MIN_FULL_ENTRIES = 8;
 
-  constructor(private readonly rows: Rows) {}
+const LOOKS_PER_STEP = 32;
+
+/** What a restore needs to know of a table's rows. */
+export interface Restored {
+  endOf(row: number): number;
+  /** Whether the row is meant for this node at all. */
+  isFor(row: number): boolean;
+  /** Whether the node kept this table. */
+  isKept(): boolean;
+  /** Whether it had the row, as it is now, before we parted. */
+  wasHeld(row: number): boolean;
+  /** Whether a row that it holds may be written again, in case the restore has pushed it out. */
+  mayRepeat(row: number, nowMs: number): boolean;
+}
+
+export class Guard {
+  private held = new Bitset();
+  private readonly shown = new Bitset();
+  private shownCount = 0;
+  private readonly lacking = new Bitset();
+  private lackingCount = 0;
+  private heldCount = 0;
+  private hasEvicted = false;
+  private repeatsHeld = false;
+  private scan: Scan | undefined;
+  private order: OldestFirst | undefined;
+
+  constructor(
+    private readonly rows: Rows,
+    private readonly restored: Restored,
+  ) {}
 
   get hasBegun(): boolean {
     return this.scan !== undefined;
@@ -26,18 +59,48 @@ export class Guard {
   }
 
   note(row: number, isHeld: boolean): void {
+    if (!this.shown.has(row)) this.shownCount++;
+    this.shown.add(row);
     if (isHeld) this.held.add(row);
     else this.held.delete(row);
   }
 
-  get isDone(): boolean {
-    return this.scan?.isDone ?? false;
+  /** Has every row sent. */
+  trustNone(): void {
+    this.held = new Bitset();
   }
 
-  /** One step of the restore: a row that the node may lack, or `NONE`. */
-  next(): number {
-    this.scan ??= new Scan(this.rows);
-    const row = this.scan.next();
-    return this.held.has(row) ? NONE : row;
+  get isDone(): boolean {
+    return this.order?.isDone ?? false;
+  }
+
+  /** One step of the restore: a row to send, or `NONE`. */
+  next(nowMs: number): number {
+    const { restored } = this;
+    if (!this.order) this.survey();
+    const row = this.order?.next() ?? NONE;
+    if (!this.rows.isUsed(row) || !restored.isFor(row)) return NONE;
+    return !this.held.has(row) || (this.repeatsHeld && restored.mayRepeat(row, nowMs)) ? row : NONE;
+  }
+
+  private survey(): void {
+    const { restored, lacking } = this;
+    if (!this.scan) {
+      this.scan = new Scan(this.rows);
+      this.hasEvicted = this.shownCount >= MIN_FULL_ENTRIES && restored.isKept();
+    }
+    for (let left = LOOKS_PER_STEP; left > 0 && !this.scan.isDone; left--) {
+      const row = this.scan.next();
+      if (row === NONE || !restored.isFor(row)) continue;
+      if (this.held.has(row)) this.heldCount++;
+      else if (!this.hasEvicted || this.shown.has(row) || !restored.wasHeld(row)) {
+        lacking.add(row);
+        this.lackingCount++;
+      }
+    }
+    if (!this.scan.isDone) return;
+    this.repeatsHeld = this.lackingCount >= Math.max(MIN_FULL_ENTRIES, this.heldCount);
+    const count = this.repeatsHeld ? lacking.addAll(this.held) : this.lackingCount;
+    this.order = new OldestFirst(lacking, count, (row) => restored.endOf(row));
   }
 }

@@ -72,6 +72,11 @@ export class Resync {
     return this.verdict === "kept" && !this.node.positions.isOwedRestore;
   }
 
+  /** Whether that goes for one table, which may be new in its configuration. */
+  hasKept(tableName: string): boolean {
+    return this.hasKeptTables && (this.oldTables?.some(({ name }) => name === tableName) ?? false);
+  }
+
   get maySend(): boolean {
     return this.isListed && (this.teaching.state === "waiting" || this.isTeaching);
   }
@@ -127,7 +132,8 @@ export class Resync {
     this.evidence.ruleOutAdding();
   }
 
-  resyncRequested(): void {
+  resyncRequested(nowMs: number): void {
+    this.node.positions.restoredMs = nowMs;
     this.evidence.hasAsked = true;
     this.twin.release();
     if (this.verdict) this.node.positions.isOwedRestore = true;
@@ -177,6 +183,7 @@ export class Resync {
       this.verdict = verdict;
       this.node.judgedMs = nowMs;
       positions.heardMs = Infinity;
+      if (verdict === "lost") positions.restoredMs = nowMs;
       positions.isOwedRestore = verdict !== "kept" || this.isImporting;
     }
     this.tables.resolveDoubts();

@@ -10,6 +10,7 @@
  */
 import type { LessonEnd } from "../../protocol/peer.js";
 import type { Positions } from "../fleet/positions.js";
+import { MIN_FULL_ENTRIES } from "./guard.js";
 import type { Report, Verdict } from "../merge/report.js";
 
 /** How exactly a remaining life dates an entry, and so how long a write may take there and back. */
@@ -29,7 +30,7 @@ interface Signs {
 
 /** What can be asked of the node's tables once a lesson is over. */
 export interface Inquiry {
-  /** About how many entries the lesson left out that the node had when we parted. */
+  /** About how many entries the lesson left out that the node had when we parted, and has not evicted. */
   countLacking(nowMs: number): number;
   /** Writes a few of the sums that the node should have had. Returns whether there were any. */
   beginTest(nowMs: number): boolean;
@@ -47,6 +48,8 @@ export class Evidence {
   private mayAdd: boolean;
   private hasOldEntry = false;
   private oldEntries = 0;
+  /** Those with the values that we have, in tables without `expire`. */
+  private likeEntries = 0;
   /** One from just before the parting. After a very quick restart, that can be chance. */
   private hasLikeEntry = false;
   private hasLearnedEntry = false;
@@ -90,6 +93,10 @@ export class Evidence {
     this.hasOldEntry = true;
   }
 
+  noteLikeEntry(): void {
+    this.likeEntries++;
+  }
+
   noteTestEntry(): void {
     this.test = "cameBack";
   }
@@ -120,6 +127,10 @@ export class Evidence {
       return isStranger || this.hasOldEntry || this.hasLearnedEntry ? "unsure" : "lost";
     if (end === "partial") return isStranger ? "unsure" : undefined;
     if (this.isSameProcess) return "kept";
+    // A full table has the newest keys, which no new process would have all of.
+    const { likeEntries } = this;
+    if (likeEntries >= MIN_FULL_ENTRIES && tables.countLacking(nowMs) < likeEntries / 4)
+      return "kept";
     const isBrief = nowMs < this.heardMs + SILENT_RESTART_MS;
     if (this.hasOldEntry || this.hasLikeEntry || isBrief) return asGiven();
     if (this.mayAdd && tables.beginTest(nowMs)) {

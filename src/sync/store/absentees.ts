@@ -9,12 +9,38 @@ const TRIM_LIST_BYTES = 1 << 20;
 /** Over all absent nodes. It is 400 nodes with 1,000 ordinary tables each. */
 const MAX_LIST_BYTES = 128 << 20;
 
+/** By then a node that has returned has been judged, and another sidecar has published its parts. */
+const RETURNING_MS = 10_000;
+
 function absentOf({ nodes }: Fleet): FleetNode[] {
   return [...nodes].filter((node) => !node.isConnected && !node.isElsewhere);
 }
 
 function listBytesOf(nodes: readonly FleetNode[]): number {
   return nodes.reduce((sum, { tables }) => sum + (tables ? summaryOf(tables).sizeBytes : 0), 0);
+}
+
+/** Returns the nodes that are to be forgotten now. Counts that are to be kept are moved first. */
+export function retireAbsent(
+  fleet: Fleet,
+  catalog: Catalog,
+  afterMs: number,
+  nowMs: number,
+): FleetNode[] {
+  const overdue: FleetNode[] = [];
+  for (const node of fleet.nodes) {
+    const isRead = node.isConnected ? node.readMs < Infinity : node.inSyncElsewhereUntilMs > nowMs;
+    if (isRead) node.keptUntilMs = Math.min(node.keptUntilMs, nowMs + RETURNING_MS);
+    if (!node.isElsewhere && nowMs >= (node.absentSinceMs ?? Infinity) + afterMs)
+      overdue.push(node);
+  }
+  const keeping = catalog.tables.flatMap((table) =>
+    overdue.length > 0 && table.kind === "summed" && table.keepsCounts ? [table.turnover] : [],
+  );
+  return overdue.filter((node) => {
+    node.keptUntilMs = Infinity;
+    return !keeping.map((turnover) => turnover.retire(node.id)).includes(false);
+  });
 }
 
 /** The absent node that the sums would miss least; of equals, the one that came last. */

@@ -36,6 +36,7 @@ export class Catalog {
   /** `open` makes no table past this. */
   maxTables = MAX_TABLES;
   listener: StoreListener | undefined;
+  private isFollowed = true;
   private listed: readonly Table[] | undefined;
   private readonly sharedByName = new Map<string, readonly SharedTable[]>();
   /** How many of the connections' tables are bound to each. */
@@ -49,6 +50,7 @@ export class Catalog {
     private readonly options: EngineOptions,
     private readonly context: Context,
     private readonly notify: Notify,
+    private readonly onOwnPartEnd: (table: SummedTable, part: number, nowMs: number) => void,
   ) {
     this.roles = new Roles(options);
   }
@@ -91,6 +93,7 @@ export class Catalog {
     }
     if (!this.hasRoomFor(table, definition, role)) return undefined;
     const { maxEntries, persist = true } = this.roles.settingsOf(definition.name);
+    this.follow(table, definition, role);
     table.isPersistent = persist;
     if (maxEntries !== undefined) table.maxEntries = maxEntries;
     return table;
@@ -138,6 +141,11 @@ export class Catalog {
       const { name } = identity;
       if (table.kind === "shared")
         this.sharedByName.set(name, [...(this.sharedByName.get(name) ?? []), table]);
+      else {
+        const summed = table;
+        summed.onOwnPartEnd = (part, nowMs) => this.onOwnPartEnd(summed, part, nowMs);
+      }
+      this.isFollowed = false;
       this.listener?.tableOpened(table);
     }
     return table;
@@ -161,6 +169,7 @@ export class Catalog {
     }
     this.roles.survey(lists);
     this.definitionsById = undefined;
+    this.isFollowed = false;
     let hasChanged = false;
     for (const [name, old] of before) {
       const { role, stem } = this.roles.roleOf(name);
@@ -184,11 +193,21 @@ export class Catalog {
     return hasChanged;
   }
 
+  /** Gives every table what follows from the nodes' lists, which those of absent nodes need too. */
+  followLists(): void {
+    if (this.isFollowed) return;
+    this.isFollowed = true;
+    for (const table of this.tables) {
+      for (const definition of this.definitionsOf(table))
+        this.follow(table, definition, this.assignmentOf(definition.name).role);
+    }
+  }
+
   forget(node: FleetNode): void {
     this.listener?.nodeForgotten(node);
     this.context.fleet.remove(node);
     for (const table of this.tables) {
-      if (table.kind === "summed") table.forget(node.id);
+      if (table.kind === "summed") table.turnover.forget(node.id);
       else table.releaseWithheld();
     }
   }
@@ -229,6 +248,11 @@ export class Catalog {
     const namesakes = this.sharedByName.get(name)?.filter((other) => other !== table) ?? [];
     if (namesakes.length > 0) this.sharedByName.set(name, namesakes);
     else this.sharedByName.delete(name);
+  }
+
+  private follow(table: Table, { name, expireMs }: TableDefinition, role: Role): void {
+    if (role === "local" || role === "shared") table.arrivals.noteExpire(expireMs);
+    if (table.kind === "summed") table.keepsCounts = this.roles.settingsOf(name).keepCounts;
   }
 
   /** An ignored table gets an ID that no stored one has. */

@@ -5,6 +5,7 @@
  * Its version says what it beats. Its stamp says which nodes have yet to be sent it.
  */
 import { Entry } from "../../protocol/entry.js";
+import { Bitset } from "../../table/bitset.js";
 import { ChangeLog } from "../../table/change-log.js";
 import { KeyIndex, type KeySlice } from "../../table/key-index.js";
 import { NONE, Rows, Scan } from "../../table/rows.js";
@@ -32,6 +33,8 @@ export class Clears {
   /** Of the records that have a version, and of all. */
   private lastRecordStamp = 0;
   private newestStamp = 0;
+  /** Records of keys that no node is known to have had. */
+  private readonly unseen = new Bitset();
   private readonly stamp = this.rows.addTime();
   private readonly end = this.rows.addTime();
 
@@ -51,6 +54,7 @@ export class Clears {
     index.select(key);
     const known = index.find();
     const row = known || index.insert();
+    this.unseen.delete(row);
     if (known !== NONE && stamp <= this.stampOf(row) && version <= this.versions.get(row)) return;
     rows.setTime(row, this.stamp, Math.max(stamp, this.stampOf(row)));
     rows.setTime(row, this.end, known === NONE ? endMs : Math.max(endMs, this.endOf(row)));
@@ -58,6 +62,23 @@ export class Clears {
     if (this.versions.get(row) > 0) this.lastRecordStamp = Math.max(this.lastRecordStamp, stamp);
     this.newestStamp = Math.max(this.newestStamp, stamp);
     this.changes.touch(row);
+  }
+
+  /** For a key whose first record was just added. */
+  noteUnseen(key: KeySlice): void {
+    this.unseen.add(this.find(key));
+  }
+
+  /** For a key that a node has reported. Returns whether it was unseen, so that no node has its zeros. */
+  noteSeen(key: KeySlice): boolean {
+    const row = this.find(key);
+    const wasUnseen = this.unseen.has(row);
+    this.unseen.delete(row);
+    return wasUnseen;
+  }
+
+  mayBeHeld(row: number): boolean {
+    return !this.unseen.has(row);
   }
 
   /** Takes on the records of a table that has become part of this one. */

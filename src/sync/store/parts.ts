@@ -8,6 +8,8 @@ import { KeyIndex } from "../../table/key-index.js";
 import { NONE, Rows } from "../../table/rows.js";
 import type { Context } from "./context.js";
 import { isTagKind, Layout } from "../values/layout.js";
+import { Evictor } from "./evictor.js";
+import type { Lingering } from "./lingering.js";
 import { Versions } from "./versions.js";
 
 /** All of one node's parts of a table. */
@@ -16,6 +18,9 @@ export interface Holding {
   readonly ends: Deadlines;
   /** They come from other sidecars, so what happens to them here makes no new version. */
   isRelayed: boolean;
+  readonly evictor: Evictor;
+  /** Of its local table, while it is connected. */
+  lingering: Lingering | undefined;
 }
 
 export class Parts {
@@ -34,6 +39,7 @@ export class Parts {
   constructor(
     private readonly keyRows: Rows,
     private readonly context: Context,
+    private readonly weigh: (part: number, nowMs: number) => number,
   ) {
     this.versions = new Versions(this.rows);
     this.index = new KeyIndex(this.rows, { maxBytes: 8, isText: false }, context.seed);
@@ -44,7 +50,9 @@ export class Parts {
   holdingOf(nodeId: number): Holding {
     let holding = this.holdings.get(nodeId);
     if (!holding) {
-      holding = { nodeId, ends: new Deadlines(this.rows, this.deadlines), isRelayed: false };
+      const ends = new Deadlines(this.rows, this.deadlines);
+      const evictor = new Evictor(ends, this.weigh);
+      holding = { nodeId, ends, isRelayed: false, evictor, lingering: undefined };
       this.holdings.set(nodeId, holding);
     }
     return holding;
@@ -101,6 +109,7 @@ export class Parts {
       while (this.after(before) !== part) before = this.after(before);
       this.rows.set(before, this.sibling, this.after(part));
     }
+    holding.lingering?.absent(part);
     holding.ends.remove(part);
     this.changes.remove(part);
     this.index.remove(part);

@@ -6,6 +6,10 @@ import { KeyIndex } from "../../table/key-index.js";
 import { NONE, Rows, Scan } from "../../table/rows.js";
 import type { Clears } from "./clears.js";
 import { keyShapeOf, type Context, type Removals, type TableIdentity } from "./context.js";
+import { Arrivals } from "./arrivals.js";
+import { Evictor, Room } from "./evictor.js";
+import { Lingerings } from "./lingering.js";
+import { weightOf } from "../values/weight.js";
 import { History } from "./history.js";
 import { fieldsOf, isTagKind, Layout } from "../values/layout.js";
 import { EntryMarks, isMarked } from "../values/marks.js";
@@ -37,11 +41,15 @@ export class SharedTable {
   clears: Clears | undefined;
   removals: Removals | undefined;
   isPersistent = true;
-  /** False while memory is short. */
-  mayGrow = true;
+  readonly room = new Room();
+  readonly lingerings = new Lingerings();
+  readonly arrivals = new Arrivals();
   evictions = 0;
   expiries = 0;
   private readonly origin = this.rows.addWords();
+  private readonly evictor = new Evictor(this.ends, (row, nowMs) =>
+    weightOf(this.layout, row, nowMs),
+  );
   private hasWithheld = false;
   private release: Scan | undefined;
 
@@ -66,7 +74,7 @@ export class SharedTable {
   }
 
   get nextDueMs(): number {
-    return this.release ? -Infinity : this.ends.nextMs;
+    return this.release || this.isOverfull ? -Infinity : this.ends.nextMs;
   }
 
   /** Whether any node may be owed a change or a clear. */
@@ -74,9 +82,8 @@ export class SharedTable {
     return this.clears !== undefined || !this.changes.isRead;
   }
 
-  private get isFull(): boolean {
-    const { count, hasFreeRow } = this.rows;
-    return count >= this.maxEntries || (!this.mayGrow && !hasFreeRow && count > 0);
+  private get isOverfull(): boolean {
+    return this.rows.count > Math.min(this.maxEntries, this.room.rows);
   }
 
   /** Unless other sites need them, a table in which nothing can be set has no versions. */
@@ -88,32 +95,49 @@ export class SharedTable {
     this.marks = new EntryMarks(this.rows, slots, this.context.names);
   }
 
-  /** Makes a row for the index's current key. The caller must `commit` it. */
-  insert(): number {
+  /**
+   * Makes a row for the index's current key. The caller must `commit` it. It may be one too many until
+   * the next call or slice, when it has a weight.
+   */
+  insert(nowMs: number): number {
     // Two at most, so that a table far above a lowered cap comes down to it without a stall.
-    for (let left = 2; left > 0 && this.isFull; left--) this.evictOne();
-    return this.index.insert();
+    for (let left = 2; left > 0 && this.isOverfull; left--) this.trim(nowMs);
+    return (this.evictor.newest = this.index.insert());
   }
 
-  /** The table must not be empty. */
-  evictOne(): void {
-    this.remove(this.ends.nearest());
+  /** Evicts a row that weighs no more than that. Returns whether it found one. */
+  shed(maxWeight: number, nowMs: number): boolean {
+    const row = this.size > 0 ? this.evictor.choose(nowMs) : NONE;
+    if (row === NONE || this.evictor.weight > maxWeight) return false;
+    this.remove(row);
     this.evictions++;
+    return true;
   }
 
   /** Passes a written row on to the nodes and the disk. */
   commit(row: number, nodeId: number, endMs: number, isMixed = false): void {
     this.rows.set(row, this.origin, (nodeId << FLAG_BITS) | (isMixed ? MIXED : 0));
+    this.lingerings.moved(row, this.ends.get(row), endMs);
+    this.arrivals.note(endMs);
     this.ends.set(row, endMs);
     this.changes.touch(row, nodeId);
   }
 
   remove(row: number): void {
     this.removals?.keyRemoved(row);
+    this.lingerings.removed(row);
     this.ends.remove(row);
     this.changes.remove(row);
     this.index.remove(row);
     if (this.rows.count === 0) this.hasRelayed = false;
+  }
+
+  /** Returns how many nodes have to be told. */
+  expire(row: number): number {
+    const writes = this.lingerings.ended(row);
+    this.remove(row);
+    this.expiries++;
+    return writes;
   }
 
   /** The node that wrote the row last. */
@@ -150,10 +174,9 @@ export class SharedTable {
     let left = budget;
     for (; left > 0 && this.ends.nextMs <= nowMs; left--) {
       const row = this.ends.due(nowMs);
-      if (row === NONE) continue;
-      this.remove(row);
-      this.expiries++;
+      if (row !== NONE) left -= this.expire(row);
     }
+    for (; left > 0 && this.isOverfull; left--) this.trim(nowMs);
     for (; left > 0 && this.release; left--) {
       const row = this.release.next();
       if (row === NONE) this.release = undefined;
@@ -162,5 +185,12 @@ export class SharedTable {
       }
     }
     return left;
+  }
+
+  private trim(nowMs: number): void {
+    const row = this.evictor.choose(nowMs);
+    if (this.size <= this.maxEntries && !this.room.evicts(this.evictor.weight, this.size)) return;
+    this.remove(row);
+    this.evictions++;
   }
 }

@@ -14,8 +14,13 @@ import { Connections } from "./connections.js";
 import type { Clears } from "./clears.js";
 import { keyShapeOf, type Context, type Removals, type TableIdentity } from "./context.js";
 import { Copies } from "./copies.js";
+import { Arrivals } from "./arrivals.js";
+import { Room } from "./evictor.js";
+import { Lingerings } from "./lingering.js";
+import { Turnover } from "./turnover.js";
+import { weightOf } from "../values/weight.js";
 import { History } from "./history.js";
-import { SELF } from "../fleet/fleet.js";
+import { KEPT, SELF } from "../fleet/fleet.js";
 import { Layout } from "../values/layout.js";
 import { Parts, type Holding } from "./parts.js";
 import { Sums } from "../values/sums.js";
@@ -43,9 +48,14 @@ export class SummedTable {
   readonly history: History;
   clears: Clears | undefined;
   removals: Removals | undefined;
+  /** Is told when an operator's part ends before its key does. */
+  onOwnPartEnd: ((part: number, nowMs: number) => void) | undefined;
   isPersistent = true;
-  /** False while memory is short. */
-  mayGrow = true;
+  keepsCounts = false;
+  readonly room = new Room();
+  readonly lingerings = new Lingerings();
+  readonly arrivals = new Arrivals();
+  readonly turnover: Turnover;
   evictions = 0;
   expiries = 0;
   private readonly state = this.rows.addWords();
@@ -53,7 +63,6 @@ export class SummedTable {
   /** When each key is to be sent again: its rates have drifted, or its copies are about to end. */
   private readonly drifts = new Deadlines(this.rows, addDeadlineColumns(this.rows));
   private readonly own: Holding;
-  private readonly leaving: Holding[] = [];
 
   constructor(
     readonly identity: TableIdentity,
@@ -62,12 +71,18 @@ export class SummedTable {
     context: Context,
   ) {
     this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
-    this.parts = new Parts(this.rows, context);
+    this.parts = new Parts(this.rows, context, (part, nowMs) =>
+      Math.max(
+        weightOf(this.parts.layout, part, nowMs),
+        weightOf(this.layout, this.parts.keyOf(part), nowMs),
+      ),
+    );
     this.own = this.parts.holdingOf(SELF);
     this.sums = new Sums(this.parts.layout, this.layout);
     this.tags = new Tags(this.layout, this.parts.layout, context.fleet);
     this.history = new History(context.seed);
     this.connections = new Connections(this.parts, context.fleet);
+    this.turnover = new Turnover(this, context.fleet, maxEntries);
     this.rows.applyColumns();
   }
 
@@ -81,8 +96,7 @@ export class SummedTable {
   }
 
   get nextDueMs(): number {
-    if (this.leaving.length > 0 || this.connections.isSweeping) return -Infinity;
-    if (this.own.ends.size > this.maxEntries) return -Infinity;
+    if (this.turnover.isDue || this.connections.isSweeping) return -Infinity;
     return Math.min(this.parts.nextEndMs, this.drifts.nextMs);
   }
 
@@ -110,20 +124,14 @@ export class SummedTable {
    * The caller must commit the part and publish the key.
    */
   addPart(key: number, holding: Holding, nowMs: number): number {
-    // Our own parts are trimmed later: an eviction can add one, and must not cause another.
-    // Two at most, so that a table far above a lowered cap comes down to it without a stall.
-    const most = holding.nodeId === SELF ? 0 : 2;
-    for (let i = 0; i < most && this.isFullFor(holding); i++) this.evict(holding, nowMs);
-    return this.parts.insert(key === NONE ? this.index.insert() : key, holding.nodeId);
+    this.turnover.makeRoom(holding, key, nowMs);
+    const part = this.parts.insert(key === NONE ? this.index.insert() : key, holding.nodeId);
+    return (holding.evictor.newest = part);
   }
 
-  /** Evicts a part of the node that has the most. The table must not be empty. */
-  evictOne(nowMs: number): void {
-    let fullest = this.own;
-    for (const holding of this.parts.holdings.values()) {
-      if (holding.ends.size > fullest.ends.size) fullest = holding;
-    }
-    this.evict(fullest, nowMs);
+  /** Evicts a part that weighs no more than that. Returns whether it found one. */
+  shed(maxWeight: number, nowMs: number): boolean {
+    return this.turnover.shed(maxWeight, nowMs);
   }
 
   /** Queues the key for every node. `endMs` is the end of the part that changed. */
@@ -131,8 +139,11 @@ export class SummedTable {
     const { rows } = this;
     const isNew = rows.get(key, this.state) === NEW;
     const oldEndMs = this.endOf(key);
-    this.copies.published(key, isNew ? undefined : oldEndMs, nowMs);
-    if (isNew || endMs > oldEndMs) rows.setTime(key, this.end, endMs);
+    this.copies.published(key, isNew ? undefined : oldEndMs, endMs, nowMs);
+    if (isNew || endMs > oldEndMs) {
+      rows.setTime(key, this.end, endMs);
+      this.arrivals.note(endMs);
+    }
     rows.set(key, this.state, STALE);
     this.changes.touch(key);
   }
@@ -165,6 +176,7 @@ export class SummedTable {
     }
     if (driftMs < endMs) this.drifts.set(key, driftMs);
     else this.drifts.remove(key);
+    this.lingerings.moved(key, this.endOf(key), endMs);
     rows.setTime(key, this.end, endMs);
     rows.set(key, this.state, MERGED);
   }
@@ -181,11 +193,17 @@ export class SummedTable {
 
   /** Keeps the key, or makes the index's current one, until `endMs` whatever the nodes hold. */
   keepUntil(key: number, endMs: number, nowMs: number): number {
-    const { parts, own } = this;
+    const { parts } = this;
+    let holding = this.own;
     let part = key === NONE ? NONE : parts.find(key, SELF);
-    if (part === NONE) part = this.addPart(key, own, nowMs);
+    // The operator's part ends when a ban with a lifetime is to, so another has to do.
+    if (part !== NONE && parts.endOf(part) < endMs && this.tags.hasAnyIn(part)) {
+      holding = parts.holdingOf(KEPT);
+      part = parts.find(key, KEPT);
+    }
+    if (part === NONE) part = this.addPart(key, holding, nowMs);
     else if (parts.endOf(part) >= endMs) return key;
-    parts.commit(part, own, endMs, nowMs);
+    parts.commit(part, holding, endMs, nowMs);
     this.publish(parts.keyOf(part), endMs, nowMs);
     return parts.keyOf(part);
   }
@@ -197,16 +215,11 @@ export class SummedTable {
     for (let part = parts.firstOf(key); part !== NONE; part = parts.firstOf(key)) {
       parts.remove(part, parts.holdingOf(parts.nodeOf(part)));
     }
+    this.lingerings.removed(key);
     this.tags.remove(key);
     this.changes.remove(key);
     this.drifts.remove(key);
     this.index.remove(key);
-  }
-
-  /** Begins to take a node's parts out of the sums. Tags stay until each key would have ended. */
-  forget(nodeId: number): void {
-    const holding = this.parts.holdings.get(nodeId);
-    if (holding) this.leaving.push(holding);
   }
 
   /** Does at most `budget` steps of what is due, and returns how many are left. */
@@ -229,8 +242,7 @@ export class SummedTable {
       parts.commit(part, parts.holdingOf(parts.nodeOf(part)), parts.endOf(part), nowMs);
       this.publish(key, -Infinity, nowMs);
     }
-    for (; left > 0 && this.leaving.length > 0; left--) this.forgetOnePart(nowMs);
-    for (; left > 0 && this.own.ends.size > this.maxEntries; left--) this.evict(this.own, nowMs);
+    for (; left > 0 && this.turnover.isDue; left--) this.turnover.step(nowMs);
     return left;
   }
 
@@ -240,15 +252,6 @@ export class SummedTable {
       if (this.rows.get(keys[i], this.state) !== MERGED) keys[stale++] = keys[i];
     }
     this.parts.warmAll(keys, stale);
-  }
-
-  private isFullFor({ ends: { size } }: Holding): boolean {
-    return size >= this.maxEntries || (!this.mayGrow && !this.parts.rows.hasFreeRow && size > 0);
-  }
-
-  private evict(holding: Holding, nowMs: number): void {
-    this.endPart(holding.ends.nearest(), holding, nowMs);
-    this.evictions++;
   }
 
   private expireParts(nowMs: number, budget: number): number {
@@ -265,8 +268,7 @@ export class SummedTable {
           parts.commit(part, holding, nowMs + renewalMs, nowMs);
           this.publish(parts.keyOf(part), nowMs + renewalMs, nowMs);
         } else {
-          if (parts.isOnlyPart(part)) this.expiries++;
-          this.endPart(part, holding, nowMs);
+          left -= this.expire(part, holding, nowMs);
         }
       }
       nextEndMs = Math.min(nextEndMs, holding.ends.nextMs);
@@ -275,22 +277,20 @@ export class SummedTable {
     return left;
   }
 
-  private forgetOnePart(nowMs: number): void {
+  /** Returns how many writes to nodes that takes. */
+  private expire(part: number, holding: Holding, nowMs: number): number {
     const { parts } = this;
-    const [holding] = this.leaving;
-    if (holding.ends.size === 0) {
-      parts.holdings.delete(holding.nodeId);
-      this.leaving.shift();
-      return;
-    }
-    const part = holding.ends.any();
-    const key = parts.keyOf(part);
-    this.merge(key, nowMs);
-    if (parts.endOf(part) >= this.endOf(key)) this.keepUntil(key, parts.endOf(part), nowMs);
+    let writes = holding.lingering?.ended(part) ?? 0;
+    if (parts.isOnlyPart(part)) {
+      writes += this.lingerings.ended(parts.keyOf(part));
+      this.expiries++;
+    } else if (holding === this.own) this.onOwnPartEnd?.(part, nowMs);
     this.endPart(part, holding, nowMs);
+    return writes;
   }
 
-  private endPart(part: number, holding: Holding, nowMs: number): void {
+  /** The key goes with its last part. */
+  endPart(part: number, holding: Holding, nowMs: number): void {
     const { parts } = this;
     const key = parts.keyOf(part);
     if (this.copies.outliveKeys && holding.nodeId !== SELF && parts.isOnlyPart(part)) {

@@ -117,6 +117,24 @@ export class Tags {
     );
   }
 
+  /** Whether the part has a value in any tag. */
+  hasAnyIn(part: number): boolean {
+    return this.all.some(
+      (tag) => this.valueIn(part, tag) !== 0 || this.nameIn(part, tag) !== NO_NAME,
+    );
+  }
+
+  hasBan(key: number): boolean {
+    return this.all.some((tag) => tag.cell.kind === "tag" && this.valueOf(key, tag) !== 0);
+  }
+
+  /** Whether any of the channel's tags has a value. */
+  hasValue(key: number, { tags }: Channel): boolean {
+    for (let i = 0; i < tags.length; i++)
+      if (this.valueOf(key, tags[i]) !== 0 || this.nameOf(key, tags[i]) !== NO_NAME) return true;
+    return false;
+  }
+
   authorOf(key: number, tag: Tag): number {
     return this.rows.get(key, tag.author);
   }

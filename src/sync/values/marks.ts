@@ -37,6 +37,11 @@ export function isMarked({ kind, name }: DataType): boolean {
   return isTagKind(kind) || (kind === "counter" && name.startsWith("gpc"));
 }
 
+/** Whether it counts traffic, and no rule can lower it. */
+export function isTally(type: DataType): boolean {
+  return type.kind !== "gauge" && !isMarked(type);
+}
+
 /** Works out the mark of a shared table's whole entry, from the cells given. */
 export class EntryMarks {
   readonly isNeeded: boolean;

@@ -171,6 +171,18 @@ export class Projection {
     return hasAdded;
   }
 
+  /** Whether no more than one request can have been counted in the entry. */
+  looksNew({ values }: Entry): boolean {
+    return this.slots.every(({ kind, type, word }) => {
+      if (kind === "counter") return values[word] <= 1;
+      return (
+        kind !== "rate" ||
+        type.name.startsWith("bytes_") ||
+        values[word + 1] + values[word + 2] <= 1
+      );
+    });
+  }
+
   /** Whether the entry is as HAProxy makes a new one. A rate that was never used has any age. */
   isBlank({ values, serverKey }: Entry): boolean {
     return this.slots.every(({ kind, word }) => {
