@@ -1,11 +1,7 @@
 /** A node's local table: each report replaces the node's part, and the node gets back only its own. */
 import type { TableDefinition } from "../../protocol/definition.js";
 import type { Entry } from "../../protocol/entry.js";
-import { Bitset } from "../../table/bitset.js";
 import { NONE } from "../../table/rows.js";
-import type { Ender } from "./endings.js";
-import { Lingering } from "../store/lingering.js";
-import type { KeySlice } from "../../table/key-index.js";
 import { fills, likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
 import { KEPT } from "../fleet/fleet.js";
 import type { Carrier } from "../fleet/roles.js";
@@ -15,14 +11,12 @@ import { Census } from "../resync/census.js";
 import { Guard } from "../resync/guard.js";
 import { SLACK_MS } from "../resync/verdict.js";
 import { isTagKind } from "../values/layout.js";
-import { endOfUpdate, isSameEnd, lifeOf, ttlUntil } from "../values/lifetime.js";
-import { outgoing, type Sender } from "./outbox.js";
+import { endOfUpdate, isSameEnd, lifeOf } from "../values/lifetime.js";
 import type { Holding } from "../store/parts.js";
 import { Projection, slotsOf } from "../values/projection.js";
-import { NO_NAME } from "../values/server-names.js";
 import type { SummedTable } from "../store/summed-table.js";
 import { TagRules, type Circumstances } from "../merge/tag-rules.js";
-import { TagSender } from "./tag-sender.js";
+import { PartSender } from "./part-sender.js";
 
 export interface LocalRules {
   /**
@@ -39,7 +33,7 @@ export interface LocalRules {
 /** A write is unlikely to cross a request of a client that has been quiet for so long. */
 const IDLE_MS = 1000;
 
-export class LocalBinding implements Binding, Ender {
+export class LocalBinding implements Binding {
   readonly isCaughtUp = true;
   private readonly holding: Holding;
   private readonly expireMs: number;
@@ -49,21 +43,15 @@ export class LocalBinding implements Binding, Ender {
   private readonly tagRules: TagRules;
   private readonly census: Census;
   private readonly how: Circumstances;
-  private readonly restored: Projection;
-  private readonly sender: Sender;
-  private readonly tagSenders: TagSender[];
-  private readonly lingering: Lingering;
-  private zeroer: Sender | undefined;
+  private readonly out: PartSender;
   private guard: Guard | undefined;
   private hasLeftTrace = false;
   /** It may lack counts that it made for another sidecar, or has reported less than stands. */
   private isBehind: boolean;
-  /** Parts whose counts the node holds. Sending those too would undo what it has counted since. */
-  private readonly lackOnlyTags = new Bitset();
 
   constructor(
     private readonly table: SummedTable,
-    private readonly definition: TableDefinition,
+    definition: TableDefinition,
     private readonly wire: Wire,
     private readonly rules: LocalRules,
   ) {
@@ -88,12 +76,7 @@ export class LocalBinding implements Binding, Ender {
     this.tagRules = new TagRules(table, wire.context, wire.node, tagSlots);
     this.how = { isGuarded: false, wasRemade: false, isWrittenTo: false };
 
-    const fields = layout
-      .common(definition.fields)
-      .filter(({ type }) => !isTagKind(type.kind) && type.kind !== "gauge");
-    this.restored = new Projection(rows, slotsOf(fields, cellOf), names);
-    this.sender = wire.senderFor({ ...definition, fields });
-    this.tagSenders = TagSender.allFor(table.tags, definition, wire);
+    this.out = new PartSender(table, definition, wire, rules.sendSums);
     this.holding = table.parts.holdingOf(wire.node.id);
     this.isBehind = this.holding.isRelayed;
     this.holding.isRelayed = false;
@@ -105,10 +88,7 @@ export class LocalBinding implements Binding, Ender {
       wasHeld: () => true,
       mayRepeat: (part, nowMs) => parts.endOf(part) - lifeOf(this.expireMs) < nowMs - IDLE_MS,
     });
-    this.holding.lingering = this.lingering = new Lingering(definition.expireMs, (part) => {
-      table.index.readKey(parts.keyOf(part), outgoing);
-      wire.endings.add(this, outgoing);
-    });
+    this.holding.lingering = this.out.lingering;
     this.expireMs = definition.expireMs;
     this.census = new Census(rows, this.expireMs, wire.resync.evidence);
   }
@@ -191,19 +171,9 @@ export class LocalBinding implements Binding, Ender {
       !isNewPart &&
       (this.keepsStored(entry, part, report, endMs, nowMs) ||
         (isCrossing && counts.keepLarger(entry, part, nowMs)));
-    if (
-      table.keepsCounts &&
-      !isNewPart &&
-      !hasKept &&
-      !report.isLearned &&
-      !this.isErased(entry, endMs, nowMs)
-    )
+    if (table.keepsCounts && !isNewPart && !hasKept && !this.isErased(entry, endMs, nowMs))
       this.keepLost(entry, part, report, nowMs);
-    if (kind === "live") this.lingering.renewed(part);
-    else if (kind === "lesson") {
-      const { restoredMs } = this.wire.node.positions;
-      this.lingering.shown(part, report.isLearned && this.lingering.outlasts(restoredMs, endMs));
-    }
+    this.noteCopy(part, report, endMs);
     let hasNewTags = false;
     let lacksTag = false;
     if (!this.tagRules.isEmpty) {
@@ -218,8 +188,8 @@ export class LocalBinding implements Binding, Ender {
     if (guard) {
       this.isBehind ||= hasKept;
       guard.note(part, !hasKept && !lacksTag);
-      if (lacksTag && !hasKept) this.lackOnlyTags.add(part);
-      else this.lackOnlyTags.delete(part);
+      if (lacksTag && !hasKept) this.out.lackOnlyTags.add(part);
+      else this.out.lackOnlyTags.delete(part);
     }
     table.connections.reported(part, this.wire.node);
     // A key with tags must not end before its copies do.
@@ -234,15 +204,12 @@ export class LocalBinding implements Binding, Ender {
       // What follows a lesson may show a tag that we have written since, and is still no touch.
       if (kind !== "lesson" && !isNewPart && resync.isListed) endMs = parts.endOf(part);
     }
-    counts.store(entry, part, nowMs);
-    for (let i = 0; i < this.dropped.length; i++) parts.rows.set(part, this.dropped[i], 0);
-    parts.commit(part, this.holding, endMs, nowMs);
-    table.publish(key, endMs, nowMs);
+    this.store(entry, key, part, endMs, nowMs);
     if (!isNewPart) return;
     if (report.verdict && report.verdict !== "lost" && this.mayBeKept(nowMs))
       table.turnover.giveBack(part, nowMs);
     // The renewal wins, on its own node too.
-    if (isCrossing && this.sender.isWriting) this.send(part, nowMs);
+    if (isCrossing && this.out.isWriting) this.out.send(part, this.how.isWrittenTo, nowMs);
     if (isCrossing) this.wire.endings.prolong(entry);
   }
 
@@ -276,7 +243,7 @@ export class LocalBinding implements Binding, Ender {
         this.rules.sendSums(table.parts.keyOf(part), nowMs);
         this.hasLeftTrace = true;
       }
-      this.send(part, nowMs);
+      this.out.send(part, this.how.isWrittenTo, nowMs);
       // Its cluster table may be up to date, and so not be restored.
       if (this.how.isWrittenTo && resync.hasKeptTables)
         this.rules.sendSums(table.parts.keyOf(part), nowMs);
@@ -288,8 +255,8 @@ export class LocalBinding implements Binding, Ender {
     // Its reports have been dropped since the clear, so a part holds only a later tag.
     const part = this.table.parts.find(key, this.holding.nodeId);
     if (part === NONE) return;
-    this.lackOnlyTags.delete(part);
-    this.send(part, nowMs);
+    this.out.lackOnlyTags.delete(part);
+    this.out.send(part, this.how.isWrittenTo, nowMs);
   }
 
   settle(): void {
@@ -298,18 +265,7 @@ export class LocalBinding implements Binding, Ender {
 
   close(): void {
     this.table.connections.disconnected();
-    if (this.holding.lingering === this.lingering) this.holding.lingering = undefined;
-  }
-
-  end(slice: KeySlice, nowMs: number): boolean {
-    const { index, parts } = this.table;
-    index.select(slice);
-    const key = index.find();
-    if (key !== NONE && parts.find(key, this.holding.nodeId) !== NONE) return false;
-    (this.zeroer ??= this.wire.senderFor(this.definition)).sendZeros(slice);
-    // With write-to, the entry had the tags of a key that lives on.
-    if (key !== NONE) this.rules.sendSums(key, nowMs);
-    return true;
+    if (this.holding.lingering === this.out.lingering) this.holding.lingering = undefined;
   }
 
   /** Whether the entry looks made anew, for a key whose sums the node was sent before we parted. */
@@ -322,6 +278,23 @@ export class LocalBinding implements Binding, Ender {
     if (!parts.hasCounts(part) || !(looksNew || this.counts.hasLess(entry, part, nowMs)))
       return false;
     return parts.endOf(part) - lifeOf(this.expireMs) <= this.wire.resync.evidence.heardMs;
+  }
+
+  private store(entry: Entry, key: number, part: number, endMs: number, nowMs: number): void {
+    const { table, dropped } = this;
+    this.counts.store(entry, part, nowMs);
+    for (let i = 0; i < dropped.length; i++) table.parts.rows.set(part, dropped[i], 0);
+    table.parts.commit(part, this.holding, endMs, nowMs);
+    table.publish(key, endMs, nowMs);
+  }
+
+  /** Notes whether the node's entry will outlast the part. */
+  private noteCopy(part: number, { kind, isLearned }: Report, endMs: number): void {
+    const { lingering } = this.out;
+    const { restoredMs } = this.wire.node.positions;
+    if (kind === "live") lingering.renewed(part);
+    if (kind === "lesson")
+      lingering.shown(part, isLearned && lingering.outlasts(restoredMs, endMs));
   }
 
   /** With write-to, the node's table has the keys of all. */
@@ -337,7 +310,7 @@ export class LocalBinding implements Binding, Ender {
   /** Keeps the part's counts if the node has evicted the entry and made it again. */
   private keepLost(entry: Entry, part: number, report: Report, nowMs: number): void {
     const { turnover } = this.table;
-    if (!this.counts.hasLess(entry, part, nowMs)) return;
+    if (report.isLearned || !this.counts.hasLess(entry, part, nowMs)) return;
     turnover.kept.stage(entry, this.counts, part, nowMs);
     if (turnover.kept.hasBegunAgain(part, report.kind === "lesson", nowMs))
       turnover.keep(part, nowMs);
@@ -444,29 +417,5 @@ export class LocalBinding implements Binding, Ender {
     if (endMs > keyEndMs && !isSameEnd(endMs, keyEndMs, expireMs)) return false;
     table.parts.commit(part, this.holding, Math.min(endMs, keyEndMs), nowMs);
     return true;
-  }
-
-  private send(part: number, nowMs: number): void {
-    const { parts, index } = this.table;
-    index.readKey(parts.keyOf(part), outgoing);
-    outgoing.ttlMs = ttlUntil(parts.endOf(part), nowMs);
-    this.lingering.written(part, outgoing.ttlMs);
-    if (!this.lackOnlyTags.has(part)) {
-      this.restored.load(part, outgoing, nowMs);
-      this.sender.send();
-    }
-    // With write-to the cluster's tags reach the local table, and they are the newer ones.
-    if (this.how.isWrittenTo) return;
-    const { tags } = this.table;
-    for (const sender of this.tagSenders) {
-      let length = 0;
-      let name = NO_NAME;
-      sender.channel.tags.forEach((tag, at) => {
-        outgoing.values[at] = tags.valueIn(part, tag);
-        name = tags.nameIn(part, tag);
-        if (outgoing.values[at] !== 0 || name !== NO_NAME) length = at + 1;
-      });
-      if (length > 0) sender.send(length, name);
-    }
   }
 }
