@@ -159,7 +159,7 @@ export class LocalBinding implements Binding {
       if (kind === "repeat") return;
       if (endMs <= nowMs && !counts.hasConnections(entry)) {
         const isBlank = counts.isBlank(entry) && !this.tagRules.differs(entry, NONE, NONE);
-        if (report.isLearned && !isBlank) this.wire.endings.add(this, entry);
+        if (report.isLearned && !isBlank) this.wire.endings.add(this.out, entry);
         return;
       }
       part = table.addPart(key, this.holding, nowMs);
