@@ -105,21 +105,20 @@ export class Merger {
     // The node's own sidecar has applied our clears, whatever its clock said at the time.
     const isFirstHand = node !== undefined && from.nodeNames.has(node.name);
     if (this.isCleared(reader, from, isFirstHand ? Infinity : version, nowMs)) return;
-    // What was kept since we joined, we have kept too.
-    if (nodeId === KEPT && version >= this.host.joinedAt) return;
     if (node && !isFirstHand && version < this.host.forgottenAt(node.name)) return;
 
     const holding = parts.holdingOf(nodeId);
     let part = key === NONE ? NONE : parts.find(key, nodeId);
     const isNewKey = key === NONE;
     const isNewPart = part === NONE;
+    if (nodeId === KEPT && !this.takesKept(table, part, version, nowMs)) return;
     if (part === NONE) {
       if (endMs <= nowMs) return;
       part = table.addPart(key, holding, nowMs);
       key = parts.keyOf(part);
       if (node && this.isMissed(reader, node, from, version, nowMs)) this.behind.add(node);
     } else if (nodeId === KEPT) {
-      if (!parts.hasLess(part, NONE)) return;
+      endMs = Math.max(endMs, parts.endOf(part));
     } else if (
       node?.isConnected &&
       parts.hasLess(part, NONE) &&
@@ -157,6 +156,13 @@ export class Merger {
     if (!node || !this.behind.has(node)) parts.versions.set(part, version);
     if (node) table.connections.relayed(part, node);
     if (isNews) table.publish(key, endMs, nowMs);
+  }
+
+  /** What was kept since we joined we have kept too, so then only a fall is news: a node has returned. */
+  private takesKept({ parts }: SummedTable, part: number, version: number, nowMs: number): boolean {
+    if (version < this.host.joinedAt) return part === NONE || parts.hasLess(part, NONE);
+    const isFresh = version > nowMs + this.offsetMs - CLEARING_MS;
+    return isFresh && part !== NONE && parts.hasLess(NONE, part);
   }
 
   /**

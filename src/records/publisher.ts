@@ -169,8 +169,8 @@ export class Publisher {
       if (parts.rows.isUsed(part)) this.part(table, part);
     }
     return drain(this.cursors, parts.changes, TURN_ROWS, (part) => {
-      // Each sidecar keeps counts by itself. Only one that joins needs another's.
-      if (parts.nodeOf(part) !== KEPT) this.part(table, part);
+      // Each sidecar keeps counts by itself, but one that joined later cannot tell whose they were.
+      if (parts.nodeOf(part) !== KEPT || table.turnover.lowered.has(part)) this.part(table, part);
     });
   }
 

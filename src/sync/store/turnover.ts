@@ -1,4 +1,5 @@
 /** How parts leave a summed table before their end: evicted here or by a node, or with their node. */
+import { Bitset } from "../../table/bitset.js";
 import { NONE } from "../../table/rows.js";
 import { KEPT, SELF, type Fleet } from "../fleet/fleet.js";
 import { MARKED } from "../values/weight.js";
@@ -30,6 +31,8 @@ interface Summed {
 
 export class Turnover {
   readonly kept: KeptCounts;
+  /** Kept parts that have fallen, for whoever passes that on. */
+  readonly lowered = new Bitset();
   /** A new part may be one too many until the next, or the next slice, when it has a weight. */
   private readonly overfull = new Set<Holding>();
   /** With whether their counts are kept. */
@@ -119,6 +122,7 @@ export class Turnover {
     const known = parts.find(key, KEPT);
     const kept = known || table.addPart(key, holding, nowMs);
     this.kept.add(part, kept, nowMs);
+    this.lowered.delete(kept);
     parts.commit(kept, holding, known ? Math.max(endMs, parts.endOf(kept)) : endMs, nowMs);
     table.publish(key, -Infinity, nowMs);
   }
@@ -129,6 +133,7 @@ export class Turnover {
     const kept = parts.find(parts.keyOf(part), KEPT);
     if (kept === NONE) return;
     this.kept.subtract(part, kept, nowMs);
+    this.lowered.add(kept);
     parts.commit(kept, parts.holdingOf(KEPT), parts.endOf(kept), nowMs);
     this.table.publish(parts.keyOf(part), -Infinity, nowMs);
   }
