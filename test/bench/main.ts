@@ -3,6 +3,7 @@
 import { cpus } from "node:os";
 import { parseArgs } from "node:util";
 import { delay, limit } from "./delay.js";
+import { flood } from "./flood.js";
 import { fleet, junk } from "./limits.js";
 import { quantile, type Figure, type Work } from "./measure.js";
 import { sites } from "./sites.js";
@@ -17,6 +18,7 @@ const WORKS: Record<string, Work> = {
   limit,
   sites,
   stalls,
+  flood,
   junk,
   fleet,
   start,
