@@ -3,14 +3,13 @@
  * prints how many failed and which excuses were used. SIMULATION_SHOWN=N shows N failures of each kind.
  */
 import { Fault, tally } from "./ledger/excuses.js";
-import type { Ledger } from "./ledger/ledger.js";
 import type { World } from "./world.js";
 
 const { SIMULATION_SEED, SIMULATION_RUNS, SIMULATION_SHOWN = "3" } = process.env;
 
 interface Run {
   readonly world: World;
-  readonly ledger: Ledger;
+  readonly ledger: { readonly used: ReadonlyMap<string, number> };
   run(): unknown;
   /** Says more about a failure than its message does. */
   explain?(error: unknown): Promise<string>;

@@ -111,10 +111,10 @@ export class StoredSidecar extends Sidecar {
   }
 
   /** `name` is a shared table's, or a pair's without its suffix. */
-  async set(name: string, key: string, data: Record<string, number>) {
-    this.world.note(`${this.name} sets ${name} ${key} ${JSON.stringify(data)}`);
+  async set(name: string, key: string, data: Record<string, number>, ttlMs?: number) {
+    this.world.note(`${this.name} sets ${name} ${key} ${JSON.stringify({ ...data, ttlMs })}`);
     this.world.observer?.commanded(this, { kind: "set", table: name, key, values: data });
-    await this.steer((tableCommands) => tableCommands.set(this.named(name), key, data));
+    await this.steer((tableCommands) => tableCommands.set(this.named(name), key, data, ttlMs));
   }
 
   async clear(name: string, key?: string) {

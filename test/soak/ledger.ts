@@ -1,7 +1,7 @@
 // What clients were served and what was ordered, and so what every node must read in the end.
 // It knows nothing of what any table holds.
 
-/** The allowed losses that the soak's faults can cause. It evicts, forgets and clears no count. */
+/** The allowed losses that the soak's faults can cause. It clears no count, and keeps the rest. */
 export const LOSSES = {
   unsent: "not sent when the node died",
   oldWorker: "counted by an old worker after a reload",
@@ -36,14 +36,12 @@ export interface Claim {
 }
 
 export class Ledger {
-  readonly #requests = new Map<number, Deed[]>();
+  readonly #requests = new Map<string, Deed[]>();
   readonly #changes = new Map<string, (Deed & { value: number; how: string })[]>();
 
-  constructor(private readonly countedIn: string) {}
-
-  request(key: number): Deed {
+  request(table: string, key: number): Deed {
     const deed = { isCount: true, isAnswered: false };
-    listIn(this.#requests, key).push(deed);
+    listIn(this.#requests, `${table} ${key}`).push(deed);
     return deed;
   }
 
@@ -56,11 +54,12 @@ export class Ledger {
 
   /** A count is never above the requests sent, and below those served only by what is excused. */
   counts(): Claim[] {
-    return [...this.#requests].map(([key, deeds]) => {
+    return [...this.#requests].map(([id, deeds]) => {
+      const [table, key] = id.split(" ");
       const [least, most] = [deeds.filter(isOwed).length, deeds.length];
       const allows = (value: number) => value >= least && value <= most;
       const wanted = least === most ? `${least}` : `${least} to ${most}`;
-      return { table: this.countedIn, key, field: "http_req_cnt", allows, wanted };
+      return { table, key: Number(key), field: "http_req_cnt", allows, wanted };
     });
   }
 

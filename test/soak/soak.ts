@@ -1,8 +1,10 @@
 // `npm run soak [-- --seconds N --seed N]`: real HAProxy under traffic, while nodes reload and die,
-// stickd is killed, links are cut and a peer reads nothing. Then every node, and a new one, must
-// read what the ledger says.
+// pods are replaced, a small table is flooded, stickd is killed, links are cut and a peer reads
+// nothing. Then every node, and a new one, must read what the ledger says.
 import assert from "node:assert/strict";
+import { writeFile } from "node:fs/promises";
 import { Agent } from "node:http";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseArgs } from "node:util";
 import { operatorOf } from "../admin/operator.js";
@@ -17,6 +19,7 @@ import type { Scope } from "../support/scope.js";
 import { table } from "../support/scripted-peer.js";
 import { Custody, type SidecarView } from "./custody.js";
 import { startDeafPeer } from "./deaf-peer.js";
+import { floodOut, SMALL_CAP, SMALL_RULES, SMALL_TABLES } from "./flood.js";
 import { Ledger, type Deed } from "./ledger.js";
 import { judge } from "./verdict.js";
 
@@ -33,6 +36,8 @@ const BANS = [
   { written: "bans", read: "bans" },
   { written: "users.local", read: "users.clust" },
 ];
+/** Longer than a cut and the wait to dial again, so that as a rule only replaced pods are forgotten. */
+const FORGET_AFTER = "15s";
 const LOOK_INTERVAL_MS = 100;
 /** A node that is seldom in sync has nearly everything excused, which must not pass for success. */
 const MIN_OWED_SHARE = 0.25;
@@ -54,13 +59,14 @@ assert(
 
 class Soak implements SidecarView {
   readonly dice = new Dice(seed);
-  readonly ledger = new Ledger("hits.clust");
+  readonly ledger = new Ledger();
   readonly faults: Record<string, number> = {};
   readonly history: string[] = [];
   readonly memory: number[] = [];
   readonly custodies: Custody[];
   readonly name: string;
   #requests = 0;
+  #pods = 0;
   /** When stickd died, while it is dead. */
   #downSinceMs = Infinity;
   readonly #startMs = performance.now();
@@ -103,7 +109,7 @@ class Soak implements SidecarView {
       const path = `/?key=${key}&once=${++this.#requests}`;
       // An old worker would count what it is sent for no one, so a reload ends the connection.
       if (this.#busy.has(node)) agent.destroy();
-      const deed = this.ledger.request(key);
+      const deed = this.ledger.request("hits.clust", key);
       await custody.perform(deed, () => node.request({ agent, path }));
       await sleep(deed.isAnswered ? 2 : 50);
     }
@@ -167,6 +173,19 @@ class Soak implements SidecarView {
     await custody.perform(deed, () => node.set(`fleet/${written}`, String(key), { gpt0: value }));
   }
 
+  /** Counts a key that is never touched again, so that the wire can tell a restart from steady traffic. */
+  async mark(custody: Custody): Promise<Deed> {
+    const deed = this.ledger.request("hits.clust", 0);
+    await custody.perform(deed, () => custody.node.request({ path: "/?key=0" }));
+    return deed;
+  }
+
+  /** False if the run ends first. */
+  async #isStored(custody: Custody, deed: Deed): Promise<boolean> {
+    while (custody.holdsAlone(deed) && this.progress < 1) await sleep(LOOK_INTERVAL_MS);
+    return !custody.holdsAlone(deed);
+  }
+
   #dated(what: string): string {
     return `${what} at ${(this.progress * seconds).toFixed(1)} s`;
   }
@@ -189,6 +208,17 @@ class Soak implements SidecarView {
         await pause(2000);
         this.#downSinceMs = Infinity;
         await fleet.stickd.start();
+      },
+      floods: async (custody) => {
+        const isStored = (deed: Deed) => this.#isStored(custody, deed);
+        if (await isStored(await this.mark(custody)))
+          await floodOut(custody, this.ledger, isStored);
+      },
+      "new pods": async (custody) => {
+        await custody.kill();
+        custody.node.name = `pod${++this.#pods}`;
+        await custody.node.start();
+        await this.#isStored(custody, await this.mark(custody));
       },
       stalls: ({ node: { link } }) => (
         link.stall(dice.pick(["up", "down"])),
@@ -234,8 +264,11 @@ class Soak implements SidecarView {
 
 await scoped(async (scope) => {
   console.log(`Soaking for ${seconds} s with seed ${seed}.`);
+  const settings = join(await scope.tempDir(), "stickd.yaml");
+  await writeFile(settings, JSON.stringify({ tables: [SMALL_CAP] }));
   const fleet = await startFleet(scope, {
     nodes: VERSIONS,
+    stickd: { args: ["--config", settings, "--keep-counts", "--forget-after", FORGET_AFTER] },
     link: { delayMs: 1 },
     tables: `
       table hits.local type integer size 1m expire 24h store http_req_cnt
@@ -244,10 +277,12 @@ await scoped(async (scope) => {
       table once.clust type integer size 300k expire 5s store gpt0,conn_cur,http_req_rate(2s)
       table users.local type integer size 1k expire 24h store gpt0
       table users.clust type integer size 1k expire 24h store gpt0
+      ${SMALL_TABLES}
       table bans type integer size 1m expire 24h store gpt0`,
     rules: `
       ${lookupRules(["hits.clust"], ["http_req_cnt"])}
       ${lookupRules(["bans", "users.local", "users.clust"], ["gpt0"])}
+      ${SMALL_RULES}
       http-request track-sc0 urlp(key) table fleet/hits.local
       http-request track-sc1 urlp(once) table fleet/once.local
       http-request sc-set-gpt0(1) int(1)`,
@@ -260,16 +295,13 @@ await scoped(async (scope) => {
   startDeafPeer(scope, fleet.stickd.ports.peer, [once]);
 
   const soak = new Soak(scope, fleet);
-  // A key that is never touched again, so that the wire can always tell a restart from steady traffic.
-  for (const custody of soak.custodies) {
-    await custody.perform(soak.ledger.request(0), () => custody.node.request({ path: "/?key=0" }));
-  }
+  for (const custody of soak.custodies) await soak.mark(custody);
   await stored(scope, fleet);
   await Promise.all([
     ...soak.custodies.flatMap((custody) => [soak.traffic(custody), soak.watching(custody)]),
     soak.changing(),
     soak.disturbing(0),
-    soak.disturbing(3),
+    soak.disturbing(4),
     soak.sampling(),
   ]);
   const faults = Object.entries(soak.faults).map(([name, count]) => `${count} ${name}`);

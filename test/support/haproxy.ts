@@ -69,7 +69,8 @@ export class Haproxy {
 
   private constructor(
     private readonly scope: Scope,
-    readonly name: string,
+    /** Its peer name. Change it only while the node is down, as when a pod is replaced. */
+    public name: string,
     readonly source: HaproxySource,
     readonly ports: Ports,
     /** Holds haproxy.cfg. A container sees files put here under the same path. */
