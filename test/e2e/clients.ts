@@ -3,13 +3,13 @@
 import { connect } from "node:net";
 import { afterAll, beforeAll } from "vitest";
 import { operatorOf } from "../admin/operator.js";
-import { stored } from "../support/crash.js";
 import { HOST, type Fleet, type Haproxy, type Stickd } from "../support/index.js";
 import { lookupRules } from "../support/lookup.js";
 import { Scope } from "../support/scope.js";
 
 export const QUOTA = 100;
 export const BAN = 1;
+const MAX_HANG_UPS = 100;
 
 export const table = (name: string, size: number | string, more: string) =>
   `table ${name} type string len 32 size ${size} ${more}\n`;
@@ -30,7 +30,10 @@ export function configOf(tables: string, first = "") {
   const writing = `
     http-request sc-set-gpt0(0) urlp_val(gpt0) if { urlp(gpt0) -m found }
     http-request sc-inc-gpc0(0) if { urlp(gpc0) -m found }`;
-  return { tables, rules: [first, ...reading, writing].join("\n") };
+  return {
+    tables: tables + table("marks", 100, "store gpt0"),
+    rules: [first, ...reading, writing].join("\n"),
+  };
 }
 
 /** Refuses a key, and stops counting it, once its sum has reached the quota. */
@@ -41,30 +44,44 @@ export const quotaRule = (stem: string, field: string) =>
 export const keysOf = (prefix: string, count: number) =>
   Array.from({ length: count }, (_, index) => `${prefix}${index}`);
 
-/** Sends all requests down one connection, and gives the head of each answer. */
-async function pipeline({ ports }: Haproxy, paths: string[]): Promise<string[]> {
-  if (paths.length === 0) return [];
-  const socket = connect(ports.http, HOST).setEncoding("latin1");
-  socket.write(paths.map((path) => `GET ${path} HTTP/1.1\r\nhost: test\r\n\r\n`).join(""));
+/** Keeps up to `window` requests under way on one connection, and gives the heads of the answers. */
+async function exchange({ ports }: Haproxy, paths: string[], window: number): Promise<string[]> {
+  const socket = connect({ port: ports.http, host: HOST, noDelay: true }).setEncoding("latin1");
   const heads: string[] = [];
-  let rest = "";
+  let [sent, rest] = [0, ""];
+  const sendMore = () => {
+    const batch = paths.slice(sent, (sent += window));
+    socket.write(batch.map((path) => `GET ${path} HTTP/1.1\r\nhost: test\r\n\r\n`).join(""));
+  };
+  sendMore();
   for await (const chunk of socket) {
     const pieces = (rest + chunk).split("\r\n\r\n");
     rest = pieces.pop()!;
     heads.push(...pieces);
-    if (heads.length === paths.length) return heads;
+    if (heads.length === paths.length) break;
+    if (heads.length === sent) sendMore();
   }
-  throw new Error(
-    `HAProxy hung up after ${heads.length} of ${paths.length} answers: ${heads.at(-1)} ${rest}`,
-  );
+  return heads;
 }
+
+/** For requests that may be repeated: 3.4 at times hangs up on pipelined ones. */
+async function pipeline(node: Haproxy, paths: string[]): Promise<string[]> {
+  let heads: string[] = [];
+  for (let hangUps = 0; heads.length < paths.length; hangUps++) {
+    if (hangUps > MAX_HANG_UPS) throw new Error(`${node.name} keeps hanging up`);
+    heads = heads.concat(await exchange(node, paths.slice(heads.length), 100));
+  }
+  return heads;
+}
+
+const trackPaths = (name: string, keys: string[], more = "") =>
+  keys.map((key) => `/track/${name}?key=${key}${more}`);
 
 /** One tracked request for each key. `more` is `&gpt0=N` or `&gpc0=1`. Gives how many were served. */
 export async function visit(node: Haproxy, name: string, keys: string[], more = "") {
-  const heads = await pipeline(
-    node,
-    keys.map((key) => `/track/${name}?key=${key}${more}`),
-  );
+  if (keys.length === 0) return 0;
+  const heads = await exchange(node, trackPaths(name, keys, more), 1);
+  if (heads.length < keys.length) throw new Error(`${node.name} hung up`);
   return heads.filter((head) => head.includes("HTTP/1.1 200")).length;
 }
 
@@ -88,7 +105,7 @@ let floods = 0;
 /** Sends one request for each of `count` new keys, and gives those keys. */
 export async function flood(node: Haproxy, name: string, count: number) {
   const keys = keysOf(`flood${floods++}-`, count);
-  await visit(node, name, keys);
+  await pipeline(node, trackPaths(name, keys));
   return keys;
 }
 
@@ -101,6 +118,38 @@ export async function metric(stickd: Stickd, name: string, labels: Record<string
     .filter((line) => wanted.every((label) => line.includes(label)));
   if (series.length === 0) throw new Error(`no series of ${name} has ${wanted.join()}`);
   return series.reduce((sum, line) => sum + Number(line.split(" ").at(-1)), 0);
+}
+
+/** For each table, the IDs of the node's last change, and of the last sent and acknowledged. */
+async function progressOf(node: Haproxy) {
+  const [, peer] = (await node.command("show peers")).split(" id=stickd(");
+  const pattern = / last_pushed=(\d+) .* update=(\d+)\s+table:\S+ id=(\S+) .*localupdate=(\d+)/g;
+  return [...peer.split(/ id=\S+\(local/)[0].matchAll(pattern)].map(
+    ([, sent, acked, name, last]) => ({
+      name,
+      sent: Number(sent),
+      acked: Number(acked),
+      last: Number(last),
+    }),
+  );
+}
+
+/** A change that was evicted before it was sent is never acknowledged, so a mark follows the rest. */
+async function stored(scope: Scope, node: Haproxy) {
+  // Update IDs wrap, and their top bit is a flag.
+  const hasReached = (id: number, wanted: number) => (wanted - id) << 1 <= 0;
+  const reach = async (step: "sent" | "acked", only?: string) => {
+    const then = await progressOf(node);
+    if (then.length === 0) throw new Error(`cannot read "show peers" of ${node.name}`);
+    const behind = async () =>
+      (await progressOf(node)).filter(
+        (now, at) => now.name.endsWith(only ?? "") && !hasReached(now[step], then[at].last),
+      );
+    await scope.waitFor(behind, []);
+  };
+  await reach("sent");
+  await node.set("fleet/marks", node.name, { gpt0: 1 });
+  await reach("acked", "/marks");
 }
 
 /** What a test does with all nodes of a fleet at once. */
@@ -140,9 +189,14 @@ export function clientsOf(scope: Scope, fleet: Fleet) {
       const labels: Record<string, string> = name ? { table: `/${name}` } : {};
       await fleet.inSync();
       await scope.waitFor(() => metric(stickd, "peer_in_sync"), fleet.nodes.length);
-      await stored(scope, fleet);
+      await fleet.each((node) => stored(scope, node));
       await scope.waitFor(() => metric(stickd, "peer_unsent_updates", labels), 0);
       await scope.waitFor(() => metric(stickd, "peer_unacknowledged_updates", labels), 0);
+    },
+
+    async killAll() {
+      await this.settled();
+      await Promise.all([stickd.kill(), fleet.each((node) => node.kill())]);
     },
 
     async order(command: string) {

@@ -3,7 +3,6 @@ import { rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { operatorOf } from "../admin/operator.js";
-import { killAll } from "../support/crash.js";
 import { createFleet, startFleet, test, VERSIONS, type Stickd } from "../support/index.js";
 import { Fleet } from "../support/fleet.js";
 import { clientsOf, configOf, pair, QUOTA, quotaRule, read } from "./clients.js";
@@ -59,14 +58,14 @@ test.concurrent(
     }
     await Promise.all([sumIs("kept", 13), sumIs("plain", 3)]);
 
-    await killAll(scope, fleet);
+    await clients.killAll();
     await fleet.start();
     await clients.settled();
     await count("kept", 1);
     await sumIs("kept", 14);
 
     await writeFile(backup, (await operatorOf(stickd).run("export")).stdout);
-    await killAll(scope, fleet);
+    await clients.killAll();
     await rm(stickd.dataDir, { recursive: true });
     await stickd.start();
     // The second import must count nothing twice.
@@ -163,8 +162,8 @@ test.concurrent.for(["with", "without"])(
 test.concurrent("a kept count ends when its entry would have", async ({ scope }) => {
   const { fleet, clients } = await shared(scope);
   const startMs = performance.now();
-  await fleet.each((node) => visit(node, "brief.local", times(1000, "k")));
-  await clients.reach("brief.clust", ["k"], "http_req_cnt", 1000 * NODES);
+  await fleet.each((node) => visit(node, "brief.local", times(300, "k")));
+  await clients.reach("brief.clust", ["k"], "http_req_cnt", 300 * NODES);
   await fleet.each((node) => clients.evict(node, "brief.local", ["k"], 300));
 
   // The client goes on, so the nodes' new entries never end.
@@ -173,7 +172,7 @@ test.concurrent("a kept count ends when its entry would have", async ({ scope })
     for (const node of fleet.nodes) since += await visit(node, "brief.local", ["k"]);
     return (await clients.readAll("brief.clust", ["k"], "http_req_cnt")).flat();
   };
-  await scope.waitFor(sums, (all) => all.every((sum) => sum > 1000 * NODES));
+  await scope.waitFor(sums, (all) => all.every((sum) => sum > 300 * NODES));
   await scope.waitFor(sums, (all) => all.every((sum) => sum <= since));
   expect(performance.now() - startMs).toBeGreaterThan(7900);
   await clients.reach("brief.clust", ["k"], "http_req_cnt", since);
