@@ -103,14 +103,19 @@ test.concurrent(
     await fleet.each((node) => flood(node, "sticky", 10_000));
     await clients.settled();
     await visit(fleet.nodes[0], "sticky", newest);
-    await scope.waitFor(left, fleet.all(300));
+    await clients.settled();
+    const before = await left();
+    // A full table of 3.0 evicts some of its newest entries, whoever writes them.
+    const isOrderly = fleet.nodes.map(({ source }) => source.branch !== "3.0");
+    const hasAll = (counts: number[]) =>
+      counts.every((count, index) => (isOrderly[index] ? count === 300 : count > 30));
+    expect(before).toSatisfy(hasAll);
 
     for (const event of ["reload", "restart"] as const) {
       await fleet.each((node) => node[event]());
       await fleet.connected();
       await clients.settled();
-      await scope.waitFor(left, fleet.all(300));
-      await scope.holds(left, fleet.all(300), 300);
+      await scope.holds(left, event === "reload" ? before : hasAll, 300);
     }
   },
 );

@@ -116,8 +116,7 @@ test.concurrent(
       await clients.reach("t.clust", ["k"], "gpc0", 0);
     };
     await isUsedUp();
-    await clients.settled();
-    await killAll(scope, fresh);
+    await clients.killAll();
     await fresh.start();
     await isUsedUp();
     expect(peersIn(stickd, "COUNTS_FORGOTTEN")).toEqual([]);

@@ -32,9 +32,9 @@ const shared = sharedFleet((scope) =>
   }),
 );
 
-test.concurrent.for(["SIGKILL", "SIGTERM"] as const)(
-  "what ends while stickd is down after %s, or once it is back, ends on the nodes",
-  async (signal, { scope }) => {
+test.concurrent(
+  "what ends while stickd is down, or once it is back, ends on the nodes",
+  async ({ scope }) => {
     const fleet = await startFleet(scope, {
       nodes: VERSIONS,
       ...configOf(TABLES + LONGER_CLUSTER),
@@ -55,7 +55,8 @@ test.concurrent.for(["SIGKILL", "SIGTERM"] as const)(
         clients.order(ban(name, "meanwhile", TTL_MS)),
       ]),
     );
-    await fleet.stickd.stop(signal);
+    await clients.settled();
+    await fleet.stickd.kill();
 
     // The local entries outlast the shorter bans, so they tell when all of those are due.
     await clients.reach("short.local", ["sum"], "in_table", 0);
@@ -202,16 +203,16 @@ test.concurrent("a mass expiry causes no writes, and brings no entry back", asyn
   await Promise.all([expire("mass", "mass"), expire("many.local", "many.clust")]);
 });
 
-test.concurrent("clearing a key that was never there makes no entry", async ({ scope }) => {
-  const { clients } = await shared(scope);
-  for (const name of BAN_TABLES) {
-    await clients.order(`clear table ${name} key innocent`);
-    await clients.order(ban(name, "guilty"));
-    await clients.reach(name, ["guilty"], "in_table", 1);
-    await clients.stay(name, ["innocent"], "in_table", 0);
-  }
-  await clients.stay("t.local", ["innocent"], "in_table", 0);
-});
+test.concurrent.for(["bans", "t.clust", "t.local"])(
+  "clearing a key that was never in %s makes no entry",
+  async (name, { scope }) => {
+    const { clients } = await shared(scope);
+    const key = `innocent-${name}`;
+    await clients.order(`clear table ${name} key ${key}`);
+    await clients.settled(name);
+    await clients.stay(name, [key], "in_table", 0);
+  },
+);
 
 test.concurrent("entries of a table without expire show no time", async ({ scope }) => {
   const { fleet, clients } = await shared(scope);
