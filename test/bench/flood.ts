@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import type { TableDefinition } from "../../src/protocol/definition.js";
 import type { Entry } from "../../src/protocol/entry.js";
 import type { Scope } from "../support/scope.js";
 import { ScriptedPeer, table } from "../support/scripted-peer.js";
@@ -79,11 +80,11 @@ async function overflow(scope: Scope, size: number) {
 
   const [banned, reached] = [new Set<string>(), new Set<string>()];
   const lastKey = bans + TIMES_THE_SIZE * size;
-  const onUpdate = (name: string, entry: Entry) => {
+  const onUpdate = (name: string, entry: Entry, { fields }: TableDefinition) => {
     const key = keyOf(entry);
     assert(key <= lastKey, "a key that was never sent");
     if (key === lastKey) reached.add(name);
-    if (key >= bans) return;
+    if (key >= bans || fields[0]?.type.name !== "gpt0") return;
     if (entry.values[0] === 1) banned.add(`${name} ${key}`);
     else banned.delete(`${name} ${key}`);
   };

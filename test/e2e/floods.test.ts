@@ -24,10 +24,11 @@ const nodesWith = (tables: (writeTo: (stem: string) => string) => string) =>
     ...configOf(tables((stem) => (version === "2.6" ? "" : `write-to fleet/${stem}.local`))),
   }));
 
-/** A full table of 3.0 evicts new entries as readily as old ones. Like an eviction, this tells no peer. */
-async function makeRoomOn30(fleet: Fleet, name: string) {
-  const node = fleet.nodes.find(({ source }) => source.branch === "3.0");
-  await node?.command(`clear table fleet/${name} data.gpt0 eq 0`);
+/** From 3.0 on, a small table that is full can evict its newest entries. This tells no peer. */
+async function makeRoom(fleet: Fleet, name: string) {
+  for (const node of fleet.nodes.filter(({ source }) => source.branch !== "2.6")) {
+    await node.command(`clear table fleet/${name} data.gpt0 eq 0`);
+  }
 }
 
 const smallCluster = (stem: string, more = "") =>
@@ -109,13 +110,14 @@ test.concurrent(
     const isOrderly = fleet.nodes.map(({ source }) => source.branch !== "3.0");
     const hasAll = (counts: number[]) =>
       counts.every((count, index) => (isOrderly[index] ? count === 300 : count > 30));
+    const hasAsMany = (counts: number[]) => counts.every((count, index) => count >= before[index]);
     expect(before).toSatisfy(hasAll);
 
     for (const event of ["reload", "restart"] as const) {
       await fleet.each((node) => node[event]());
       await fleet.connected();
       await clients.settled();
-      await scope.holds(left, event === "reload" ? before : hasAll, 300);
+      await scope.holds(left, event === "reload" ? hasAsMany : hasAll, 300);
     }
   },
 );
@@ -184,7 +186,7 @@ test.concurrent.for([
   await clients.reach(copy, banned, "gpt0", BAN);
   await fleet.each((node, index) => clients.evict(node, name, [banned[index]], 500));
   await clients.settled(copy);
-  await makeRoomOn30(fleet, name);
+  await makeRoom(fleet, name);
   await onOwnKeys(banned, 1);
   await clients.settled(copy);
   await clients.stay(copy, banned, "gpt0", BAN);

@@ -22,7 +22,7 @@ export interface ScriptedPeerOptions {
   /** How it ends its lessons, which list its tables and hold no entries. By default "finished". */
   lessonEnd?: LessonEnd;
   /** Takes stickd's updates instead of `updates`, with no object made for each. */
-  onUpdate?: (table: string, entry: Entry) => void;
+  onUpdate?: (table: string, entry: Entry, definition: TableDefinition) => void;
 }
 
 /** Sets the values of the update `index`. The entry comes untimed, with `index` as a 4-byte key. */
@@ -156,7 +156,7 @@ export class ScriptedPeer {
         return {
           update: (updateId, entry) => {
             this.#owed.set(tableId, updateId);
-            if (onUpdate) onUpdate(definition.name, entry);
+            if (onUpdate) onUpdate(definition.name, entry, definition);
             else recorded.update(updateId, entry);
           },
         };
