@@ -35,6 +35,7 @@ export const IS_EMPTYING = 2;
 export const IS_OWED_RESTORE = 1;
 export const IS_IN_STEP = 2;
 export const HAS_WRITE_TIMES = 4;
+export const HAS_KEPT_COUNTS = 8;
 
 /** How far a time may lie from its batch's. */
 export const MAX_SPAN_MS = 2 * FOREVER_MS;

@@ -148,7 +148,7 @@ export class Merger {
     if (mayBeLost && endMs > parts.endOf(part) && turnover.kept.hasBegunAgain(part, false, nowMs))
       turnover.keep(part, nowMs);
     reader.copyTo(part);
-    if (isNewPart && node && nowMs < node.keptUntilMs) turnover.giveBack(part, nowMs);
+    if (isNewPart && node && nowMs < node.positions.keptUntilMs) turnover.giveBack(part, nowMs);
     // These may be the very counts that wait for our verdict.
     if (node?.isConnected) this.linkOf(node)?.resync.evidence.ruleOutAdding();
     if (node && !node.isConnected) holding.isRelayed = true;

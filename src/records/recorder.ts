@@ -162,10 +162,10 @@ export class Recorder implements StoreListener {
     const { writer, engine } = this;
     for (const node of engine.context.fleet.nodes) {
       const before = this.nodes.get(node);
-      const { acked, cleared, heardMs, sentMs, isOwedRestore } = node.positions;
+      const { acked, cleared, heardMs, sentMs, keptUntilMs, isOwedRestore } = node.positions;
       // Another sidecar's word moves these on twice a second, which is not worth a write.
       const heard = node.isOnlyElsewhere ? Math.sign(heardMs) : heardMs;
-      const marks = `${acked} ${cleared} ${heard} ${sentMs} ${isOwedRestore} ${node.absentSinceMs ?? ""}`;
+      const marks = `${acked} ${cleared} ${heard} ${sentMs} ${keptUntilMs} ${isOwedRestore} ${node.absentSinceMs ?? ""}`;
       if (before?.marks === marks && before.tables === node.tables) continue;
       if (!before || !isSameList(before.tables, node.tables)) writer.node(node);
       writer.nodeMarks(node);

@@ -272,11 +272,14 @@ export class Replay {
     const positions = known ?? new Positions(0);
     positions.acked = this.stamp(reader);
     positions.cleared = this.stamp(reader);
-    const flags = reader.word(Type.IS_OWED_RESTORE | Type.IS_IN_STEP | Type.HAS_WRITE_TIMES);
+    const flags = reader.word(
+      Type.IS_OWED_RESTORE | Type.IS_IN_STEP | Type.HAS_WRITE_TIMES | Type.HAS_KEPT_COUNTS,
+    );
     positions.isOwedRestore = (flags & Type.IS_OWED_RESTORE) !== 0;
     positions.ackedMs = reader.pastTime();
     positions.lostMs = reader.pastTime();
     positions.heardMs = reader.pastTime();
+    positions.keptUntilMs = flags & Type.HAS_KEPT_COUNTS ? Infinity : -Infinity;
     const hasWriteTimes = (flags & Type.HAS_WRITE_TIMES) !== 0;
     positions.sentMs = positions.sendingMs = hasWriteTimes ? reader.pastTime() : -Infinity;
     positions.restoredMs = hasWriteTimes ? reader.pastTime() : -Infinity;

@@ -205,7 +205,8 @@ export class RecordWriter {
     out.word(
       (isOwedRestore ? Type.IS_OWED_RESTORE : 0) |
         (heardMs === Infinity ? Type.IS_IN_STEP : 0) |
-        (writeTimes.length > 0 ? Type.HAS_WRITE_TIMES : 0),
+        (writeTimes.length > 0 ? Type.HAS_WRITE_TIMES : 0) |
+        (positions.keptUntilMs === Infinity ? Type.HAS_KEPT_COUNTS : 0),
     );
     for (const atMs of [ackedMs, lostMs, heardMs, ...writeTimes]) this.time(atMs);
   }

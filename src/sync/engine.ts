@@ -4,7 +4,13 @@
  */
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import { randomSeed } from "../table/hash.js";
-import { hasTooLongLists, leastMissed, retireAbsent, trimLists } from "./store/absentees.js";
+import {
+  dropForgotten,
+  hasTooLongLists,
+  leastMissed,
+  retireAbsent,
+  trimLists,
+} from "./store/absentees.js";
 import { Catalog, type Table } from "./store/catalog.js";
 import type { Context } from "./store/context.js";
 import { FIRST_OFFSET_MS } from "./fleet/clock.js";
@@ -12,7 +18,7 @@ import { adopt } from "./merge/adoption.js";
 import { endTimedTags } from "./merge/changes.js";
 import { heldByAnyone } from "./merge/pasts.js";
 import { Eraser } from "./merge/eraser.js";
-import { Fleet, REMEMBERED_MS, type FleetNode } from "./fleet/fleet.js";
+import { Fleet, type FleetNode } from "./fleet/fleet.js";
 import { Link, type LinkHost } from "./link/link.js";
 import { releaseMemory, shareMemory } from "./store/memory.js";
 import { findMismatches, MISMATCH_MESSAGES, type Mismatch } from "./store/mismatches.js";
@@ -260,10 +266,7 @@ export class Engine implements LinkHost {
       this.remove(node);
     }
     if (retired.length > 0) this.survey(nowMs);
-    for (const [name, { lostMs }] of fleet.forgotten) {
-      if (nowMs >= lostMs + this.options.forgetAfterMs + REMEMBERED_MS)
-        fleet.forgotten.delete(name);
-    }
+    dropForgotten(fleet, catalog, this.options.forgetAfterMs, nowMs);
     catalog.dropUnused();
     if (this.trimmedAtLinkChanges !== this.linkChanges) {
       this.trimmedAtLinkChanges = this.linkChanges;

@@ -81,7 +81,9 @@ test.concurrent(
       await node.kill();
       await scope.waitFor(() => clients.order(`forget peer ${node.name}`));
     }
-    await scope.waitFor(() => read(stays, "kept.clust", ["k"], "http_req_cnt"), [15]);
+    // What they last held goes. What they had evicted is no longer known to be theirs.
+    const left = 15 + 10 * leave.length;
+    await scope.waitFor(() => read(stays, "kept.clust", ["k"], "http_req_cnt"), [left]);
   },
 );
 

@@ -27,8 +27,10 @@ const LATEST_ENDING_MS = 1000;
  * - `no-lower-count`: the new entry's first report is no lower than the old one's last.
  * - `evicted-before-sent`: the node was apart from the request until the eviction.
  * - `evicted-while-apart`: the node may have no old entry left by which to tell this from a restart.
+ * - `counted-while-forgotten`: what a forgotten node brings back is taken off the kept counts, all of it.
  */
-type Excuse = "no-lower-count" | "evicted-before-sent" | "evicted-while-apart";
+type Excuse =
+  "no-lower-count" | "evicted-before-sent" | "evicted-while-apart" | "counted-while-forgotten";
 
 class Client {
   served = 0;
@@ -196,6 +198,8 @@ export class FloodScenario {
       if (count >= heard.count && heard.ban !== 0) client.mayLoseBan = "no-lower-count";
     }
     world.clock.advance(dice.between(0, 2 * FORGET_AFTER_MS));
+    if (!this.sidecar.engine.context.fleet.named(node.name))
+      tally(client.doubts, "counted-while-forgotten", before + after);
     node.mend();
     world.settle(QUIET_MS);
     this.hear(node, client);

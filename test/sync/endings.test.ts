@@ -69,3 +69,31 @@ test("more endings than may wait for a node are all carried out", { timeout: 60_
   expect(engine.catalog.tables[0].size).toBe(0);
   expect(keys.filter((key) => node.read("/bans", key, "gpt0")).length).toBe(0);
 });
+
+test("the end of a key in one table hides no lift of it in another", () => {
+  const brief = table("/bans", "gpt0 http_req_cnt", { expireMs: EXPIRE_MS });
+  const { nodes, until, wait, readings } = restoredLate([brief, ...pair("gpt0")]);
+  nodes[0].set(LOCAL, "k", { gpt0: 1 });
+  until(-2);
+  expect(readings("gpt0")).toEqual([1, 1]);
+  nodes[0].set(LOCAL, "k", { gpt0: 0 });
+  wait(1000);
+  expect(readings("gpt0")).toEqual([0, 0]);
+});
+
+test("a large table may end while it is being restored", { timeout: 60_000 }, () => {
+  const bans = [table("/bans", "gpt0", { expireMs: EXPIRE_MS })];
+  const { world, engine, nodes, wait } = fleet([bans, bans], {}, { capacity: 100 });
+  const [busy, slow] = nodes;
+  slow.cutOff();
+  const own = busy.process.table("/bans")!;
+  for (let key = 0; key < 3000; key++) own.touch(`${key}`, world.clock.nowMs);
+  busy.process.flush();
+  wait(EXPIRE_MS - 1000);
+  let sent = 0;
+  slow.onUpdate = () => sent++ === 0 && slow.stall("down", 3000);
+  slow.mend();
+  wait(5000);
+  expect([engine.catalog.tables[0].size, slow.isInSync]).toEqual([0, true]);
+  expect(sent).toBeLessThan(3000);
+});

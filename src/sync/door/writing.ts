@@ -10,6 +10,7 @@ import type { Table } from "../store/catalog.js";
 import type { Context } from "../store/context.js";
 import type { SharedTable } from "../store/shared-table.js";
 import type { SummedTable } from "../store/summed-table.js";
+import type { Tag } from "../store/tags.js";
 import { isTagKind, type Layout } from "../values/layout.js";
 import { FOREVER_MS } from "../values/lifetime.js";
 import { NO_NAME } from "../values/server-names.js";
@@ -93,6 +94,11 @@ class KeyWriter {
     const part =
       (known && parts.find(known, SELF)) || table.addPart(known, parts.holdingOf(SELF), this.nowMs);
     const key = parts.keyOf(part);
+    const isNamed = (tag: Tag): boolean => values.some(({ cell }) => tags.tagOf(cell) === tag);
+    const hasOtherBan = tags.all.some((tag) => !isNamed(tag) && tags.hasIn(part, tag));
+    // A timed tag that this command does not name keeps its end, or shares a later one.
+    let ownEndMs = hasOtherBan ? parts.endOf(part) : endMs;
+    if (isTimed && tags.all.some(isNamed)) ownEndMs = Math.max(ownEndMs, endMs);
     const counts = values.filter(({ cell }) => !isTagKind(cell.kind));
     this.store(parts.layout, part, counts);
     for (const tag of tags.all) {
@@ -103,8 +109,9 @@ class KeyWriter {
       if (isTimed) tags.writeIn(part, tag, tags.valueOf(key, tag), tags.nameOf(key, tag));
       else tags.writeIn(part, tag, 0, NO_NAME);
     }
-    parts.commit(part, parts.holdingOf(SELF), endMs, this.nowMs);
-    table.publish(key, endMs, this.nowMs);
+    parts.commit(part, parts.holdingOf(SELF), ownEndMs, this.nowMs);
+    table.publish(key, ownEndMs, this.nowMs);
+    table.keepUntil(key, endMs, this.nowMs);
   }
 
   /** Returns false for an entry that has ended. */

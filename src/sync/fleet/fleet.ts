@@ -43,8 +43,6 @@ export class FleetNode {
   lastUpdateMs: number | undefined;
   /** Its update IDs have come so far that they no longer tell learned entries from its own. */
   hasHighIds = false;
-  /** Until then a part that it brings may be among the kept counts already, since it was forgotten. */
-  keptUntilMs = -Infinity;
   /** Changes whenever a connection begins or ends. */
   session = 0;
 
@@ -105,7 +103,7 @@ export class Fleet {
     if (!node && !this.isFull) {
       const positions = this.forgotten.get(name) ?? new Positions(this.stamp);
       node = new FleetNode(this.nextId++, name, positions);
-      if (this.forgotten.delete(name)) node.keptUntilMs = Infinity;
+      this.forgotten.delete(name);
       // Entries have come and gone unnoted.
       positions.owe(-Infinity);
       this.byName.set(name, node);

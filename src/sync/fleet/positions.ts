@@ -19,6 +19,8 @@ export class Positions {
   sendingMs = -Infinity;
   /** When it last began from nothing. What it has learned since may outlast its lifetime. */
   restoredMs = -Infinity;
+  /** Until then a part that it brings may be among the kept counts already, since it was forgotten. */
+  keptUntilMs = -Infinity;
   /** It may lack what we have stored for it, until it acknowledges a whole restore. */
   isOwedRestore = false;
 

@@ -10,6 +10,7 @@ import type { Eraser } from "../merge/eraser.js";
 import type { Report } from "../merge/report.js";
 import type { Endings } from "./endings.js";
 import type { Outbox, Sender } from "./outbox.js";
+import type { Numbering } from "../resync/census.js";
 import type { Resync } from "../resync/resync.js";
 
 /**
@@ -27,7 +28,7 @@ export interface Binding {
   /** Comes before `report` until the verdict is given, and takes a lesson's entry as evidence for it. */
   weigh(entry: Entry, report: Report, nowMs: number): Weight;
   /** About how many entries that it had when we parted, and that have not ended, it has not shown. */
-  countLacking?(mayBeFull: boolean, nowMs: number): number;
+  countLacking?(numbering: Numbering, nowMs: number): number;
   /** A short cut for a live report that needs no judging. Returns false if `report` must follow. */
   touch?(entry: Entry, nowMs: number): boolean;
   report(entry: Entry, report: Report, nowMs: number): void;
@@ -62,11 +63,6 @@ export interface Wire {
   senderFor(definition: TableDefinition): Sender;
   /** Clears a key on this node alone, which holds it from before a clear that it was not owed. */
   clearNow(table: Table, key: KeySlice, nowMs: number): void;
-}
-
-/** HAProxy makes room a few entries at a time, so a full table has a little less than its `size`. */
-export function fills(count: number, size: number | undefined): boolean {
-  return size !== undefined && count >= Math.floor(0.98 * size);
 }
 
 /** Scratch space for `preview`. */

@@ -63,7 +63,7 @@ export class ClearFeed {
     this.peerTables.forEach(({ role }, at) => {
       if (role === "local" ? isCleared : role === "shared" && row !== NONE) return;
       // On 2.6 and 3.0, zeros would make an entry that `in_table` finds.
-      if (mayBeHeld || role === "local") this.senders[at].sendZeros(outgoing);
+      if (mayBeHeld) this.senders[at].sendZeros(outgoing);
     });
     for (const { role, binding } of this.peerTables) {
       if (row !== NONE && !(role === "local" && isCleared)) binding.resend(row, nowMs);

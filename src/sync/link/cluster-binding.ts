@@ -17,7 +17,7 @@ import { isTagKind } from "../values/layout.js";
 import { isSameEnd, ttlUntil } from "../values/lifetime.js";
 import { outgoing, type Sender } from "./outbox.js";
 import type { Holding } from "../store/parts.js";
-import { Projection, slotsOf, type CellFinder } from "../values/projection.js";
+import { SumSender } from "./sum-sender.js";
 import type { Carrier } from "../fleet/roles.js";
 import type { SummedTable } from "../store/summed-table.js";
 import { TagSender } from "./tag-sender.js";
@@ -38,15 +38,8 @@ interface TagFeed {
   readonly channel: Channel;
   readonly cursor: Cursor;
   readonly senders: TagSender[];
-}
-
-/** What is sent, which follows the fields that the nodes' local tables have. */
-interface Shape {
-  readonly cellCount: number;
-  readonly sums: Projection;
-  readonly sender: Sender;
-  /** Words that have no cell behind them lie before a carrier in its array. */
-  readonly paddingWords: number;
+  /** Those of them that write to the local table. */
+  readonly emulated: TagSender[];
 }
 
 export class ClusterBinding implements Binding, Ender {
@@ -55,16 +48,17 @@ export class ClusterBinding implements Binding, Ender {
   private readonly renewer: Sender | undefined;
   private readonly holding: Holding;
   private tester: Sender | undefined;
-  private shape: Shape;
+  private readonly sums: SumSender;
+  /** By feed, how many tags go with the key that is being sent. */
+  private readonly lengths: number[];
   private guard: Guard | undefined;
   private readonly lingering: Lingering;
   private zeroer: Sender | undefined;
-  /** How many keys it has been sent since it last had all. */
-  private behind = 0;
+  private caughtUpStamp = 0;
   private caughtUpMs: number;
 
   constructor(
-    private readonly table: SummedTable,
+    readonly table: SummedTable,
     private readonly definition: TableDefinition,
     private readonly wire: Wire,
     private readonly rules: ClusterRules,
@@ -78,24 +72,34 @@ export class ClusterBinding implements Binding, Ender {
       ),
     }));
     for (const target of targets) table.extend(target.fields);
-    const senders = targets.flatMap((target) => TagSender.allFor(table.tags, target, wire));
+    const [copied, emulated = []] = targets.map((target) =>
+      TagSender.allFor(table.tags, target, wire),
+    );
+    const senders = [...copied, ...emulated];
     for (const channel of new Set(senders.map((sender) => sender.channel))) {
       const own = senders.filter((sender) => sender.channel === channel);
-      this.tagFeeds.push({ channel, cursor: channel.changes.open(), senders: own });
+      this.tagFeeds.push({
+        channel,
+        cursor: channel.changes.open(),
+        senders: own,
+        emulated: own.filter((sender) => emulated.includes(sender)),
+      });
     }
     table.copies.noteClusterTable(definition.expireMs, wire.outbox.output.hasTimedUpdates);
     if (rules.leavesOutOwnPart) table.sums.hasOthers = true;
     this.renewer = local && wire.senderFor({ ...local, fields: [] });
     this.holding = table.parts.holdingOf(wire.node.id);
     this.cursor = table.changes.open();
-    this.shape = this.makeShape();
+    const channels = this.tagFeeds.map(({ channel }) => channel);
+    this.lengths = channels.map(() => 0);
+    this.sums = new SumSender(table, definition, channels, rules.carrier, wire);
     this.caughtUpMs = nowMs;
     table.copies.noteEvictions(rules.size, rules.hasNativeWriteTo || local !== undefined);
     const { resync, node } = wire;
     this.guard = new Guard(table.rows, {
       endOf: (key) => table.endOf(key),
       isFor: () => true,
-      isKept: () => resync.hasKept(definition.name),
+      evicted: () => resync.evictedFrom(definition.name),
       wasHeld: (key) =>
         table.arrivals.touchedMs(table.endOf(key)) < node.positions.sentMs &&
         table.tags.channels.every((own) => table.tags.stampOf(key, own) <= node.positions.acked),
@@ -160,7 +164,7 @@ export class ClusterBinding implements Binding, Ender {
         const key = feed.channel.changes.read(feed.cursor);
         if (key === NONE) break;
         this.address(key, nowMs);
-        this.sendTags(key, feed);
+        this.sendTags(key, feed.channel, feed.senders);
         this.renewPart(key, nowMs);
       }
     }
@@ -170,11 +174,10 @@ export class ClusterBinding implements Binding, Ender {
       const key = table.changes.read(this.cursor);
       if (key === NONE) {
         this.caughtUpMs = nowMs;
-        this.behind = 0;
+        this.caughtUpStamp = this.wire.context.fleet.stamp;
         break;
       }
-      const mayHaveGone = table.copies.mayHaveGone(key, this.caughtUpMs, this.behind++, nowMs);
-      this.sendKey(key, mayHaveGone ? "set" : "none", nowMs);
+      this.sendKey(key, this.mayLackTags(key, nowMs) ? "set" : "none", nowMs);
     }
     return count;
   }
@@ -215,9 +218,8 @@ export class ClusterBinding implements Binding, Ender {
   end(slice: KeySlice, nowMs: number): boolean {
     const { table } = this;
     (this.zeroer ??= this.wire.senderFor(this.definition)).sendZeros(slice);
-    if (this.renewer)
-      for (const { channel, senders } of this.tagFeeds)
-        for (const sender of senders) sender.send(channel.tags.length, NO_NAME);
+    for (const { channel, emulated } of this.tagFeeds)
+      for (const sender of emulated) sender.send(channel.tags.length, NO_NAME);
     // A key that has begun again has none of the old tags.
     table.index.select(slice);
     const key = table.index.find();
@@ -252,22 +254,34 @@ export class ClusterBinding implements Binding, Ender {
   }
 
   /** A copy that was made anew needs only the tags that are `set`. */
-  private sendKey(key: number, tags: "all" | "set" | "none", nowMs: number): void {
-    const { table } = this;
-    if (this.shape.cellCount !== table.layout.cells.length) this.shape = this.makeShape();
-    const { sums, sender, paddingWords } = this.shape;
+  private sendKey(key: number, which: "all" | "set" | "none", nowMs: number): void {
+    const { table, tagFeeds, lengths } = this;
+    const { tags } = table;
     this.address(key, nowMs);
-    if (tags !== "none") {
-      for (const feed of this.tagFeeds)
-        if (tags === "all" || table.tags.hasValue(key, feed.channel)) this.sendTags(key, feed);
+    for (let at = 0; at < tagFeeds.length; at++) {
+      const { channel } = tagFeeds[at];
+      const isSent = which === "all" || (which === "set" && tags.hasValue(key, channel));
+      lengths[at] = isSent ? tags.setLength(key, channel) : 0;
     }
-    if (paddingWords > 0) outgoing.values.fill(0, 0, paddingWords);
     const { nodeId } = this.holding;
     const row = this.rules.leavesOutOwnPart ? table.mergeWithout(key, nodeId, nowMs) : key;
-    sums.load(row, outgoing, nowMs);
-    sender.send();
-    if (this.renewer && this.hasTags(key)) this.renewer.send();
+    this.sums.send(key, row, lengths, nowMs);
+    if (this.renewer) {
+      for (const [at, feed] of tagFeeds.entries())
+        if (lengths[at] > 0) this.sendTags(key, feed.channel, feed.emulated);
+      if (this.hasTags(key)) this.renewer.send();
+    }
     this.renewPart(key, nowMs);
+  }
+
+  private mayLackTags(key: number, nowMs: number): boolean {
+    const { copies, tags } = this.table;
+    if (this.tagFeeds.length === 0) return false;
+    if (copies.mayHaveGone(key, this.caughtUpMs, nowMs)) return true;
+    // This very update may evict the entry that has just been given them.
+    const isNew = ({ channel }: TagFeed): boolean =>
+      tags.stampOf(key, channel) > this.caughtUpStamp;
+    return copies.mayBeFull && this.tagFeeds.some(isNew);
   }
 
   /** Puts the key and its remaining life into `outgoing`. */
@@ -279,7 +293,7 @@ export class ClusterBinding implements Binding, Ender {
     this.lingering.written(key, outgoing.ttlMs);
   }
 
-  private sendTags(key: number, { channel, senders }: TagFeed): void {
+  private sendTags(key: number, channel: Channel, senders: readonly TagSender[]): void {
     const { tags } = this.table;
     const length = tags.setLength(key, channel);
     if (length === 0) return;
@@ -303,28 +317,5 @@ export class ClusterBinding implements Binding, Ender {
     // A part in use must still come up for renewal before the copies end.
     const endMs = this.table.endOf(key) - this.table.connections.graceMs(part);
     if (parts.endOf(part) < endMs) parts.commit(part, this.holding, endMs, nowMs);
-  }
-
-  private makeShape(): Shape {
-    const { layout, rows } = this.table;
-    const gauge = layout.cells.find(({ kind }) => kind === "gauge");
-    const carrier = gauge && this.rules.carrier;
-    const fields = this.definition.fields.flatMap((field) => {
-      const known = isTagKind(field.type.kind) ? 0 : (layout.common([field]).at(0)?.length ?? 0);
-      const carries = field.type === carrier?.type && carrier.element < field.length;
-      const length = Math.max(known, carries ? carrier.element + 1 : 0);
-      return length > 0 ? [{ ...field, length }] : [];
-    });
-    const cellOf: CellFinder = (type, element, periodMs) => {
-      if (type === carrier?.type && element === carrier.element) return gauge;
-      return isTagKind(type.kind) ? undefined : layout.find(type, element, periodMs);
-    };
-    const slots = slotsOf(fields, cellOf);
-    return {
-      cellCount: layout.cells.length,
-      sums: new Projection(rows, slots, this.wire.context.names),
-      sender: this.wire.senderFor({ ...this.definition, fields }),
-      paddingWords: carrier?.type.isArray ? (slots.at(-1)?.word ?? 0) : 0,
-    };
   }
 }

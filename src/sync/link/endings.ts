@@ -1,19 +1,25 @@
 /** The keys that have ended and are to be emptied on one node, from then until it has done so. */
 import type { KeySlice } from "../../table/key-index.js";
 import { keyOfText, textOfKey } from "../../table/key-text.js";
+import type { Table } from "../store/catalog.js";
 import type { Outbox } from "./outbox.js";
 
 /** Past this the node is read again once it has caught up, which shows what it still holds. */
 const MAX_KEYS = 65_536;
 
 export interface Ender {
+  readonly table: Table;
   /** Writes the zeros, unless the key is in use again. Returns whether it did. */
   end(key: KeySlice, nowMs: number): boolean;
 }
 
+function idOf({ identity: { name } }: Table, key: string): string {
+  return `${name.length} ${name}${key}`;
+}
+
 export class Endings {
   private waiting: { readonly ender: Ender; readonly text: string }[] = [];
-  /** By key, how many writes are not acknowledged. */
+  /** By table and key, how many writes are not acknowledged. */
   private readonly writes = new Map<string, number>();
   private hasDropped = false;
 
@@ -28,13 +34,13 @@ export class Endings {
   }
 
   /** Whether a report of the key may have crossed its zeros, or be made of them. */
-  isCrossing(key: KeySlice): boolean {
-    return this.writes.size > 0 && this.writes.has(textOfKey(key));
+  isCrossing(table: Table, key: KeySlice): boolean {
+    return this.writes.size > 0 && this.writes.has(idOf(table, textOfKey(key)));
   }
 
   /** Keeps that so until the node has what was just sent. */
-  prolong(key: KeySlice): void {
-    this.watch([textOfKey(key)]);
+  prolong(table: Table, key: KeySlice): void {
+    this.watch([idOf(table, textOfKey(key))]);
   }
 
   /** Returns whether more are waiting. */
@@ -50,7 +56,7 @@ export class Endings {
     for (const { ender, text } of this.waiting) {
       if (count === budget || this.outbox.output.isFull) break;
       count++;
-      if (ender.end(keyOfText(text), nowMs)) sent.push(text);
+      if (ender.end(keyOfText(text), nowMs)) sent.push(idOf(ender.table, text));
     }
     this.waiting = this.waiting.slice(count);
     if (sent.length > 0) this.watch(sent);

@@ -78,6 +78,12 @@ export class Inbox implements UpdateSink {
     return own !== NO_ID && own <= this.lessonSize && learned === NO_ID;
   }
 
+  /** A busy process uses IDs for its touches too, so this is no guide beside a sidecar that restores it. */
+  get made(): number {
+    if (this.state.resync.twin.isSeen || this.state.node.isElsewhere) return 0;
+    return Math.max(...this.lessonIds.map((id) => (id === NO_ID ? 0 : id & 0x7fff_ffff)));
+  }
+
   lessonRequested(): void {
     this.hasLessonBegun = false;
     this.taughtId = NO_ID;

@@ -2,12 +2,13 @@
 import type { TableDefinition } from "../../protocol/definition.js";
 import type { Entry } from "../../protocol/entry.js";
 import { NONE } from "../../table/rows.js";
-import { fills, likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
+import { fills } from "../store/copies.js";
+import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
 import { KEPT } from "../fleet/fleet.js";
 import type { Carrier } from "../fleet/roles.js";
 import { wins } from "../merge/order.js";
 import type { Report, ReportKind } from "../merge/report.js";
-import { Census } from "../resync/census.js";
+import { Census, type Numbering } from "../resync/census.js";
 import { Guard } from "../resync/guard.js";
 import { SLACK_MS } from "../resync/verdict.js";
 import { isTagKind } from "../values/layout.js";
@@ -84,13 +85,13 @@ export class LocalBinding implements Binding {
     this.guard = new Guard(rows, {
       endOf: (part) => parts.endOf(part),
       isFor: (part) => parts.nodeOf(part) === this.holding.nodeId,
-      isKept: () => !this.isBehind && wire.resync.hasKept(definition.name),
+      evicted: () => (this.isBehind ? "none" : wire.resync.evictedFrom(definition.name)),
       wasHeld: () => true,
       mayRepeat: (part, nowMs) => parts.endOf(part) - lifeOf(this.expireMs) < nowMs - IDLE_MS,
     });
     this.holding.lingering = this.out.lingering;
     this.expireMs = definition.expireMs;
-    this.census = new Census(rows, this.expireMs, wire.resync.evidence);
+    this.census = new Census(rows, this.expireMs, wire.resync.evidence, rules.size);
   }
 
   preview(entries: readonly Entry[], count: number): void {
@@ -122,11 +123,11 @@ export class LocalBinding implements Binding {
     return hasOtherTags || isLower || mayBeKept || table.clears ? "change" : "count";
   }
 
-  countLacking(mayBeFull: boolean, nowMs: number): number {
+  countLacking(numbering: Numbering, nowMs: number): number {
     const { parts } = this.table;
     return this.census.countLacking(
       (part) => (parts.nodeOf(part) === this.holding.nodeId ? parts.endOf(part) : undefined),
-      mayBeFull,
+      numbering,
       nowMs,
     );
   }
@@ -145,7 +146,7 @@ export class LocalBinding implements Binding {
     if (guard) how.isWrittenTo = resync.isListed && this.rules.isWrittenTo();
     how.isGuarded = guard !== undefined && !resync.hasKeptTables && guard.protects(part);
     how.wasRemade = false;
-    const isCrossing = this.wire.endings.isCrossing(entry);
+    const isCrossing = this.wire.endings.isCrossing(this.table, entry);
     how.isGuarded ||= isCrossing;
     if (table.clears && this.isCleared(entry, part, report, nowMs)) {
       // Once we write to the node, an empty tag may be the zero that clears it.
@@ -210,7 +211,7 @@ export class LocalBinding implements Binding {
       table.turnover.giveBack(part, nowMs);
     // The renewal wins, on its own node too.
     if (isCrossing && this.out.isWriting) this.out.send(part, this.how.isWrittenTo, nowMs);
-    if (isCrossing) this.wire.endings.prolong(entry);
+    if (isCrossing) this.wire.endings.prolong(this.table, entry);
   }
 
   takeTags(entry: Entry, report: Report, nowMs: number): void {
@@ -304,7 +305,7 @@ export class LocalBinding implements Binding {
 
   /** Whether the node was forgotten, so that what it brings back may be among the kept counts. */
   private mayBeKept(nowMs: number): boolean {
-    return nowMs < this.wire.node.keptUntilMs && this.table.parts.holdings.has(KEPT);
+    return nowMs < this.wire.node.positions.keptUntilMs && this.table.parts.holdings.has(KEPT);
   }
 
   /** Keeps the part's counts if the node has evicted the entry and made it again. */
@@ -358,7 +359,8 @@ export class LocalBinding implements Binding {
       return true;
     // A stranger was owed no clear, and a site that lacks it may have restored the entry.
     const isLater = wins(report.madeMs + context.clock.offsetMs, clearVersion);
-    if (isLater || (resync.twin.lostMs > -Infinity && !report.isLearned)) return false;
+    const wasSent = table.clears?.mayBeHeld(table.clears.find(entry));
+    if (isLater || (wasSent && resync.twin.lostMs > -Infinity && !report.isLearned)) return false;
     this.wire.clearNow(table, entry, nowMs);
     return true;
   }

@@ -24,7 +24,7 @@ export class PartSender implements Ender {
   private zeroer: Sender | undefined;
 
   constructor(
-    private readonly table: SummedTable,
+    readonly table: SummedTable,
     private readonly definition: TableDefinition,
     private readonly wire: Wire,
     private readonly sendSums: (key: number, nowMs: number) => void,

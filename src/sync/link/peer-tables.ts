@@ -190,7 +190,7 @@ export class PeerTables {
     const oldNames = new Set(this.wire.resync.oldTables?.map(({ name }) => name));
     const old = this.all.filter(({ inbox }) => oldNames.has(inbox.definition.name));
     return old.reduce(
-      (sum, { binding, inbox }) => sum + (binding.countLacking?.(!inbox.looksNew, nowMs) ?? 0),
+      (sum, { binding, inbox }) => sum + (binding.countLacking?.(inbox, nowMs) ?? 0),
       0,
     );
   }

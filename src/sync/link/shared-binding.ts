@@ -7,7 +7,7 @@ import { NONE } from "../../table/rows.js";
 import { SELF } from "../fleet/fleet.js";
 import { EntryRules, type Circumstances } from "../merge/entry-rules.js";
 import type { Report } from "../merge/report.js";
-import { Census } from "../resync/census.js";
+import { Census, type Numbering } from "../resync/census.js";
 import { Guard } from "../resync/guard.js";
 import type { SharedTable } from "../store/shared-table.js";
 import { ttlUntil } from "../values/lifetime.js";
@@ -16,7 +16,8 @@ import { Projection, slotsOf } from "../values/projection.js";
 import type { Ender } from "./endings.js";
 import { Lingering } from "../store/lingering.js";
 import type { KeySlice } from "../../table/key-index.js";
-import { fills, likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
+import { fills } from "../store/copies.js";
+import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
 import { outgoing, type Sender } from "./outbox.js";
 
 export class SharedBinding implements Binding, Ender {
@@ -40,7 +41,7 @@ export class SharedBinding implements Binding, Ender {
   private guard: Guard | undefined;
 
   constructor(
-    private readonly table: SharedTable,
+    readonly table: SharedTable,
     definition: TableDefinition,
     private readonly wire: Wire,
     private readonly relays: boolean,
@@ -57,7 +58,7 @@ export class SharedBinding implements Binding, Ender {
     this.guard = new Guard(rows, {
       endOf: (row) => table.ends.get(row),
       isFor: () => true,
-      isKept: () => wire.resync.hasKept(definition.name),
+      evicted: () => wire.resync.evictedFrom(definition.name),
       wasHeld: (row) =>
         (table.originOf(row) === this.nodeId && !table.isMixed(row)) ||
         table.arrivals.touchedMs(table.ends.get(row)) < wire.node.positions.sentMs,
@@ -72,7 +73,7 @@ export class SharedBinding implements Binding, Ender {
     this.expireMs = definition.expireMs;
     const { node, context, eraser } = wire;
     this.rules = new EntryRules(table, this.input, this.expireMs, node, context, eraser, relays);
-    this.census = new Census(rows, this.expireMs, wire.resync.evidence);
+    this.census = new Census(rows, this.expireMs, wire.resync.evidence, size);
   }
 
   get isCaughtUp(): boolean {
@@ -97,12 +98,12 @@ export class SharedBinding implements Binding, Ender {
       : "plain";
   }
 
-  countLacking(mayBeFull: boolean, nowMs: number): number {
+  countLacking(numbering: Numbering, nowMs: number): number {
     const { table } = this;
     // What an operator has set may belong to another shard, which alone is shown it.
     return this.census.countLacking(
       (row) => (table.originOf(row) === SELF ? undefined : table.ends.get(row)),
-      mayBeFull,
+      numbering,
       nowMs,
     );
   }
@@ -126,9 +127,9 @@ export class SharedBinding implements Binding, Ender {
       }
       guard?.note(row, true);
       this.noteCopy(entry, row, report, false, nowMs);
-      if (this.sender.isWriting && endings.isCrossing(entry)) {
+      if (this.sender.isWriting && endings.isCrossing(this.table, entry)) {
         this.send(row, nowMs);
-        endings.prolong(entry);
+        endings.prolong(this.table, entry);
       }
       // The zeros of a clear may be on their way.
       if (
@@ -140,7 +141,7 @@ export class SharedBinding implements Binding, Ender {
     }
     how.isWriting = this.sender.isWriting;
     how.isGuarded = guard !== undefined && !this.wire.resync.hasKeptTables && guard.protects(row);
-    how.isGuarded ||= how.isWriting && endings.isCrossing(entry);
+    how.isGuarded ||= how.isWriting && endings.isCrossing(this.table, entry);
     how.wasHeld = guard?.holds(row) ?? false;
     how.isFull = fills(this.table.size, this.size);
     const wasLate = this.lingering.isLate(row);

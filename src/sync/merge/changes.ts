@@ -51,8 +51,7 @@ export function endTimedTags(
   const { tags, parts } = table;
   const row = parts.keyOf(part);
   for (const tag of tags.all) {
-    const isSet = tags.valueIn(part, tag) !== 0 || tags.nameIn(part, tag) !== NO_NAME;
-    if (!isSet || !tags.isCurrentIn(part, row, tag)) continue;
+    if (!tags.hasIn(part, tag) || !tags.isCurrentIn(part, row, tag)) continue;
     table.index.readKey(row, ending);
     // Any change since the ban beats its end, and every site comes to the same version.
     const version = tag.versions.get(row) + 1;

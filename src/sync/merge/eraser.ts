@@ -129,7 +129,7 @@ export class Eraser {
     if (!clears) return false;
     if (clears.isOwed(key, cleared, nowMs)) {
       // Its zeros were left out, and the node may be about to acknowledge that clear.
-      if (clears.noteSeen(key) && table.kind === "shared") this.repeat(table, key, nowMs);
+      if (clears.noteSeen(key)) this.repeat(table, key, nowMs);
       return true;
     }
     const { wipe } = clears;

@@ -145,7 +145,11 @@ export class TagRules {
       const version = isChange ? this.winningVersion(entry, key, source, report, nowMs) : 0;
       if (version > 0) {
         const change = { value, name, author: node.id, version, atMs: nowMs };
-        changeTag(table, entry, key, tag, change, this.context, how.isWrittenTo ? 0 : node.id);
+        // The old value may be on its way with a sum, and come back through a write-to that is not declared.
+        const mayComeBack =
+          how.isWrittenTo ||
+          (table.copies.mayBeFull && report.kind === "live" && tags.hasValue(key, tag.channel));
+        changeTag(table, entry, key, tag, change, this.context, mayComeBack ? 0 : node.id);
         untimeTag(table, key, tag, nowMs);
       } else if (how.isWrittenTo && !isCurrent && (isChange || (how.wasRemade && !how.isGuarded))) {
         // The winner goes to the author of the loser, which repeats its value until then.

@@ -3,29 +3,39 @@ import { Bitset } from "../../table/bitset.js";
 import type { Rows } from "../../table/rows.js";
 import type { Report } from "../merge/report.js";
 import { lifeOf } from "../values/lifetime.js";
-import { MIN_FULL_ENTRIES } from "./guard.js";
+import { fills, MIN_FULL_ENTRIES } from "../store/copies.js";
 import { SLACK_MS, type Evidence } from "./verdict.js";
 
 /** How many rows are looked at to estimate how many the node lacks. */
 const SAMPLED_ROWS = 1024;
 
+/** What a lesson's update IDs tell of a table. */
+export interface Numbering {
+  readonly looksNew: boolean;
+  /** How many entries the process can have made, at most. */
+  readonly made: number;
+}
+
 export class Census {
   private readonly shown = new Bitset();
   private shownCount = 0;
   private asKnown = 0;
-  /** Of those that are from before the parting: how many, and the sum of their ends. */
+  private ownSize = 0;
+  /** Of those that are from before the parting: how many, and the last of their ends. */
   private oldCount = 0;
-  private oldEndsMs = 0;
+  private oldEndMs = -Infinity;
 
   constructor(
     private readonly rows: Rows,
     private readonly expireMs: number,
     private readonly evidence: Evidence,
+    private readonly nodeSize: number | undefined,
   ) {}
 
   /** `endMs` is the row's, if the entry has its values. `size` is how many rows the node should have. */
   note(row: number, report: Report, endMs: number | undefined, size: number): void {
     const { evidence, expireMs } = this;
+    this.ownSize = size;
     const isAsKnown = endMs !== undefined && report.kind === "lesson";
     if (report.kind === "lesson" && !this.shown.has(row)) {
       this.shown.add(row);
@@ -34,7 +44,7 @@ export class Census {
       if (isAsKnown && expireMs === 0) evidence.noteLikeEntry();
       if (isAsKnown && (expireMs === 0 || report.madeMs <= evidence.heardMs)) {
         this.oldCount++;
-        this.oldEndsMs += endMs;
+        this.oldEndMs = Math.max(this.oldEndMs, endMs);
       }
     }
     evidence.noteEntry(report, isAsKnown ? endMs - lifeOf(expireMs) : undefined);
@@ -44,17 +54,19 @@ export class Census {
   }
 
   /**
-   * `endOf` gives a row's end, or nothing if the node need not have had it. A full table lacks its
-   * oldest keys, which do not count, and one that is half restored its newest.
+   * `endOf` gives a row's end, or nothing if the node need not have had it. What a full table has
+   * evicted does not count: keys older than some that it holds, and any if it is sure to be full.
    */
   countLacking(
     endOf: (row: number) => number | undefined,
-    mayBeFull: boolean,
+    { looksNew, made }: Numbering,
     nowMs: number,
   ): number {
-    const { rows, oldCount } = this;
-    const evictedMs =
-      mayBeFull && oldCount >= MIN_FULL_ENTRIES ? this.oldEndsMs / oldCount : -Infinity;
+    const { rows } = this;
+    const mayBeFull = !looksNew && this.oldCount >= MIN_FULL_ENTRIES;
+    // From 3.0 a small table can evict all of its newest keys.
+    if (mayBeFull && (made >= this.ownSize || fills(this.shownCount, this.nodeSize))) return 0;
+    const evictedMs = mayBeFull ? this.oldEndMs : -Infinity;
     const firstEndMs = Math.max(nowMs + SLACK_MS, evictedMs);
     const lastEndMs = this.evidence.heardMs - SLACK_MS + lifeOf(this.expireMs);
     const step = Math.ceil(rows.end / SAMPLED_ROWS);

@@ -9,19 +9,19 @@
 import { Bitset } from "../../table/bitset.js";
 import { OldestFirst } from "../../table/oldest-first.js";
 import { NONE, Scan, type Rows } from "../../table/rows.js";
-
-/** A table that shows fewer entries is not taken to be full. */
-export const MIN_FULL_ENTRIES = 8;
+import { MIN_FULL_ENTRIES } from "../store/copies.js";
 
 const LOOKS_PER_STEP = 32;
+
+/** Which of the rows that a node had, and lacks, it has evicted. `older` is than all that it holds. */
+export type Evicted = "none" | "older" | "any";
 
 /** What a restore needs to know of a table's rows. */
 export interface Restored {
   endOf(row: number): number;
   /** Whether the row is meant for this node at all. */
   isFor(row: number): boolean;
-  /** Whether the node kept this table. */
-  isKept(): boolean;
+  evicted(): Evicted;
   /** Whether it had the row, as it is now, before we parted. */
   wasHeld(row: number): boolean;
   /** Whether a row that it holds may be written again, in case the restore has pushed it out. */
@@ -35,7 +35,9 @@ export class Guard {
   private readonly lacking = new Bitset();
   private lackingCount = 0;
   private heldCount = 0;
-  private hasEvicted = false;
+  /** The last end among the rows that the node holds. */
+  private newestMs = -Infinity;
+  private evicted: Evicted = "none";
   private repeatsHeld = false;
   private scan: Scan | undefined;
   private order: OldestFirst | undefined;
@@ -61,6 +63,7 @@ export class Guard {
   note(row: number, isHeld: boolean): void {
     if (!this.shown.has(row)) this.shownCount++;
     this.shown.add(row);
+    if (isHeld && !this.scan) this.newestMs = Math.max(this.newestMs, this.restored.endOf(row));
     if (isHeld) this.held.add(row);
     else this.held.delete(row);
   }
@@ -83,17 +86,23 @@ export class Guard {
     return !this.held.has(row) || (this.repeatsHeld && restored.mayRepeat(row, nowMs)) ? row : NONE;
   }
 
+  private wasEvicted(row: number): boolean {
+    const { restored, evicted } = this;
+    if (evicted === "none" || this.shown.has(row)) return false;
+    return (evicted === "any" || restored.endOf(row) <= this.newestMs) && restored.wasHeld(row);
+  }
+
   private survey(): void {
     const { restored, lacking } = this;
     if (!this.scan) {
       this.scan = new Scan(this.rows);
-      this.hasEvicted = this.shownCount >= MIN_FULL_ENTRIES && restored.isKept();
+      if (this.shownCount >= MIN_FULL_ENTRIES) this.evicted = restored.evicted();
     }
     for (let left = LOOKS_PER_STEP; left > 0 && !this.scan.isDone; left--) {
       const row = this.scan.next();
       if (row === NONE || !restored.isFor(row)) continue;
       if (this.held.has(row)) this.heldCount++;
-      else if (!this.hasEvicted || this.shown.has(row) || !restored.wasHeld(row)) {
+      else if (!this.wasEvicted(row)) {
         lacking.add(row);
         this.lackingCount++;
       }
@@ -101,6 +110,8 @@ export class Guard {
     if (!this.scan.isDone) return;
     this.repeatsHeld = this.lackingCount >= Math.max(MIN_FULL_ENTRIES, this.heldCount);
     const count = this.repeatsHeld ? lacking.addAll(this.held) : this.lackingCount;
-    this.order = new OldestFirst(lacking, count, (row) => restored.endOf(row));
+    this.order = new OldestFirst(lacking, count, (row) =>
+      this.rows.isUsed(row) ? restored.endOf(row) : Number.MIN_SAFE_INTEGER,
+    );
   }
 }

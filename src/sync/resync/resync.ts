@@ -2,6 +2,7 @@
 import type { LessonEnd } from "../../protocol/peer.js";
 import type { Fleet, FleetNode } from "../fleet/fleet.js";
 import type { Report, Verdict } from "../merge/report.js";
+import type { Evicted } from "./guard.js";
 import { LEARNING, Machine, TEACHING } from "./states.js";
 import { Twin } from "./twin.js";
 import { Evidence, type Inquiry } from "./verdict.js";
@@ -72,9 +73,11 @@ export class Resync {
     return this.verdict === "kept" && !this.node.positions.isOwedRestore;
   }
 
-  /** Whether that goes for one table, which may be new in its configuration. */
-  hasKept(tableName: string): boolean {
-    return this.hasKeptTables && (this.oldTables?.some(({ name }) => name === tableName) ?? false);
+  /** A table may be new in its configuration, and another sidecar may have restored only its older half. */
+  evictedFrom(tableName: string): Evicted {
+    if (!this.hasKeptTables || !this.oldTables?.some(({ name }) => name === tableName))
+      return "none";
+    return this.twin.isSeen && !this.evidence.isSameProcess ? "older" : "any";
   }
 
   get maySend(): boolean {
@@ -173,6 +176,7 @@ export class Resync {
     const { positions } = this.node;
     if (!this.verdict) return;
     positions.heardMs = heardMs;
+    if (this.hasFinished) positions.keptUntilMs = -Infinity;
     // A connection that never got as far as writing leaves the parting where it was.
     if (!this.twin.holdsOutput(nowMs)) positions.lostMs = nowMs;
   }

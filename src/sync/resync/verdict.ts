@@ -10,7 +10,7 @@
  */
 import type { LessonEnd } from "../../protocol/peer.js";
 import type { Positions } from "../fleet/positions.js";
-import { MIN_FULL_ENTRIES } from "./guard.js";
+import { MIN_FULL_ENTRIES } from "../store/copies.js";
 import type { Report, Verdict } from "../merge/report.js";
 
 /** How exactly a remaining life dates an entry, and so how long a write may take there and back. */

@@ -1,6 +1,6 @@
 /** Bounds what is kept of nodes that have gone, so that they keep no live node out. */
-import type { Catalog } from "./catalog.js";
-import type { Fleet, FleetNode } from "../fleet/fleet.js";
+import type { Catalog, Table } from "./catalog.js";
+import { REMEMBERED_MS, type Fleet, type FleetNode } from "../fleet/fleet.js";
 import { listsOf, summaryOf } from "../fleet/table-lists.js";
 
 /** Past this, absent nodes' lists lose the tables that are empty and unused, which costs no entry. */
@@ -30,7 +30,8 @@ export function retireAbsent(
   const overdue: FleetNode[] = [];
   for (const node of fleet.nodes) {
     const isRead = node.isConnected ? node.readMs < Infinity : node.inSyncElsewhereUntilMs > nowMs;
-    if (isRead) node.keptUntilMs = Math.min(node.keptUntilMs, nowMs + RETURNING_MS);
+    if (isRead)
+      node.positions.keptUntilMs = Math.min(node.positions.keptUntilMs, nowMs + RETURNING_MS);
     if (!node.isElsewhere && nowMs >= (node.absentSinceMs ?? Infinity) + afterMs)
       overdue.push(node);
   }
@@ -38,9 +39,25 @@ export function retireAbsent(
     overdue.length > 0 && table.kind === "summed" && table.keepsCounts ? [table.turnover] : [],
   );
   return overdue.filter((node) => {
-    node.keptUntilMs = Infinity;
+    if (keeping.length > 0) node.positions.keptUntilMs = Infinity;
     return !keeping.map((turnover) => turnover.retire(node.id)).includes(false);
   });
+}
+
+/** A name is remembered for a day, or for as long as its counts may be among the kept ones. */
+export function dropForgotten(
+  fleet: Fleet,
+  catalog: Catalog,
+  afterMs: number,
+  nowMs: number,
+): void {
+  for (const [name, { lostMs, keptUntilMs }] of fleet.forgotten) {
+    const sinceMs = nowMs - lostMs - afterMs;
+    if (sinceMs < REMEMBERED_MS) continue;
+    const isKept = (table: Table): boolean =>
+      table.kind === "summed" && table.keepsCounts && sinceMs < table.arrivals.lifeMs;
+    if (keptUntilMs < Infinity || !catalog.tables.some(isKept)) fleet.forgotten.delete(name);
+  }
 }
 
 /** The absent node that the sums would miss least; of equals, the one that came last. */

@@ -8,17 +8,18 @@ import { FOREVER_MS, lifeOf } from "../values/lifetime.js";
 /** How much slower than the one before it an update may travel. */
 const MAX_JITTER_MS = 250;
 
-/** In a small table, or one of unknown size, a key may be evicted once so many others are renewed. */
-const MIN_OTHERS = 8;
-/** HAProxy 3.2 evicts the oldest entry of one of this many parts of a table. */
-const BUCKETS = 256;
+/** A table with fewer keys is not taken to be full, whatever its size. */
+export const MIN_FULL_ENTRIES = 8;
+
+/** HAProxy makes room a few entries at a time, so a full table has a little less than its `size`. */
+export function fills(count: number, size: number | undefined): boolean {
+  return size !== undefined && count >= Math.floor(0.98 * size);
+}
 
 /** With `write-to`, a repeat can overwrite a change that the node has yet to report. */
 const SPARING_MS = 1000;
 
 interface Columns {
-  /** The count of renewals at the key's own last one. */
-  readonly renewal: number;
   readonly publishedAt: number;
   /** The last time that the key was published late in its copies' life, and when that life ended. */
   readonly lateAt: number;
@@ -32,9 +33,9 @@ export class Copies {
   copyLifeMs = FOREVER_MS;
   /** When every node had last been sent every change. */
   allSentMs = -Infinity;
-  private renewals = 0;
-  private others = Infinity;
-  private pauseMs = 0;
+  /** From this many keys a cluster table may be full. */
+  private fullAt = Infinity;
+  private hasWriteTo = false;
   private shortestLifeMs = FOREVER_MS;
   private columns: Columns | undefined;
 
@@ -44,7 +45,6 @@ export class Copies {
   addColumns(): void {
     const { rows } = this;
     this.columns ??= {
-      renewal: rows.addWords(),
       publishedAt: rows.addTime(),
       lateAt: rows.addTime(),
       lateEnd: rows.addTime(),
@@ -64,37 +64,41 @@ export class Copies {
 
   /** For a cluster table, whose `size` may be unknown. */
   noteEvictions(size: number | undefined, hasWriteTo: boolean): void {
-    this.others = Math.min(this.others, Math.max(MIN_OTHERS, (size ?? 0) / BUCKETS));
-    if (hasWriteTo) this.pauseMs = SPARING_MS;
+    this.fullAt = Math.min(this.fullAt, size === undefined ? MIN_FULL_ENTRIES : size / 2);
+    this.hasWriteTo ||= hasWriteTo;
+  }
+
+  /** For a key that we evict, and that the nodes still hold. */
+  noteEvicted(): void {
+    this.fullAt = Math.min(this.fullAt, MIN_FULL_ENTRIES);
+  }
+
+  get mayBeFull(): boolean {
+    return this.rows.count >= this.fullAt;
   }
 
   /** `oldEndMs` is the key's end before this change, or `undefined` for a new key. */
-  published(key: number, oldEndMs: number | undefined, newEndMs: number, nowMs: number): void {
+  published(key: number, oldEndMs: number | undefined, nowMs: number): void {
     const { rows, columns } = this;
     if (!columns) return;
-    let isRenewed = newEndMs > (oldEndMs ?? -Infinity);
     if (oldEndMs === undefined) {
       rows.setTime(key, columns.lateAt, -Infinity);
     } else {
       const endMs = Math.min(oldEndMs, rows.getTime(key, columns.publishedAt) + this.copyLifeMs);
-      const others = (this.renewals - rows.get(key, columns.renewal)) >>> 0;
-      const mayBeEvicted = others >= this.others && rows.count > MIN_OTHERS;
-      const isDue = mayBeEvicted && nowMs >= rows.getTime(key, columns.lateAt) + this.pauseMs;
+      const isDue = this.mayBeFull && nowMs >= rows.getTime(key, columns.lateAt) + SPARING_MS;
       if (isDue || endMs - nowMs < this.shortestLifeMs / 2) {
         rows.setTime(key, columns.lateAt, nowMs);
         rows.setTime(key, columns.lateEnd, isDue ? -Infinity : endMs);
       }
-      isRenewed &&= isDue || !mayBeEvicted;
     }
-    if (isRenewed) rows.set(key, columns.renewal, (this.renewals = (this.renewals + 1) >>> 0));
     rows.setTime(key, columns.publishedAt, nowMs);
   }
 
-  /** For a node that had been sent every change as of `sentMs`, and `backlog` keys since. */
-  mayHaveGone(key: number, sentMs: number, backlog: number, nowMs: number): boolean {
+  /** For a node that had been sent every change as of `sentMs`. */
+  mayHaveGone(key: number, sentMs: number, nowMs: number): boolean {
     const { rows, columns, shortestLifeMs } = this;
     if (!columns) return false;
-    if (backlog >= MIN_OTHERS * this.others && this.pauseMs === 0) return true;
+    if (this.mayBeFull && !this.hasWriteTo) return true;
     const caughtUpMs = Math.max(sentMs, this.allSentMs);
     if (nowMs - caughtUpMs >= shortestLifeMs / 2) return true;
     return (

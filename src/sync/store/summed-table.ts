@@ -139,7 +139,7 @@ export class SummedTable {
     const { rows } = this;
     const isNew = rows.get(key, this.state) === NEW;
     const oldEndMs = this.endOf(key);
-    this.copies.published(key, isNew ? undefined : oldEndMs, endMs, nowMs);
+    this.copies.published(key, isNew ? undefined : oldEndMs, nowMs);
     if (isNew || endMs > oldEndMs) {
       rows.setTime(key, this.end, endMs);
       this.arrivals.note(endMs);

@@ -117,11 +117,12 @@ export class Tags {
     );
   }
 
-  /** Whether the part has a value in any tag. */
+  hasIn(part: number, tag: Tag): boolean {
+    return this.valueIn(part, tag) !== 0 || this.nameIn(part, tag) !== NO_NAME;
+  }
+
   hasAnyIn(part: number): boolean {
-    return this.all.some(
-      (tag) => this.valueIn(part, tag) !== 0 || this.nameIn(part, tag) !== NO_NAME,
-    );
+    return this.all.some((tag) => this.hasIn(part, tag));
   }
 
   hasBan(key: number): boolean {

@@ -3,6 +3,7 @@ import { Bitset } from "../../table/bitset.js";
 import { NONE } from "../../table/rows.js";
 import { KEPT, SELF, type Fleet } from "../fleet/fleet.js";
 import { MARKED } from "../values/weight.js";
+import type { Copies } from "./copies.js";
 import type { Room } from "./evictor.js";
 import { KeptCounts } from "./kept-counts.js";
 import { ON_TIME_MS } from "./lingering.js";
@@ -19,6 +20,7 @@ interface Summed {
   readonly parts: Parts;
   readonly tags: Tags;
   readonly room: Room;
+  readonly copies: Copies;
   readonly maxEntries: number;
   evictions: number;
   addPart(key: number, holding: Holding, nowMs: number): number;
@@ -175,6 +177,7 @@ export class Turnover {
     const isNodes = holding.nodeId !== SELF && holding.nodeId !== KEPT;
     if (isAtCap && isNodes && table.tags.hasBan(key)) this.outlive(part, nowMs);
     table.endPart(part, holding, nowMs);
+    table.copies.noteEvicted();
     table.evictions++;
   }
 
