@@ -133,7 +133,7 @@ test.concurrent("a restart of stickd alone leaves full tables as they are", asyn
     ),
   });
   const clients = clientsOf(scope, fleet);
-  const keys = keysOf("k", 400);
+  const keys = keysOf("k", 480);
   const held = async () => {
     const lists = ["timed", "sticky", "t.local", "t.clust"].map(async (name) => {
       const found = await clients.readAll(name, keys, "in_table");
@@ -143,7 +143,10 @@ test.concurrent("a restart of stickd alone leaves full tables as they are", asyn
   };
   await clients.settled();
   for (const name of ["timed", "sticky"]) await visit(fleet.nodes[0], name, keys);
-  await fleet.each((node) => visit(node, "t.local", keys));
+  // Each key once: a full table of 2.6 or 3.0 can drop an update, which a restart would make up for.
+  await fleet.each((node, index) =>
+    visit(node, "t.local", keys.slice(120 * index, 120 * (index + 1))),
+  );
   await clients.settled();
   const before = await held();
   expect(Object.values(before).flat()).not.toContain("");

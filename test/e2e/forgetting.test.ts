@@ -62,7 +62,7 @@ test.concurrent("--forget-after drops a node's counts and keeps its tags", async
   expect(forgotten).toMatchObject([{ peer: goes.name }]);
 });
 
-test.concurrent("--max-entries drops a node's part nearest its end", async ({ scope }) => {
+test.concurrent("--max-entries drops a node's lightest part, going by the key's sum", async ({ scope }) => {
   const fleet = await startFleet(scope, {
     nodes: 2,
     stickd: { args: ["--max-entries", "3"] },
@@ -73,14 +73,13 @@ test.concurrent("--max-entries drops a node's part nearest its end", async ({ sc
     (await other.table("fleet/users.clust")).map(({ key, data }) => `${key}=${data.http_req_cnt}`);
   await fleet.inSync();
   await other.set("fleet/users.local", "b", { http_req_cnt: 10 });
-  // The second "a" renews it, which leaves "b" nearest its end.
   for (const [index, key] of ["a", "b", "c", "a", "d"].entries()) {
     await full.set("fleet/users.local", key, { http_req_cnt: index + 1 });
     await scope.waitFor(sums, (all) => all.includes(`${key}=${key === "b" ? 12 : index + 1}`));
-    await aged(scope, other, "fleet/users.clust", key);
   }
 
-  await scope.waitFor(sums, ["a=4", "b=10", "c=3", "d=5"]);
+  await other.set("fleet/users.local", "c", { http_req_cnt: 20 });
+  await scope.waitFor(sums, ["a=4", "b=12", "c=20", "d=5"]);
   const warning = await scope.waitFor(() =>
     fleet.stickd.logs.find(({ code }) => code === "TABLE_FULL"),
   );

@@ -64,7 +64,7 @@ test.for([
   ["a node that has no name", 0, [...SHARED, Type.PAST, 7, 7, 1n, 1n, 3]],
   ["a name is empty", 0, [Type.POSITIONS, "", 1n, 1n, 0, 0n, 0n, 0n]],
   ["out of range", 0, [Type.POSITIONS, "lb1", 2n ** 52n, 1n, 0, 0n, 0n, 0n]],
-  ["is 4, above 3", 0, [Type.POSITIONS, "lb1", 1n, 1n, 4, 0n, 0n, 0n]],
+  ["is 16, above 15", 0, [Type.POSITIONS, "lb1", 1n, 1n, 16, 0n, 0n, 0n]],
   ["out of range", 0, [Type.POSITIONS, "lb1", 1n, 1n, 0, 0n, 2n ** 47n, 0n]],
   ["unknown type 21", 0, [21]],
 ] as const)("a batch that no stickd writes is refused: %s (%#)", ([reason, baseMs, items]) => {

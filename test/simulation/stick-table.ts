@@ -188,7 +188,9 @@ export class StickTable {
     row.isQueued = false;
     if (onlyTags && wasEnding && row === old) row.wasRevived = true;
     const eventMs = row !== old ? old?.endMs : onlyTags ? undefined : old.touchedMs;
-    if (old && nowMs - (eventMs ?? -Infinity) <= CROSSING_MS) {
+    // The other nodes' copies of its sum may end a moment later.
+    const isEnded = wasEnding && update.ttlMs === 1;
+    if (old && (isEnded || nowMs - (eventMs ?? -Infinity) <= CROSSING_MS)) {
       row.crossed ??= { ...old, values: { ...old.values } };
     }
     row.updateId ??= ((this.lastId = (this.lastId + 1) >>> 0) + LEARNED) >>> 0;

@@ -91,7 +91,9 @@ export class SharedBinding implements Binding, Ender {
       const needsDate = report.kind === "undated" && this.rules.hasOtherMark(entry, row);
       return table.clears || needsDate ? "change" : "plain";
     }
-    const isAsKnown = input.equals(entry, row, nowMs) && !input.isBlank(entry);
+    // Any new process makes blank entries, but not learned ones.
+    const isTelling = !input.isBlank(entry) || (report.isLearned && this.expireMs === 0);
+    const isAsKnown = isTelling && input.equals(entry, row, nowMs);
     this.census.note(row, report, isAsKnown ? table.ends.get(row) : undefined, table.size);
     return this.rules.hasOtherMark(entry, row) || input.hasLess(entry, row, nowMs)
       ? "change"

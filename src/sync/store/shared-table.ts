@@ -100,9 +100,13 @@ export class SharedTable {
    * the next call or slice, when it has a weight.
    */
   insert(nowMs: number): number {
-    // Two at most, so that a table far above a lowered cap comes down to it without a stall.
-    for (let left = 2; left > 0 && this.isOverfull; left--) this.trim(nowMs);
+    this.fit(nowMs);
     return (this.evictor.newest = this.index.insert());
+  }
+
+  /** Evicts two rows at most, so that a table far above a lowered cap comes down without a stall. */
+  fit(nowMs: number): void {
+    for (let left = 2; left > 0 && this.isOverfull; left--) this.trim(nowMs);
   }
 
   /** Evicts a row that weighs no more than that. Returns whether it found one. */

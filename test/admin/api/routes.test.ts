@@ -37,8 +37,7 @@ test.concurrent("a ban makes every node deny the client until it is deleted", as
     expect(await statuses()).toEqual([200, 200, 200]);
     expect((await api("PUT", path, { ...BAN, ttlMs: 60_000 })).body).toEqual({
       ...everywhere,
-      // In a pair the nodes' own parts keep the key, and so the ban, for longer.
-      expireMs: table === "bans" ? 60_000 : expect.toSatisfy((ms) => ms > 500_000),
+      expireMs: 60_000,
     });
     expect(await statuses()).toEqual([403, 403, 403]);
     expect(await statuses("127.0.0.2")).toEqual([200, 200, 200]);
