@@ -170,7 +170,11 @@ export class Publisher {
     }
     return drain(this.cursors, parts.changes, TURN_ROWS, (part) => {
       // Each sidecar keeps counts by itself, but one that joined later cannot tell whose they were.
-      if (parts.nodeOf(part) !== KEPT || table.turnover.lowered.has(part)) this.part(table, part);
+      const nodeId = parts.nodeOf(part);
+      if (nodeId === KEPT && !table.turnover.lowered.has(part)) return;
+      // What we heard first hand is news, even if an old status says that the node is elsewhere.
+      if (parts.holdingOf(nodeId).isRelayed) this.part(table, part);
+      else this.writeOrHold(table, part);
     });
   }
 

@@ -15,7 +15,7 @@ import { Catalog, type Table } from "./store/catalog.js";
 import type { Context } from "./store/context.js";
 import { FIRST_OFFSET_MS } from "./fleet/clock.js";
 import { adopt } from "./merge/adoption.js";
-import { endTimedTags } from "./merge/changes.js";
+import { endTimedTags, retirePart } from "./merge/changes.js";
 import { heldByAnyone } from "./merge/pasts.js";
 import { Eraser } from "./merge/eraser.js";
 import { Fleet, type FleetNode } from "./fleet/fleet.js";
@@ -81,9 +81,10 @@ export class Engine implements LinkHost {
       seed: randomSeed(random),
       clock: { offsetMs: FIRST_OFFSET_MS },
     };
-    this.catalog = new Catalog(options, this.context, this.notify, (table, part, nowMs) =>
-      endTimedTags(table, part, this.context, nowMs),
-    );
+    this.catalog = new Catalog(options, this.context, this.notify, {
+      ownPartEnds: (table, part, nowMs) => endTimedTags(table, part, this.context, nowMs),
+      partLeaves: (table, part, node) => retirePart(table, part, node, this.context),
+    });
     this.statusTable = new StatusTable(this.context.fleet, this.notify);
     this.eraser = new Eraser(this.catalog, this.context);
   }

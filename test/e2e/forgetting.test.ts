@@ -62,29 +62,34 @@ test.concurrent("--forget-after drops a node's counts and keeps its tags", async
   expect(forgotten).toMatchObject([{ peer: goes.name }]);
 });
 
-test.concurrent("--max-entries drops a node's lightest part, going by the key's sum", async ({ scope }) => {
-  const fleet = await startFleet(scope, {
-    nodes: 2,
-    stickd: { args: ["--max-entries", "3"] },
-    tables: PAIR,
-  });
-  const [full, other] = fleet.nodes;
-  const sums = async () =>
-    (await other.table("fleet/users.clust")).map(({ key, data }) => `${key}=${data.http_req_cnt}`);
-  await fleet.inSync();
-  await other.set("fleet/users.local", "b", { http_req_cnt: 10 });
-  for (const [index, key] of ["a", "b", "c", "a", "d"].entries()) {
-    await full.set("fleet/users.local", key, { http_req_cnt: index + 1 });
-    await scope.waitFor(sums, (all) => all.includes(`${key}=${key === "b" ? 12 : index + 1}`));
-  }
+test.concurrent(
+  "--max-entries drops a node's lightest part, going by the key's sum",
+  async ({ scope }) => {
+    const fleet = await startFleet(scope, {
+      nodes: 2,
+      stickd: { args: ["--max-entries", "3"] },
+      tables: PAIR,
+    });
+    const [full, other] = fleet.nodes;
+    const sums = async () =>
+      (await other.table("fleet/users.clust")).map(
+        ({ key, data }) => `${key}=${data.http_req_cnt}`,
+      );
+    await fleet.inSync();
+    await other.set("fleet/users.local", "b", { http_req_cnt: 10 });
+    for (const [index, key] of ["a", "b", "c", "a", "d"].entries()) {
+      await full.set("fleet/users.local", key, { http_req_cnt: index + 1 });
+      await scope.waitFor(sums, (all) => all.includes(`${key}=${key === "b" ? 12 : index + 1}`));
+    }
 
-  await other.set("fleet/users.local", "c", { http_req_cnt: 20 });
-  await scope.waitFor(sums, ["a=4", "b=12", "c=20", "d=5"]);
-  const warning = await scope.waitFor(() =>
-    fleet.stickd.logs.find(({ code }) => code === "TABLE_FULL"),
-  );
-  expect(warning).toMatchObject({ table: "/users", maxEntries: 3 });
-});
+    await other.set("fleet/users.local", "c", { http_req_cnt: 20 });
+    await scope.waitFor(sums, ["a=4", "b=12", "c=20", "d=5"]);
+    const warning = await scope.waitFor(() =>
+      fleet.stickd.logs.find(({ code }) => code === "TABLE_FULL"),
+    );
+    expect(warning).toMatchObject({ table: "/users", maxEntries: 3 });
+  },
+);
 
 test.concurrent("--max-entries drops the shared entry nearest its end", async ({ scope }) => {
   const fleet = await createFleet(scope, {

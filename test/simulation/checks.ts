@@ -33,7 +33,11 @@ interface Part {
 function partsOf(world: World, local: string, key: string): Part[] {
   const { nowMs } = world.clock;
   return world.nodes.flatMap((node) => {
-    const row = node.process.table(local)!.rows.get(key);
+    const { rows, ended } = node.process.table(local)!;
+    const held = rows.get(key);
+    const last = ended.get(key);
+    const isZeroed = last && (!held || held.endMs <= last.endMs + MAX_DELAY_MS);
+    const row = isZeroed && !held?.values.conn_cur ? last : held;
     if (!row) return [];
     const leftMs = row.values.conn_cur ? Infinity : row.endMs - nowMs;
     return leftMs > -END_SLACK_MS

@@ -139,7 +139,7 @@ export class FloodScenario {
   /** A small cluster table holds a key for certain only just after its request. */
   private visit(node: FakeNode, client: Client, ban?: number) {
     const heard = client.heard.get(node);
-    if (heard?.count === 1 && !node.find(LOCAL, client.key)) {
+    if (heard?.count === 1 && node.read(LOCAL, client.key, COUNT) === 0) {
       tally(client.doubts, "no-lower-count");
       if (heard.ban !== 0 && !this.isSizeKnown) client.mayLoseBan = "no-lower-count";
     }
@@ -198,10 +198,12 @@ export class FloodScenario {
       if (count >= heard.count && heard.ban !== 0) client.mayLoseBan = "no-lower-count";
     }
     world.clock.advance(dice.between(0, 2 * FORGET_AFTER_MS));
-    if (!this.sidecar.engine.context.fleet.named(node.name))
-      tally(client.doubts, "counted-while-forgotten", before + after);
+    this.hear(node, client);
     node.mend();
     world.settle(QUIET_MS);
+    const { positions } = this.sidecar.engine.context.fleet.named(node.name)!;
+    if (positions.keptUntilMs > -Infinity)
+      tally(client.doubts, "counted-while-forgotten", before + after);
     this.hear(node, client);
   }
 

@@ -6,7 +6,7 @@ import { assertWithin, checkSums } from "./checks.js";
 import { Dice } from "./clock.js";
 import { Ledger } from "./ledger/ledger.js";
 import { CLUSTER, KEYS, LOCAL, MAX_DELAY_MS, MAX_STALL_MS, SHARED } from "./setup.js";
-import { someHaproxy, subjectsFor, tablesFor, WRITE_TO } from "./setup.js";
+import { someHaproxy, STEM, STEMS, subjectsFor, tablesFor, WRITE_TO } from "./setup.js";
 import { COMMIT_MS, StoredSidecar } from "./site.js";
 import type { Value } from "./stick-table.js";
 import { World, type FakeNode } from "./world.js";
@@ -136,7 +136,10 @@ export class Scenario {
   }
 
   private changeTag(node: FakeNode, key: string) {
-    this.touchedMs.set(key, this.world.clock.nowMs);
+    const { clock, mayLastUntil } = this.world;
+    this.touchedMs.set(key, clock.nowMs);
+    // A hand-over can give the entry its old life back, while the tag stands.
+    mayLastUntil.set(`${STEM} ${key}`, clock.nowMs + STEMS[STEM].expireMs);
     const value = ++this.lastTag;
     const change = this.dice.pick<Record<string, Value>>([
       { gpt0: value },

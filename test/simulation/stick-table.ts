@@ -69,7 +69,8 @@ export interface Row {
    * entry that had just ended. The peer cannot know until the node next touches the entry.
    */
   crossed?: Row;
-  /** `write-to` renewed it so near its end that the peer may have seen it end. */
+  zeroedMs?: number;
+  /** It was renewed so near its end, or a clear, that the peer may have seen it end. */
   wasRevived?: boolean;
 }
 
@@ -116,6 +117,9 @@ export class StickTable {
     return row && (Math.max(row.endMs, row.purgeMs) > nowMs || this.isInUse(row)) ? row : undefined;
   }
 
+  /** Entries that zeros have ended on time. The other nodes' sums may follow a moment later. */
+  readonly ended = new Map<string, Row>();
+
   live(nowMs: number) {
     return [...this.rows.values()].filter(({ key }) => this.find(key, nowMs));
   }
@@ -125,7 +129,8 @@ export class StickTable {
     if (!this.find(key, nowMs) && !this.makeRoom(nowMs)) return undefined;
     const row = this.open(key, undefined, nowMs);
     row.touchedMs = nowMs;
-    row.crossed = row.wasRevived = undefined;
+    row.crossed = undefined;
+    row.wasRevived = nowMs - (row.zeroedMs ?? -Infinity) <= CROSSING_MS;
     if (!row.isQueued) row.updateId = this.localId = this.lastId = (this.lastId + 1) >>> 0;
     row.isQueued = true;
     return row;
@@ -183,14 +188,16 @@ export class StickTable {
     if (needsRoom && !this.makeRoom(nowMs)) return undefined;
     const old = this.rows.get(update.key);
     const wasEnding = old !== undefined && old.endMs - nowMs <= CROSSING_MS;
+    const hasEnded = nowMs - (this.ended.get(update.key)?.endMs ?? -Infinity) <= CROSSING_MS;
+    if (wasEnding && update.ttlMs === 1 && !hasEnded)
+      this.ended.set(update.key, { ...old, values: { ...old.values }, endMs: nowMs });
     const row = this.open(update.key, update.ttlMs, nowMs, onlyTags);
     const [before, cells] = [{ ...row.values }, [] as string[]];
     row.isQueued = false;
+    if (update.ttlMs === 1) row.zeroedMs = nowMs;
     if (onlyTags && wasEnding && row === old) row.wasRevived = true;
     const eventMs = row !== old ? old?.endMs : onlyTags ? undefined : old.touchedMs;
-    // The other nodes' copies of its sum may end a moment later.
-    const isEnded = wasEnding && update.ttlMs === 1;
-    if (old && (isEnded || nowMs - (eventMs ?? -Infinity) <= CROSSING_MS)) {
+    if (old && nowMs - (eventMs ?? -Infinity) <= CROSSING_MS) {
       row.crossed ??= { ...old, values: { ...old.values } };
     }
     row.updateId ??= ((this.lastId = (this.lastId + 1) >>> 0) + LEARNED) >>> 0;

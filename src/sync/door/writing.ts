@@ -256,7 +256,7 @@ export class Import {
         table.kind === "shared"
           ? writer.importShared(table, record)
           : writer.importSummed(table, record);
-      if (table.kind === "shared") table.fit(nowMs);
+      table.fit(nowMs);
       counts[isAlive ? "imported" : "expired"]++;
       counts.evicted += table.evictions - evictions;
     }

@@ -150,6 +150,7 @@ export class ClusterBinding implements Binding, Ender {
     if (!context.fleet.hasOtherSites) return;
     if (isOlder || this.rules.reader.hasUnknownTag(entry, table.index.find()))
       this.wire.clearNow(table, entry, nowMs);
+    else if (table.index.find() === NONE) this.wire.endings.add(this, entry);
   }
 
   inspect(entry: Entry, nowMs: number): void {

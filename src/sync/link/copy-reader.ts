@@ -44,6 +44,7 @@ export class CopyReader {
     private readonly wire: Wire,
     private readonly catalog: Catalog,
     private readonly carrier: Carrier | undefined,
+    private readonly hasWriteTo: boolean,
   ) {
     this.counts = this.tags = new Projection(table.rows, [], wire.context.names);
     wire.resync.twin.copied.add(table);
@@ -183,10 +184,14 @@ export class CopyReader {
       if (!tag) continue;
       const value = entry.values[slot.word];
       if (value === tags.valueOf(key, tag)) continue;
+      // With write-to, a write to the copy would have undone the node's own change.
+      if (this.hasWriteTo && tags.authorOf(key, tag) === node.id && this.isHeldBy(key, tag))
+        continue;
       if (value !== 0 && !this.isHeld(key, tag, value)) {
         // We wrote it just before a crash, and it has been lifted since.
         const lift = { value: 0, name: NO_NAME, author: node.id, version: NEVER_SET, atMs: nowMs };
-        if (isUnattended && tags.authorOf(key, tag) === 0)
+        const isUndone = this.hasWriteTo && this.isHeldBy(key, tag);
+        if ((isUnattended || isUndone) && tags.authorOf(key, tag) === 0)
           changeTag(this.table, entry, key, tag, lift, context);
         continue;
       }
@@ -232,6 +237,11 @@ export class CopyReader {
       !isRedated &&
       changedAtMs > Math.max(judgedMs, resync.twin.lostMs)
     );
+  }
+
+  private isHeldBy(key: number, tag: Tag): boolean {
+    const part = this.table.parts.find(key, this.wire.node.id);
+    return part !== NONE && this.table.tags.isCurrentIn(part, key, tag);
   }
 
   private isHeld(key: number, tag: Tag, value: number): boolean {

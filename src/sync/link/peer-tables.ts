@@ -296,7 +296,14 @@ export class PeerTables {
       emulatesWriteTo: local,
       carrier,
       size,
-      reader: new CopyReader(table, definition, wire, this.catalog, carrier),
+      reader: new CopyReader(
+        table,
+        definition,
+        wire,
+        this.catalog,
+        carrier,
+        writeTo === "native" || local !== undefined,
+      ),
     };
     return new ClusterBinding(table, definition, wire, rules, nowMs);
   }

@@ -39,6 +39,7 @@ export class SharedBinding implements Binding, Ender {
   /** Rows that the node is to be sent although it wrote them last. */
   private readonly corrections = new Bitset();
   private guard: Guard | undefined;
+  private readonly firstStamp: number;
 
   constructor(
     readonly table: SharedTable,
@@ -70,6 +71,7 @@ export class SharedBinding implements Binding, Ender {
     });
     table.lingerings.add(this.lingering);
     this.nodeId = wire.node.id;
+    this.firstStamp = wire.context.fleet.stamp;
     this.expireMs = definition.expireMs;
     const { node, context, eraser } = wire;
     this.rules = new EntryRules(table, this.input, this.expireMs, node, context, eraser, relays);
@@ -145,6 +147,9 @@ export class SharedBinding implements Binding, Ender {
     how.isGuarded = guard !== undefined && !this.wire.resync.hasKeptTables && guard.protects(row);
     how.isGuarded ||= how.isWriting && endings.isCrossing(this.table, entry);
     how.wasHeld = guard?.holds(row) ?? false;
+    // It has shown the row since those changes, whoever sent it.
+    if (how.wasHeld && this.wire.resync.hasKeptTables)
+      report.acked = Math.max(report.acked, this.firstStamp);
     how.isFull = fills(this.table.size, this.size);
     const wasLate = this.lingering.isLate(row);
     const outcome = this.rules.update(entry, row, report, how, nowMs);

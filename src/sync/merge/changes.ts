@@ -1,7 +1,7 @@
 /** Carries out a change that has won, whoever made it, and remembers the value that it replaces. */
 import type { KeySlice } from "../../table/key-index.js";
 import { NONE } from "../../table/rows.js";
-import { SELF } from "../fleet/fleet.js";
+import { SELF, type FleetNode } from "../fleet/fleet.js";
 import { NO_NAME } from "../values/server-names.js";
 import type { Context } from "../store/context.js";
 import type { SharedTable } from "../store/shared-table.js";
@@ -89,6 +89,24 @@ export function retireTag(
     const mark = markOfTag(tags.valueIn(part, tag), context.names.nameOf(tags.nameIn(part, tag)));
     const node = context.fleet.withId(parts.nodeOf(part));
     if (node && mark !== EMPTY) pastsOf(table, tag, context).add(key, mark, node, 0);
+  }
+}
+
+/** For the part of a node that is forgotten. Should it return, what it had set is no change. */
+export function retirePart(
+  table: SummedTable,
+  part: number,
+  node: FleetNode,
+  context: Context,
+): void {
+  const { tags, parts } = table;
+  const row = parts.keyOf(part);
+  for (const tag of tags.all) {
+    const isCopy = tags.isCurrentIn(part, row, tag) && tags.authorOf(row, tag) !== node.id;
+    if (!tags.hasIn(part, tag) || isCopy) continue;
+    table.index.readKey(row, ending);
+    const mark = markOfTag(tags.valueIn(part, tag), context.names.nameOf(tags.nameIn(part, tag)));
+    pastsOf(table, tag, context).add(ending, mark, node, 0);
   }
 }
 

@@ -190,9 +190,9 @@ export class Eraser {
     if (heldVersion > NEVER_SET && !wins(heldVersion, version)) return true;
     if (table.kind === "shared" || row === NONE) return false;
     const { parts } = table;
-    const lastEndMs = version - this.context.clock.offsetMs + this.lifeOf(table);
+    const lastEndMs = version - this.context.clock.offsetMs + table.arrivals.lifeMs;
     for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part)) {
-      if (parts.endOf(part) <= lastEndMs) return true;
+      if (parts.endOf(part) <= lastEndMs && parts.hasCounts(part)) return true;
     }
     return false;
   }

@@ -40,7 +40,7 @@ export function retireAbsent(
   );
   return overdue.filter((node) => {
     if (keeping.length > 0) node.positions.keptUntilMs = Infinity;
-    return !keeping.map((turnover) => turnover.retire(node.id)).includes(false);
+    return !keeping.map((turnover) => turnover.retire(node)).includes(false);
   });
 }
 

@@ -8,7 +8,7 @@ import type { Notify } from "../../notice.js";
 import type { EngineOptions, Role } from "../fleet/options.js";
 import { Roles, type Assignment } from "../fleet/roles.js";
 import { SharedTable } from "./shared-table.js";
-import { SummedTable } from "./summed-table.js";
+import { SummedTable, type PartRules } from "./summed-table.js";
 import { listsOf } from "../fleet/table-lists.js";
 
 export type Table = SharedTable | SummedTable;
@@ -50,7 +50,7 @@ export class Catalog {
     private readonly options: EngineOptions,
     private readonly context: Context,
     private readonly notify: Notify,
-    private readonly onOwnPartEnd: (table: SummedTable, part: number, nowMs: number) => void,
+    private readonly rules: PartRules,
   ) {
     this.roles = new Roles(options);
   }
@@ -141,10 +141,7 @@ export class Catalog {
       const { name } = identity;
       if (table.kind === "shared")
         this.sharedByName.set(name, [...(this.sharedByName.get(name) ?? []), table]);
-      else {
-        const summed = table;
-        summed.onOwnPartEnd = (part, nowMs) => this.onOwnPartEnd(summed, part, nowMs);
-      }
+      else table.rules = this.rules;
       this.isFollowed = false;
       this.listener?.tableOpened(table);
     }
@@ -207,7 +204,7 @@ export class Catalog {
     this.listener?.nodeForgotten(node);
     this.context.fleet.remove(node);
     for (const table of this.tables) {
-      if (table.kind === "summed") table.turnover.forget(node.id);
+      if (table.kind === "summed") table.turnover.forget(node);
       else table.releaseWithheld();
     }
   }

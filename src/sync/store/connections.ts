@@ -55,11 +55,11 @@ export class Connections {
     if (this.columns) this.parts.rows.set(part, this.columns.session, node.session);
   }
 
-  /** For a part from another sidecar. It counts while its node is connected to one. */
+  /** For a part from another sidecar. It counts while its node is connected to one, and not to us. */
   relayed(part: number, node: FleetNode): void {
     if (!this.columns) return;
     this.reported(part, node);
-    if (!node.isElsewhere) this.parts.rows.set(part, this.columns.count, 0);
+    if (!node.isOnlyElsewhere) this.parts.rows.set(part, this.columns.count, 0);
   }
 
   graceMs(part: number): number {

@@ -20,7 +20,7 @@ import { Lingerings } from "./lingering.js";
 import { Turnover } from "./turnover.js";
 import { weightOf } from "../values/weight.js";
 import { History } from "./history.js";
-import { KEPT, SELF } from "../fleet/fleet.js";
+import { KEPT, SELF, type FleetNode } from "../fleet/fleet.js";
 import { Layout } from "../values/layout.js";
 import { Parts, type Holding } from "./parts.js";
 import { Sums } from "../values/sums.js";
@@ -32,6 +32,13 @@ const LINGER_MS = 2000;
 const NEW = 0;
 const STALE = 1;
 const MERGED = 2;
+
+/** What the merge rules have to hear of. */
+export interface PartRules {
+  /** An operator's part ends before its key does. */
+  ownPartEnds(table: SummedTable, part: number, nowMs: number): void;
+  partLeaves(table: SummedTable, part: number, node: FleetNode): void;
+}
 
 export class SummedTable {
   readonly kind = "summed";
@@ -48,8 +55,7 @@ export class SummedTable {
   readonly history: History;
   clears: Clears | undefined;
   removals: Removals | undefined;
-  /** Is told when an operator's part ends before its key does. */
-  onOwnPartEnd: ((part: number, nowMs: number) => void) | undefined;
+  rules: PartRules | undefined;
   isPersistent = true;
   keepsCounts = false;
   readonly room = new Room();
@@ -127,6 +133,11 @@ export class SummedTable {
     this.turnover.makeRoom(holding, key, nowMs);
     const part = this.parts.insert(key === NONE ? this.index.insert() : key, holding.nodeId);
     return (holding.evictor.newest = part);
+  }
+
+  /** Evicts the part that is one too many, if there is one. */
+  fit(nowMs: number): void {
+    if (this.turnover.isDue) this.turnover.step(nowMs);
   }
 
   /** Evicts a part that weighs no more than that. Returns whether it found one. */
@@ -284,9 +295,13 @@ export class SummedTable {
     if (parts.isOnlyPart(part)) {
       writes += this.lingerings.ended(parts.keyOf(part));
       this.expiries++;
-    } else if (holding === this.own) this.onOwnPartEnd?.(part, nowMs);
+    } else if (holding === this.own) this.rules?.ownPartEnds(this, part, nowMs);
     this.endPart(part, holding, nowMs);
     return writes;
+  }
+
+  noteLeaving(part: number, node: FleetNode): void {
+    this.rules?.partLeaves(this, part, node);
   }
 
   /** The key goes with its last part. */

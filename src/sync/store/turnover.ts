@@ -1,7 +1,7 @@
 /** How parts leave a summed table before their end: evicted here or by a node, or with their node. */
 import { Bitset } from "../../table/bitset.js";
 import { NONE } from "../../table/rows.js";
-import { KEPT, SELF, type Fleet } from "../fleet/fleet.js";
+import { KEPT, SELF, type Fleet, type FleetNode } from "../fleet/fleet.js";
 import { MARKED } from "../values/weight.js";
 import type { Copies } from "./copies.js";
 import type { Room } from "./evictor.js";
@@ -25,10 +25,16 @@ interface Summed {
   evictions: number;
   addPart(key: number, holding: Holding, nowMs: number): number;
   endPart(part: number, holding: Holding, nowMs: number): void;
+  noteLeaving(part: number, node: FleetNode): void;
   keepUntil(key: number, endMs: number, nowMs: number): number;
   publish(key: number, endMs: number, nowMs: number): void;
   merge(key: number, nowMs: number): void;
   endOf(key: number): number;
+}
+
+interface Departure {
+  readonly node: FleetNode;
+  readonly keepsCounts: boolean;
 }
 
 export class Turnover {
@@ -37,8 +43,7 @@ export class Turnover {
   readonly lowered = new Bitset();
   /** A new part may be one too many until the next, or the next slice, when it has a weight. */
   private readonly overfull = new Set<Holding>();
-  /** With whether their counts are kept. */
-  private readonly leaving = new Map<Holding, boolean>();
+  private readonly leaving = new Map<Holding, Departure>();
 
   /** `maxKept` caps the kept counts, unless the table's own cap is higher. */
   constructor(
@@ -92,16 +97,16 @@ export class Turnover {
   }
 
   /** Begins to take a node's parts out of the sums. Tags stay until each key would have ended. */
-  forget(nodeId: number): void {
-    const holding = this.table.parts.holdings.get(nodeId);
-    if (holding) this.leaving.set(holding, false);
+  forget(node: FleetNode): void {
+    const holding = this.table.parts.holdings.get(node.id);
+    if (holding) this.leaving.set(holding, { node, keepsCounts: false });
   }
 
   /** Begins to move an absent node's counts to the kept ones. Returns whether none is left. */
-  retire(nodeId: number): boolean {
-    const holding = this.table.parts.holdings.get(nodeId);
+  retire(node: FleetNode): boolean {
+    const holding = this.table.parts.holdings.get(node.id);
     if (!holding || holding.ends.size === 0) return true;
-    this.leaving.set(holding, true);
+    this.leaving.set(holding, { node, keepsCounts: true });
     return false;
   }
 
@@ -143,8 +148,8 @@ export class Turnover {
   /** To be taken while `isDue`. */
   step(nowMs: number): void {
     const { table } = this;
-    for (const [holding, keepsCounts] of this.leaving) {
-      this.leave(holding, keepsCounts, nowMs);
+    for (const [holding, departure] of this.leaving) {
+      this.leave(holding, departure, nowMs);
       return;
     }
     for (const holding of this.overfull) {
@@ -189,7 +194,7 @@ export class Turnover {
     if (endMs >= table.endOf(key)) table.keepUntil(key, endMs, nowMs);
   }
 
-  private leave(holding: Holding, keepsCounts: boolean, nowMs: number): void {
+  private leave(holding: Holding, departure: Departure, nowMs: number): void {
     const { table } = this;
     const node = this.fleet.withId(holding.nodeId);
     const hasReturned = node !== undefined && (node.isConnected || node.isElsewhere);
@@ -199,7 +204,8 @@ export class Turnover {
       return;
     }
     const part = holding.ends.any();
-    if (keepsCounts) this.keep(part, nowMs);
+    table.noteLeaving(part, departure.node);
+    if (departure.keepsCounts) this.keep(part, nowMs);
     const kept = table.parts.find(table.parts.keyOf(part), KEPT);
     if (kept === NONE || table.parts.endOf(kept) < table.parts.endOf(part))
       this.outlive(part, nowMs);

@@ -78,10 +78,11 @@ export class CountBook {
     for (const request of this.requests) request.diedMs ??= this.timeline.nowMs;
   }
 
-  /** The node and the fleet were seen to have that count. */
-  settle(amount: number) {
+  /** The node and the fleet were seen to have that count, unless it crossed the answer to a clear. */
+  settle(amount: number, hasCrossed: boolean) {
     const atMs = (this.settledMs = this.timeline.nowMs);
     this.requests = [{ amount, atMs, arrivals: new Map(), isSettled: true }];
+    if (hasCrossed) this.requests[0].excuse = "counted-before-the-clear-came";
     this.counted = new WeakMap();
     this.losses = [];
   }
@@ -90,7 +91,9 @@ export class CountBook {
     const { timeline } = this;
     const clears = this.clears.filter(({ atMs }) => atMs >= this.settledMs);
     const clearedMs = clears.at(-1)?.atMs ?? -Infinity;
-    const toldMs = Math.max(...clears.map((clear) => timeline.lastClearedMs(this.node, clear)));
+    // A new sidecar whose clock is behind can take what it has seen for older than a clear.
+    const recent = this.clears.filter(({ atMs }) => atMs >= this.settledMs - timeline.skewMs);
+    const toldMs = Math.max(...recent.map((clear) => timeline.lastClearedMs(this.node, clear)));
     const excused = new Map<Excuse, number>();
     const firm: Served[] = [];
     let most = 0;

@@ -90,7 +90,10 @@ export class Ledger implements Observer {
       for (const book of tags.filter(({ isSplit }) => !isSplit))
         book.settle(tagOn(nodes[0], copies[0], key, book.cell));
       for (const node of counter ? nodes : [])
-        this.countOf(account, node).settle(node.read(written, key, counter!) as number);
+        this.countOf(account, node).settle(
+          node.read(written, key, counter!) as number,
+          node.find(written, key)?.wasRevived === true,
+        );
     }
     this.timeline.skewMs = 0;
     return excuses;
