@@ -24,10 +24,15 @@ function listed(counts: Map<string, number>) {
   return lines.join(", ") || "none";
 }
 
-/** Returns the first failures of each kind. */
-export async function failuresOf(name: string, runs: number, setUp: (seed: number) => Run) {
+/** Returns the first failures of each kind. `pinned` are seeds that reach rare orders of events. */
+export async function failuresOf(
+  name: string,
+  runs: number,
+  setUp: (seed: number) => Run,
+  pinned: number[] = [],
+) {
   const first = Array.from({ length: Number(SIMULATION_RUNS ?? runs) }, (_, at) => at + 1);
-  const seeds = SIMULATION_SEED ? [Number(SIMULATION_SEED)] : first;
+  const seeds = SIMULATION_SEED ? [Number(SIMULATION_SEED)] : [...new Set([...first, ...pinned])];
   const failures: string[] = [];
   const [kinds, excuses] = [new Map<string, number>(), new Map<string, number>()];
   for (const seed of seeds) {

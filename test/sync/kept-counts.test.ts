@@ -116,3 +116,17 @@ test.for([
   wait(6000);
   expect(read("gpt0")).toBe(then);
 });
+
+test("a forgotten node's old ban is no change when it returns", () => {
+  const { pods, wait, read } = keeping(`gpt0 ${COUNT}`);
+  pods[0].track(LOCAL, "k", { [COUNT]: 1 }, { gpt0: 1 });
+  wait();
+  pods[1].track(LOCAL, "k", { [COUNT]: 1 }, { gpt0: 2 });
+  wait();
+  pods[0].cutOff();
+  pods[0].track(LOCAL, "k", { [COUNT]: 1 });
+  wait(2 * FORGET_AFTER_MS);
+  pods[0].mend();
+  wait(2000);
+  expect(read("gpt0")).toBe(2);
+});
