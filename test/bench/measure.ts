@@ -30,6 +30,10 @@ export async function usageOf(pid: number, work: () => Promise<unknown>): Promis
   };
 }
 
+export function percentOfCore({ cpuSeconds, wallSeconds }: Usage): number {
+  return (100 * cpuSeconds) / wallSeconds;
+}
+
 export function quantile(values: readonly number[], share: number): number {
   return values.toSorted((a, b) => a - b)[Math.floor(share * (values.length - 1) + 0.5)];
 }

@@ -16,11 +16,13 @@ import {
   type KeyKind,
   type Target,
 } from "./load.js";
-import { scoped, usageOf, type Figure, type Work } from "./measure.js";
+import { percentOfCore, scoped, usageOf, type Figure, type Work } from "./measure.js";
 
 const IDLE_MS = 10_000;
-/** How much slower or larger than the release a build may be. */
-const MAX_REGRESSION = 0.1;
+/** How many times as fast as the release a build must be. */
+const MIN_SPEEDUP = 1.4;
+/** A build may take no more memory than the release, but resident size varies by this share. */
+const MEMORY_NOISE = 0.03;
 
 /** Sends the load into a shared table, then reads every entry back. */
 async function intake(scope: Scope, target: Target, keys: number, kind: KeyKind) {
@@ -86,13 +88,13 @@ function besideRelease(ours: Cost, released: Cost, unit: string): Figure[] {
     {
       name: `speed, times ${RELEASE}'s`,
       value: ours.rate / released.rate,
-      atLeast: 1 - MAX_REGRESSION,
+      atLeast: MIN_SPEEDUP,
     },
     { name: `${RELEASE}, bytes per ${unit}`, value: released.bytes },
     {
       name: `memory, times ${RELEASE}'s`,
       value: ours.bytes / released.bytes,
-      atMost: 1 + MAX_REGRESSION,
+      atMost: 1 + MEMORY_NOISE,
     },
   ];
 }
@@ -209,7 +211,7 @@ export const start: Work = {
         { name: "time, times HAProxy's", value: seconds / theirs.wallSeconds, atMost: 1 },
         {
           name: "idle with a node connected, % of a core",
-          value: (100 * idle.cpuSeconds) / idle.wallSeconds,
+          value: percentOfCore(idle),
           atMost: 2,
         },
       ];
