@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
 import { startFleet, type FleetOptions } from "../support/fleet.js";
 import { openLane, paced } from "./http-lane.js";
-import { quantile, scoped, type Work } from "./measure.js";
+import { quantile, scoped, type Figure, type Work } from "./measure.js";
 
 const UPDATES_PER_SECOND = 10_000;
 const BACKGROUND_KEYS = 10_000;
@@ -13,11 +13,25 @@ const PROBES = 2000;
 const TABLE = "type integer size 100k expire 10m store http_req_cnt,http_req_rate(10m)";
 const PAIR = `table t.local ${TABLE}\n table t.clust ${TABLE}`;
 const MESH = { stickd: [], mesh: true, tables: `table t ${TABLE}` };
+const BANS = "table bans type integer size 100k expire 10m store gpt0";
 
-/** Counts a new key on the first node, and asks the last for it until it is there. In ms, sorted. */
+/** The change that is timed: a new key's first count, or its ban. */
+type Change = "count" | "ban";
+
+function probeRules(change: Change, read: string): string {
+  if (change === "count")
+    return `http-request return status 204 if { urlp(has),table_http_req_cnt(fleet/${read}) gt 0 }`;
+  return `
+    http-request track-sc1 urlp(ban) table fleet/bans
+    http-request sc-set-gpt0(1) 1 if { urlp(ban) -m found }
+    http-request return status 204 if { urlp(has),table_gpt0(fleet/bans) gt 0 }`;
+}
+
+/** Changes a new key on the first node, and asks the last for it until it is there. In ms. */
 export function delays(
   options: Partial<FleetOptions>,
   prepare?: Parameters<typeof scoped<FleetOptions>>[0],
+  change: Change = "count",
 ) {
   const [written, read] = options.mesh ? ["t", "t"] : ["t.local", "t.clust"];
   return scoped(async (scope) => {
@@ -26,7 +40,7 @@ export function delays(
       tables: PAIR,
       rules: `
         http-request track-sc0 urlp(count) table fleet/${written}
-        http-request return status 204 if { urlp(has),table_http_req_cnt(fleet/${read}) gt 0 }`,
+        ${probeRules(change, read)}`,
       ...options,
       ...(await prepare?.(scope)),
     });
@@ -45,7 +59,7 @@ export function delays(
     await sleep(WARM_UP_MS);
     for (let key = BACKGROUND_KEYS; samples.length < PROBES; key++) {
       const startMs = performance.now();
-      void writer.get(`/?count=${key}`);
+      void writer.get(`/?${change}=${key}`);
       while ((await reader.get(`/?has=${key}`)) !== 204)
         assert(performance.now() - startMs < 5000, "a change was lost");
       samples.push(performance.now() - startMs);
@@ -57,36 +71,45 @@ export function delays(
         (sum, { data }) => sum + Number(data.http_req_cnt),
         0,
       );
-    await scope.waitFor(total, sent + PROBES);
+    await scope.waitFor(total, change === "count" ? sent + PROBES : sent);
     return samples;
   });
 }
 
+function banDelays(options: Partial<FleetOptions>): Promise<number[]> {
+  return delays({ ...options, tables: `${options.tables}\n ${BANS}` }, undefined, "ban");
+}
+
+function besideDirect(change: Change, ours: number[], theirs: number[], atMost: number): Figure[] {
+  return [
+    { name: `a ${change} through stickd, p50 in ms`, value: quantile(ours, 0.5) },
+    { name: `a ${change} through stickd, p99 in ms`, value: quantile(ours, 0.99) },
+    { name: `a ${change} between direct peers, p50 in ms`, value: quantile(theirs, 0.5) },
+    { name: `a ${change} between direct peers, p99 in ms`, value: quantile(theirs, 0.99) },
+    {
+      name: `a ${change}'s p99, times that of direct peers`,
+      value: quantile(ours, 0.99) / quantile(theirs, 0.99),
+      atMost,
+    },
+  ];
+}
+
 export const delay: Work = {
-  title: "Delay from a request on one node to its count on another, at 10,000 updates a second",
-  async run() {
-    const [ours, theirs] = [await delays({}), await delays(MESH)];
-    return [
-      { name: "through stickd, p50 in ms", value: quantile(ours, 0.5) },
-      { name: "through stickd, p99 in ms", value: quantile(ours, 0.99) },
-      { name: "direct peers, p50 in ms", value: quantile(theirs, 0.5) },
-      { name: "direct peers, p99 in ms", value: quantile(theirs, 0.99) },
-      {
-        name: "p99, times that of direct peers",
-        value: quantile(ours, 0.99) / quantile(theirs, 0.99),
-        atMost: 3,
-      },
-    ];
-  },
+  title: "Delay from a request on one node to its effect on another, at 10,000 updates a second",
+  run: async () => [
+    ...besideDirect("count", await delays({}), await delays(MESH), 5),
+    ...besideDirect("ban", await banDelays({ tables: PAIR }), await banDelays(MESH), 3),
+  ],
 };
 
 const LIMIT = 1000;
 const REQUESTS = 4500;
 
-function admitted(options: Partial<FleetOptions>, written: string, read: string): Promise<number> {
+function admitted(nodes: number, options: Partial<FleetOptions>): Promise<number> {
+  const [written, read] = options.tables === PAIR ? ["t.local", "t.clust"] : ["t", "t"];
   return scoped(async (scope) => {
     const fleet = await startFleet(scope, {
-      nodes: ["3.2", "3.2", "3.2"],
+      nodes: Array.from({ length: nodes }, () => "3.2" as const),
       link: { delayMs: 2 },
       rules: `
         http-request return status 429 if { int(1),table_http_req_rate(fleet/${read}) ge ${LIMIT} }
@@ -108,10 +131,11 @@ export const limit: Work = {
   run: async () => [
     {
       name: "three nodes and stickd",
-      value: await admitted({ tables: PAIR }, "t.local", "t.clust"),
+      value: await admitted(3, { tables: PAIR }),
       atMost: 1020,
     },
-    { name: "three meshed nodes", value: await admitted(MESH, "t", "t") },
-    { name: "three unpeered nodes", value: await admitted({ ...MESH, mesh: false }, "t", "t") },
+    { name: "ten nodes and stickd", value: await admitted(10, { tables: PAIR }), atMost: 1030 },
+    { name: "three meshed nodes", value: await admitted(3, MESH) },
+    { name: "three unpeered nodes", value: await admitted(3, { ...MESH, mesh: false }) },
   ],
 };
