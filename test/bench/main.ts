@@ -5,15 +5,19 @@ import { parseArgs } from "node:util";
 import { delay, limit } from "./delay.js";
 import { flood } from "./flood.js";
 import { fleet, junk } from "./limits.js";
+import { live } from "./live.js";
 import { quantile, type Figure, type Work } from "./measure.js";
 import { sites } from "./sites.js";
 import { stalls } from "./stalls.js";
 import { ip, moreKeys, moreNodes, pair, start, strings } from "./throughput.js";
+import { wrk } from "./wrk.js";
 
 const WORKS: Record<string, Work> = {
   ip,
   strings,
   pair,
+  live,
+  wrk,
   delay,
   limit,
   sites,
@@ -52,8 +56,10 @@ function report(runs: Figure[]): void {
     ),
   );
   const isMet = median >= atLeast && median <= atMost;
-  const target =
-    atLeast > -Infinity ? `at least ${atLeast}` : atMost < Infinity && `at most ${atMost}`;
+  const target = [
+    ...(atLeast > -Infinity ? [`at least ${atLeast}`] : []),
+    ...(atMost < Infinity ? [`at most ${atMost}`] : []),
+  ].join(" and ");
   const verdict = target ? `${isMet ? "meets" : "MISSES"} ${target}` : "";
   const range = `(${format(least)} to ${format(most)})`;
   console.log(

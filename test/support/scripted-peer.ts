@@ -103,6 +103,14 @@ export class ScriptedPeer {
     return peer;
   }
 
+  /** Resolves once its hello is accepted. For calling HAProxy, which asks only one peer to teach. */
+  static async greet(scope: Scope, port: number, options: ScriptedPeerOptions) {
+    const peer = new ScriptedPeer(scope, port, options);
+    scope.defer(() => peer.close());
+    await peer.#waitFor(() => peer.#output !== undefined);
+    return peer;
+  }
+
   /** The last update ID that stickd has acknowledged. Each table's IDs count from 1. */
   ackedId(table: string): number {
     return this.#table(table).ackedId;
@@ -119,10 +127,15 @@ export class ScriptedPeer {
       entry.keyLength = key.length;
       entry.ttlMs = UNTIMED;
       fill(entry, index);
-      own.writer ??= this.#output.table(own.id, own.definition);
-      if (!own.writer.update(++own.sentId, entry)) throw new Error(`update ${index} is too large`);
+      if (!this.#encode(own, entry)) throw new Error(`update ${index} is too large`);
       if (this.#output.isFull) await this.#drain();
     }
+    this.#flush();
+  }
+
+  /** Sends one update in a write of its own, as a node below saturation does. */
+  sendOne(table: string, entry: Entry): void {
+    if (!this.#encode(this.#table(table), entry)) throw new Error("the update is too large");
     this.#flush();
   }
 
@@ -182,6 +195,11 @@ export class ScriptedPeer {
     }
     this.#output.endLesson(this.options.lessonEnd ?? "finished");
     this.lessonsGiven++;
+  }
+
+  #encode(own: OwnTable, entry: Entry): boolean {
+    own.writer ??= this.#output.table(own.id, own.definition);
+    return own.writer.update(++own.sentId, entry);
   }
 
   #flush(): void {
