@@ -16,6 +16,7 @@ import { engineOptions } from "./config/engine-options.js";
 import { networkOptions } from "./config/network-options.js";
 import type { Settings } from "./config/settings.js";
 import { Network } from "./peers/network.js";
+import { Pacer } from "./peers/pacer.js";
 import { toWireText } from "./protocol/text.js";
 import { listen, prepareDataDir, StartupError, startupError } from "./startup.js";
 import { systemClock } from "./storage/clock.js";
@@ -91,11 +92,11 @@ function commitRegularly(storage: Storage, network: Network): Undo {
   });
 }
 
-/** Resolves once peers can connect. After a `StartupError` nothing is left open. */
+/** A `daemon` has the process to itself. Resolves once peers can connect. After a `StartupError` nothing is left open. */
 export async function startSidecar(
   settings: Settings,
   notify: Notify,
-  log?: LogStats,
+  daemon?: { readonly log: LogStats },
 ): Promise<Sidecar> {
   const undo: Undo[] = [];
   let isReady = false;
@@ -124,14 +125,14 @@ export async function startSidecar(
     const storage = await openStorage(engine, settings.dataDir, notify, undo);
     const site = await joinSites(settings, engine, storage.now, notify);
     undo.push(() => site?.stop());
-    const network = new Network(options, site ?? engine, notify, storage.now);
+    const network = new Network(options, site ?? engine, notify, storage.now, new Pacer(daemon !== undefined));
     engine.onForgotten = (name) => network.forget(name);
     undo.push(() => network.stop());
     const commands = new Commands({ engine, network, storage, settings, site });
     const handlers = transferHandlers(commands.running);
     undo.push(await openAdminSocket(settings.dataDir, commands, engine.notify, handlers));
     const metrics = new Metrics(
-      { engine, network, storage, commands, settings, site, log },
+      { engine, network, storage, commands, settings, site, log: daemon?.log },
       notify,
     );
     undo.push(() => metrics.stop());

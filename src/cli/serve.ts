@@ -67,7 +67,7 @@ async function start(flags: Flags, log: Log): Promise<Sidecar> {
   remarks.forEach(log.notify);
   collectBuffersEarly();
   favourEventLoop();
-  return startSidecar(settings, log.notify, log.stats);
+  return startSidecar(settings, log.notify, { log: log.stats });
 }
 
 async function serve(flags: Flags): Promise<void> {

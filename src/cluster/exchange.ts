@@ -104,6 +104,10 @@ export class Exchange implements MergerHost {
     return this.identity.joinedAt;
   }
 
+  get hasRecords(): boolean {
+    return this.waiting.length > 0;
+  }
+
   /** Takes a message from the channel. It is applied by `work`. */
   receive(bytes: Buffer, nowMs: number): void {
     const message = this.attempt(() => decodeMessage(bytes));
@@ -171,7 +175,7 @@ export class Exchange implements MergerHost {
   }
 
   /** Returns whether more is waiting. */
-  private applyWaiting(nowMs: number): boolean {
+  applyWaiting(nowMs: number): boolean {
     for (let left = BYTES_PER_SLICE; left > 0 && !this.publisher.isEmptying;) {
       const next = this.waiting.shift();
       if (!next) break;

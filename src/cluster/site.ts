@@ -46,6 +46,18 @@ export class Site implements PeerHost {
     return this.file.identity.id;
   }
 
+  get batchMs(): number {
+    return this.engine.batchMs;
+  }
+
+  read(nowMs: number): void {
+    this.exchange.applyWaiting(nowMs);
+  }
+
+  get isUrgent(): boolean {
+    return this.engine.isUrgent || this.exchange.hasRecords;
+  }
+
   /** `wake` asks for a call of `work`. */
   start(wake: () => void): void {
     this.wake = wake;

@@ -181,6 +181,13 @@ export const SETTINGS = {
     argument: "size",
     help: "the memory for all tables (default: half of the machine's, or of the container's)",
   },
+  maxDelay: {
+    value: is.delayMs,
+    argument: "time",
+    default: "20ms",
+    isReloaded: true,
+    help: "under steady load, hold updates this long at most, to send them in batches; 0 for never",
+  },
   forgetAfter: {
     value: is.durationMs,
     argument: "time",

@@ -169,6 +169,15 @@ export const topKeys = parsedBy(
   { type: ["integer", "string"], minimum: 1, maximum: MAX_TOP_KEYS, pattern: "^\\d+$" },
 );
 
+/** Well below the time in which a node expects an answer. */
+const MAX_DELAY_MS = 250;
+
+export const delayMs = parsedBy(
+  (text) => within(parseDurationMs(text), 0, MAX_DELAY_MS),
+  `a duration from 0 to ${MAX_DELAY_MS}ms`,
+  { type: ["integer", "string"], minimum: 0, maximum: MAX_DELAY_MS, pattern: "^\\d+(us|ms|s)?$" },
+);
+
 export const durationMs = parsedBy(
   (text) => within(parseDurationMs(text), 1),
   "a duration above 0, such as 90s or 1h",

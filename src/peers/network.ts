@@ -1,6 +1,6 @@
 /**
  * Listens, dials, and drives every connection and the host. One turn reads a share of the input,
- * lets the host work, then writes: so a lone update leaves at once, and batches grow with the load.
+ * lets the host work, then writes. Under steady load most turns only read: see pacer.ts.
  */
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
@@ -17,6 +17,7 @@ import { Connection, type ConnectionOwner } from "./connection.js";
 import { DialSchedule } from "./dial-schedule.js";
 import { Lobby } from "./lobby.js";
 import type { NetworkOptions } from "./options.js";
+import { Pacer } from "./pacer.js";
 import { unmapHost } from "./ranges.js";
 import { RefusalLog } from "./refusal-log.js";
 import { about, endNotice, Roster, type PeerHost } from "./roster.js";
@@ -59,12 +60,15 @@ export class Network {
   readonly #throttle: Throttle;
   #answerTls: TlsHandshake | undefined;
   #nextTickMs = 0;
+  /** The last turn left work undone. */
+  #isBehind = false;
 
   constructor(
     private options: NetworkOptions,
     private readonly host: PeerHost,
     private readonly notify: Notify,
     now: () => number = () => Math.floor(performance.now()),
+    private readonly pacer = new Pacer(false),
   ) {
     this.#turns = new Turns(() => this.#turn(), now);
     this.#roster = new Roster(host, notify);
@@ -260,8 +264,20 @@ export class Network {
   }
 
   #turn(): number {
+    const { host, pacer } = this;
     this.#read();
     const nowMs = this.#turns.now();
+    const mayWait = nowMs < pacer.dueMs && !this.#isBehind && this.#readable.size === 0;
+    if (mayWait) host.read?.(nowMs);
+    const dueMs = mayWait && !host.isUrgent ? pacer.dueMs : this.#batch(nowMs);
+    this.#isBehind = dueMs <= nowMs;
+    if (this.#isBehind) return nowMs;
+    pacer.nap(nowMs);
+    return Math.max(dueMs, pacer.dueMs);
+  }
+
+  /** Returns when the next is due at the latest. */
+  #batch(nowMs: number): number {
     if (nowMs >= this.#nextTickMs) {
       this.#nextTickMs = nowMs + TICK_INTERVAL_MS;
       for (const { session } of this.#connections) session.tick(nowMs);
@@ -272,6 +288,7 @@ export class Network {
     for (const connection of this.#connections) {
       if (connection.flush(nowMs)) dueMs = nowMs;
     }
+    if (this.host.batchMs === nowMs) this.pacer.noteBatch(this.#roster.size, this.options.maxDelayMs, nowMs);
     return this.#readable.size > 0 ? nowMs : dueMs;
   }
 

@@ -19,4 +19,6 @@ export interface NetworkOptions {
   readonly tls?: TlsContext;
   /** Counts callers only: the peers that we dial are bounded by `peers`. */
   readonly maxConnections: number;
+  /** How long an update may wait for its batch. */
+  readonly maxDelayMs: number;
 }

@@ -18,6 +18,12 @@ export interface PeerHost {
   ): PeerListener | undefined;
   /** Does a bounded slice of work, and returns when to be called again at the latest. */
   work(nowMs: number): number;
+  /** When `work` last moved updates. A host without it is never kept waiting. */
+  readonly batchMs?: number;
+  /** Takes in what has come by another way than the peers, for `isUrgent` to tell of. */
+  read?(nowMs: number): void;
+  /** It has something that must not wait for the next batch. */
+  readonly isUrgent?: boolean;
 }
 
 type Subject = Pick<Connection, "name" | "address" | "direction">;
@@ -53,6 +59,10 @@ export class Roster {
 
   get connections(): Connection[] {
     return [...this.#byName.values()].map(({ connection }) => connection);
+  }
+
+  get size(): number {
+    return this.#byName.size;
   }
 
   /** How many of the established connections were dialled by the peer. */

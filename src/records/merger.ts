@@ -147,6 +147,7 @@ export class Merger {
     const mayBeLost = table.keepsCounts && isFirstHand && !isNewPart && from.isInStep(nowMs);
     if (mayBeLost && endMs > parts.endOf(part) && turnover.kept.hasBegunAgain(part, false, nowMs))
       turnover.keep(part, nowMs);
+    const rise = table.climbs.countOf(NONE) - table.climbs.countOf(part);
     reader.copyTo(part);
     if (isNewPart && node && nowMs < node.positions.keptUntilMs) turnover.giveBack(part, nowMs);
     // These may be the very counts that wait for our verdict.
@@ -155,7 +156,7 @@ export class Merger {
     parts.commit(part, holding, endMs, nowMs);
     if (!node || !this.behind.has(node)) parts.versions.set(part, version);
     if (node) table.connections.relayed(part, node);
-    if (isNews) table.publish(key, endMs, nowMs);
+    if (isNews) table.publish(key, endMs, nowMs, rise);
   }
 
   /** What was kept since we joined we have kept too, so then only a fall is news: a node has returned. */

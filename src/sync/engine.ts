@@ -48,6 +48,7 @@ export class Engine implements LinkHost {
   linkChanges = 0;
   onForgotten: ((name: string) => void) | undefined;
   arrivedMs = Infinity;
+  batchMs = -Infinity;
   onPropagated: LinkHost["onPropagated"];
   private readonly statusTable: StatusTable;
   private readonly throttle: Throttle;
@@ -57,6 +58,7 @@ export class Engine implements LinkHost {
   private foundMismatches: readonly Mismatch[] = [];
   private hasNewLists = false;
   private turn = 0;
+  private slicedStamp = 0;
   private slicedMs = Infinity;
   private readonly seenEvictions = new WeakMap<object, number>();
 
@@ -92,6 +94,12 @@ export class Engine implements LinkHost {
   /** How often each warning has come up, logged or not. */
   get warnings(): ReadonlyMap<string, number> {
     return this.throttle.counts;
+  }
+
+  /** Whether a ban, an assignment, a clear or a sum that climbs fast waits for `work`. */
+  get isUrgent(): boolean {
+    const { stamp, hasFastClimb } = this.context.fleet;
+    return hasFastClimb || stamp !== this.slicedStamp;
   }
 
   get mismatches(): readonly Mismatch[] {
@@ -147,7 +155,10 @@ export class Engine implements LinkHost {
       if (!this.catalog.listener) link.receipt()();
       nextMs = Math.min(nextMs, link.work(busy, ROWS_PER_SLICE / links.length, nowMs));
     }
+    if (this.arrivedMs < Infinity) this.batchMs = nowMs;
     this.arrivedMs = Infinity;
+    this.slicedStamp = this.context.fleet.stamp;
+    this.context.fleet.hasFastClimb = false;
     for (const table of tables) nextMs = Math.min(nextMs, table.nextDueMs);
     return Math.max(nextMs, nowMs);
   }

@@ -18,6 +18,7 @@ test("the defaults stay on loopback", async () => {
     peer: [],
     allow: [],
     maxConnections: 4096,
+    maxDelay: 20,
     tlsVerifyName: false,
     tables: [],
     pair: [],

@@ -66,6 +66,8 @@ export class Fleet {
   /** Counts changes of tags, and clears, across all tables. */
   stamp = FIRST_STAMP;
   hasOtherSites = false;
+  /** Since the last slice of work, some sum has risen too far to wait for a batch. */
+  hasFastClimb = false;
   /** Nothing that they have published is missing here. */
   hasHeardAll = false;
   /** One of them runs a release that takes a shared entry only if its version has risen. */

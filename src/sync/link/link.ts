@@ -37,6 +37,8 @@ export interface LinkHost {
   readonly eraser: Eraser;
   /** When the first update since the last slice of work was read, or `Infinity`. */
   arrivedMs: number;
+  /** The last slice of work that took updates in or sent any. */
+  batchMs: number;
   /** Is told, per link and slice, when the oldest of the changes just sent can have arrived. */
   readonly onPropagated: ((arrivedMs: number) => void) | undefined;
   listed(link: Link, nowMs: number): void;
@@ -229,6 +231,7 @@ export class Link implements PeerListener, LessonState, Wire {
     const { sent, acknowledged } = this.outbox;
     this.awaitedMs = sent === acknowledged ? nowMs : Math.max(this.awaitedMs, this.inStepMs);
     const hasMore = resync.maySend && this.send(busy, budget, nowMs);
+    if (this.outbox.sent > sent) this.host.batchMs = nowMs;
     this.samplePropagation(this.outbox.sent > sent, hasMore);
     const isRestoring = resync.isTeaching && this.peerTables.nextToRestore !== undefined;
     if (this.teachingSinceMs !== undefined) {

@@ -283,10 +283,11 @@ export class LocalBinding implements Binding {
 
   private store(entry: Entry, key: number, part: number, endMs: number, nowMs: number): void {
     const { table, dropped } = this;
+    const before = table.climbs.countOf(part);
     this.counts.store(entry, part, nowMs);
     for (let i = 0; i < dropped.length; i++) table.parts.rows.set(part, dropped[i], 0);
     table.parts.commit(part, this.holding, endMs, nowMs);
-    table.publish(key, endMs, nowMs);
+    table.publish(key, endMs, nowMs, table.climbs.countOf(part) - before);
   }
 
   /** Notes whether the node's entry will outlast the part. */

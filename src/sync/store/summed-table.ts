@@ -10,6 +10,7 @@ import { ChangeLog } from "../../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
 import { KeyIndex } from "../../table/key-index.js";
 import { NONE, Rows } from "../../table/rows.js";
+import { Climbs } from "./climbs.js";
 import { Connections } from "./connections.js";
 import type { Clears } from "./clears.js";
 import { keyShapeOf, type Context, type Removals, type TableIdentity } from "./context.js";
@@ -32,6 +33,9 @@ const LINGER_MS = 2000;
 const NEW = 0;
 const STALE = 1;
 const MERGED = 2;
+/** Above these bits, the state of a stale key holds how far it has risen. */
+const STATE_BITS = 2;
+const MAX_RISE = 2 ** 28;
 
 /** What the merge rules have to hear of. */
 export interface PartRules {
@@ -50,6 +54,7 @@ export class SummedTable {
   readonly parts: Parts;
   readonly sums: Sums;
   readonly tags: Tags;
+  readonly climbs: Climbs;
   readonly copies = new Copies(this.rows);
   readonly connections: Connections;
   readonly history: History;
@@ -74,7 +79,7 @@ export class SummedTable {
     readonly identity: TableIdentity,
     /** Per node. */
     public maxEntries: number,
-    context: Context,
+    private readonly context: Context,
   ) {
     this.index = new KeyIndex(this.rows, keyShapeOf(identity), context.seed);
     this.parts = new Parts(this.rows, context, (part, nowMs) =>
@@ -86,6 +91,7 @@ export class SummedTable {
     this.own = this.parts.holdingOf(SELF);
     this.sums = new Sums(this.parts.layout, this.layout);
     this.tags = new Tags(this.layout, this.parts.layout, context.fleet);
+    this.climbs = new Climbs(this.parts.layout, this.layout);
     this.history = new History(context.seed);
     this.connections = new Connections(this.parts, context.fleet);
     this.turnover = new Turnover(this, context.fleet, maxEntries);
@@ -121,6 +127,7 @@ export class SummedTable {
     if (this.layout.extend(all).length === 0) return;
     this.parts.layout.extend(all);
     this.connections.extend();
+    this.climbs.extend();
     this.tags.extend();
     if (this.tags.all.length > 0) this.copies.addColumns();
   }
@@ -145,17 +152,20 @@ export class SummedTable {
     return this.turnover.shed(maxWeight, nowMs);
   }
 
-  /** Queues the key for every node. `endMs` is the end of the part that changed. */
-  publish(key: number, endMs: number, nowMs: number): void {
+  /** Queues the key for every node. `endMs` is the end of the part that changed, and `rise` its gain. */
+  publish(key: number, endMs: number, nowMs: number, rise = 0): void {
     const { rows } = this;
-    const isNew = rows.get(key, this.state) === NEW;
+    const state = rows.get(key, this.state);
+    const isNew = state === NEW;
+    const unsent = Math.min((state >>> STATE_BITS) + Math.max(0, rise), MAX_RISE);
+    if (rise > 0 && this.climbs.isFast(key, unsent)) this.context.fleet.hasFastClimb = true;
     const oldEndMs = this.endOf(key);
     this.copies.published(key, isNew ? undefined : oldEndMs, nowMs);
     if (isNew || endMs > oldEndMs) {
       rows.setTime(key, this.end, endMs);
       this.arrivals.note(endMs);
     }
-    rows.set(key, this.state, STALE);
+    rows.set(key, this.state, STALE | (unsent << STATE_BITS));
     this.changes.touch(key);
   }
 

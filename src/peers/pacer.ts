@@ -1,0 +1,33 @@
+/**
+ * Decides when updates leave. What they cost is wake-ups and system calls, so under steady load they
+ * leave in batches. Each batch is a write to every node, so the delay grows with the fleet.
+ */
+
+const DELAY_PER_NODE_MS = 1;
+
+/** After a quiet spell, so many batches leave without delay. */
+const BURST = 4;
+
+/** Under steady load, input gathers for so long between two reads. A ban can wait that long. */
+const NAP_MS = 1;
+
+const neverNotified = new Int32Array(new SharedArrayBuffer(4));
+
+export class Pacer {
+  /** The next batch may leave from this time on. */
+  dueMs = -Infinity;
+
+  /** Only a process that does nothing else `mayNap`, since a nap holds up its event loop. */
+  constructor(private readonly mayNap: boolean) {}
+
+  noteBatch(nodes: number, maxDelayMs: number, nowMs: number): void {
+    const delayMs = Math.min(maxDelayMs, nodes * DELAY_PER_NODE_MS);
+    const sinceMs = Math.min(Math.max(this.dueMs, nowMs - BURST * delayMs), nowMs);
+    this.dueMs = sinceMs + delayMs;
+  }
+
+  /** Sleeps if batches are being held. Left to itself, the loop would wake for every packet. */
+  nap(nowMs: number): void {
+    if (this.mayNap && nowMs < this.dueMs) Atomics.wait(neverNotified, 0, 0, NAP_MS);
+  }
+}
