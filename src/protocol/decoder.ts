@@ -11,6 +11,7 @@ import { MAX_SERVER_KEY_BYTES, MAX_TABLES_PER_PEER } from "./limits.js";
 import * as Wire from "./messages.js";
 import { MAX_PREVIEW, type PeerListener, type UpdateSink } from "./peer.js";
 import { planFor, STEP_SERVER_KEY, STEP_WIDE, type Plan } from "./plan.js";
+import { Run, textLength } from "./runs.js";
 import type { Reader } from "./reader.js";
 
 export interface MessageHandler extends Pick<PeerListener, "define" | "acknowledged"> {
@@ -46,13 +47,10 @@ function isRestOf(reader: Reader, expected: Buffer): boolean {
 }
 
 // Filled and passed on within one call of the framer, so one serves every connection.
-const batch = Array.from({ length: MAX_PREVIEW }, () => new Entry());
-const updateIds = new Int32Array(MAX_PREVIEW);
+const run = new Run(Array.from({ length: MAX_PREVIEW }, () => new Entry()));
 
 export class Decoder implements FrameSink {
   readonly #handler: MessageHandler;
-  /** How many of `batch` are decoded and not yet passed on. They are all of the current table. */
-  #count = 0;
   readonly #tables = new Map<number, PeerTable>();
   readonly #dictionary = Array<string | undefined>(Wire.DICTIONARY_SLOTS + 1).fill(undefined);
   #current: PeerTable | undefined;
@@ -78,13 +76,30 @@ export class Decoder implements FrameSink {
     }
   }
 
+  /** Returns how many frames it took, and leaves `body.at` after the last. */
+  takeRun(bytes: Buffer, start: number, body: Reader, nowMs: number): number {
+    const table = this.#current;
+    let taken = 0;
+    body.at = start;
+    while (table?.usable?.plan.hasOnlyWords) {
+      const { count } = run;
+      run.lastId = table.lastUpdateId;
+      body.at = run.read(bytes, body.at, table.usable.plan);
+      table.lastUpdateId = run.lastId;
+      taken += run.count - count;
+      if (run.count < MAX_PREVIEW) break;
+      this.release(nowMs);
+    }
+    return taken;
+  }
+
   release(nowMs: number): void {
-    const count = this.#count;
+    const { count, ids, entries } = run;
     const sink = this.#current?.usable?.sink;
-    this.#count = 0;
-    if (count > 1) sink?.preview?.(batch, count);
-    for (let index = 0; index < count; index++)
-      sink?.update(updateIds[index] >>> 0, batch[index], nowMs);
+    run.count = 0;
+    if (count === 0 || !sink) return;
+    if (sink.updateAll) sink.updateAll(ids, entries, count, nowMs);
+    else for (let at = 0; at < count; at++) sink.update(ids[at] >>> 0, entries[at], nowMs);
   }
 
   #tableMessage(type: number, body: Reader, nowMs: number): void {
@@ -148,12 +163,12 @@ export class Decoder implements FrameSink {
     }
     const hasId = type === Wire.UPDATE || type === Wire.UPDATE_TIMED;
     table.lastUpdateId = (hasId ? body.u32() : table.lastUpdateId + 1) | 0;
-    const entry = batch[this.#count];
+    const entry = run.entries[run.count];
     entry.ttlMs = type >= Wire.UPDATE_TIMED ? body.u32() : UNTIMED;
     this.#readKey(usable.plan, body, entry);
     this.#readValues(usable.plan, body, entry);
-    updateIds[this.#count++] = table.lastUpdateId;
-    if (this.#count === MAX_PREVIEW) this.release(nowMs);
+    run.ids[run.count++] = table.lastUpdateId;
+    if (run.count === MAX_PREVIEW) this.release(nowMs);
   }
 
   #readKey({ hasStringKey, keySize }: Plan, body: Reader, entry: Entry): void {
@@ -166,13 +181,8 @@ export class Decoder implements FrameSink {
       return;
     }
     const sentBytes = body.size();
-    const start = body.skip(sentBytes);
-    // HAProxy stores a string key as a C string in `keySize` bytes.
-    const limit = Math.min(body.at, start + keySize - 1);
-    let end = start;
-    while (end < limit && bytes[end] !== 0) end++;
-    entry.keyStart = start;
-    entry.keyLength = end - start;
+    entry.keyStart = body.skip(sentBytes);
+    entry.keyLength = textLength(bytes, entry.keyStart, sentBytes, keySize);
   }
 
   #readValues({ steps }: Plan, body: Reader, entry: Entry): void {

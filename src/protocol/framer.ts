@@ -8,6 +8,8 @@ import { MAX_VARINT_BYTES } from "./write.js";
 export interface FrameSink {
   /** `body` is valid only during the call, and its bytes until `release`. */
   frame(messageClass: number, type: number, body: Reader, nowMs: number): void;
+  /** May take any short frames from `start` on. Returns how many, and leaves `body.at` after them. */
+  takeRun(bytes: Buffer, start: number, body: Reader, nowMs: number): number;
   /** The bytes of the frames so far are about to change or go. */
   release(nowMs: number): void;
 }
@@ -33,6 +35,8 @@ export class Framer {
     try {
       if (this.#heldBytes > 0) at = this.#completeHeld(chunk, start, nowMs);
       while (at < end) {
+        this.frames += this.#sink.takeRun(chunk, at, this.#body, nowMs);
+        at = this.#body.at;
         const frameEnd = this.#open(chunk, at, end);
         if (frameEnd === UNKNOWN || frameEnd > end) break;
         this.#deliver(chunk, at, frameEnd, nowMs);

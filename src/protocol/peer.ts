@@ -8,8 +8,8 @@ export const MAX_PREVIEW = 64;
 
 /** Takes the updates of one of the peer's tables. */
 export interface UpdateSink {
-  /** A look at the next `count` updates, at most `MAX_PREVIEW`, so that memory can be fetched for them. */
-  preview?(entries: readonly Entry[], count: number): void;
+  /** In place of `update` for each of the first `count`, which is at most `MAX_PREVIEW`. */
+  updateAll?(updateIds: Int32Array, entries: readonly Entry[], count: number, nowMs: number): void;
   /** `updateId` is unsigned, and explicit even where the wire left it out. */
   update(updateId: number, entry: Entry, nowMs: number): void;
 }

@@ -17,6 +17,8 @@ export interface Plan {
   /** One step for each value on the wire. */
   readonly steps: Uint8Array;
   readonly hasServerKey: boolean;
+  /** Each step reads as one word. */
+  readonly hasOnlyWords: boolean;
 }
 
 function stepsOf(kind: DataKind): number[] {
@@ -42,6 +44,7 @@ export function planFor({ keyType, keySize, fields }: TableDefinition): Plan {
     hasStringKey: keyType === "string",
     keySize,
     steps: Uint8Array.from(steps),
+    hasOnlyWords: steps.every((step) => step === STEP_WORD || step === STEP_SIGNED),
     hasServerKey: steps.includes(STEP_SERVER_KEY),
   };
 }

@@ -10,6 +10,18 @@ export const MAX_READING = 2 ** 48;
 
 const FIRST_BYTES = 64 * 1024;
 
+/** Writes up to 2^32 - 1, and returns where it ends. It may change the byte after that. */
+export function putWord(bytes: Uint8Array, start: number, value: number): number {
+  let at = start;
+  let rest = value >>> 0;
+  for (; rest >= 1 << 14; rest >>>= 7) bytes[at++] = rest | 128;
+  // Whether a second byte is needed is hard to predict, so it takes no branch.
+  const hasSecond = (127 - rest) >>> 31;
+  bytes[at] = rest | (hasSecond << 7);
+  bytes[at + 1] = rest >>> 7;
+  return at + 1 + hasSecond;
+}
+
 /** Callers `reserve` room before they write. */
 export class ByteWriter {
   bytes = Buffer.allocUnsafeSlow(FIRST_BYTES);
@@ -24,14 +36,8 @@ export class ByteWriter {
     this.view = new DataView(grown.buffer);
   }
 
-  /** Up to 2^32 - 1. */
   word(value: number): void {
-    const { bytes } = this;
-    let { at } = this;
-    let rest = value >>> 0;
-    for (; rest >= 128; rest >>>= 7) bytes[at++] = rest | 128;
-    bytes[at] = rest;
-    this.at = at + 1;
+    this.at = putWord(this.bytes, this.at, value);
   }
 
   /** A whole number within ±2^52, with its sign in the lowest bit. */
@@ -61,15 +67,17 @@ export class ByteWriter {
   key(index: KeyIndex, row: number): void {
     const start = this.at;
     const length = index.copyKey(row, this.view, start + 1);
-    if (length >= 128) {
-      const lengthBytes = length < 2 ** 14 ? 2 : 3;
-      this.bytes.copyWithin(start + lengthBytes, start + 1, start + 1 + length);
+    if (length < 128) {
+      this.bytes[start] = length;
+      this.at = start + 1 + length;
+      return;
     }
+    const key = Buffer.from(this.bytes.subarray(start + 1, start + 1 + length));
     this.word(length);
-    this.at += length;
+    this.at += key.copy(this.bytes, this.at);
   }
 
-  private word8(byte: number): void {
+  word8(byte: number): void {
     this.bytes[this.at++] = byte;
   }
 }

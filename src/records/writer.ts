@@ -11,7 +11,7 @@ import type { SharedTable } from "../sync/store/shared-table.js";
 import type { SummedTable } from "../sync/store/summed-table.js";
 import type { Tag } from "../sync/store/tags.js";
 import type { Rows } from "../table/rows.js";
-import { ByteWriter } from "./bytes.js";
+import { ByteWriter, putWord } from "./bytes.js";
 import * as Type from "./format.js";
 
 export interface Batches {
@@ -25,11 +25,15 @@ export interface Batches {
 const ROOM = 96;
 const MAX_CELL_BYTES = 20;
 
-/** A table's cells in the order of its fields. */
+/** Added to a column that holds no plain word. */
+const IS_TIME = 1 << 20;
+const IS_NAME = 1 << 21;
+
+/** A table's columns in the order of its fields. */
 interface Shape {
   readonly cellCount: number;
   readonly fields: readonly Field[];
-  readonly cells: readonly Cell[];
+  readonly columns: Int32Array;
 }
 
 export class RecordWriter {
@@ -41,7 +45,7 @@ export class RecordWriter {
   private baseMs = 0;
   private nowMs = 0;
   private table: Table | undefined;
-  private shape: Shape = { cellCount: 0, fields: [], cells: [] };
+  private shape: Shape = { cellCount: 0, fields: [], columns: new Int32Array(0) };
   private readonly shapes = new WeakMap<Table, Shape>();
   private readonly named = new Set<number>();
   private lastVersion = 0;
@@ -308,9 +312,15 @@ export class RecordWriter {
     this.lastVersion = version;
   }
 
-  /** One that the reader refuses would cost the rest of the batch too. */
   private time(atMs: number): void {
     const spanMs = atMs - this.baseMs;
+    const small = spanMs | 0;
+    if (small === spanMs) this.out.word((small << 1) ^ (small >> 31));
+    else this.farTime(spanMs);
+  }
+
+  /** One that the reader refuses would cost the rest of the batch too. */
+  private farTime(spanMs: number): void {
     this.out.signed(
       Math.abs(spanMs) > Type.MAX_SPAN_MS ? Math.sign(spanMs) * Type.MAX_SPAN_MS : spanMs,
     );
@@ -318,13 +328,13 @@ export class RecordWriter {
 
   private type(type: number): void {
     this.out.reserve(ROOM);
-    this.out.word(type);
+    this.out.word8(type);
   }
 
   private keyed(type: number, { index }: Pick<Table, "index">, row: number): void {
     const { out } = this;
     out.reserve(ROOM + index.maxBytes + this.shape.cellCount * MAX_CELL_BYTES);
-    out.word(type);
+    out.word8(type);
     out.key(index, row);
   }
 
@@ -356,21 +366,33 @@ export class RecordWriter {
 
   private values(rows: Rows, row: number): void {
     const { out } = this;
-    const { cells } = this.shape;
+    const { columns } = this.shape;
     const page = rows.pageOf(row);
     const start = rows.startOf(row);
-    for (let i = 0; i < cells.length; i++) {
-      const { kind, column, startColumn } = cells[i];
-      const word = page[start + column];
-      if (kind === "serverKey") {
-        out.text(this.context.names.nameOf(word), cells.length * MAX_CELL_BYTES);
+    let { bytes, at } = out;
+    for (let i = 0; i < columns.length; i++) {
+      const column = columns[i];
+      if (column < IS_TIME) {
+        at = putWord(bytes, at, page[start + column]);
         continue;
       }
-      out.word(word);
-      if (kind === "rate" || kind === "counter64") out.word(page[start + column + 1]);
-      if (kind === "rate") this.time(rows.timesOf(row)[(start + startColumn) >>> 1]);
+      out.at = at;
+      if (column < IS_NAME) this.time(rows.timesOf(row)[(start + column - IS_TIME) >>> 1]);
+      else this.name(page[start + column - IS_NAME]);
+      ({ bytes, at } = out);
     }
+    out.at = at;
   }
+
+  private name(name: number): void {
+    this.out.text(this.context.names.nameOf(name), this.shape.cellCount * MAX_CELL_BYTES);
+  }
+}
+
+function columnsOf({ kind, column, startColumn }: Cell): number[] {
+  if (kind === "serverKey") return [IS_NAME + column];
+  if (kind === "rate") return [column, column + 1, IS_TIME + startColumn];
+  return kind === "counter64" ? [column, column + 1] : [column];
 }
 
 function shapeOf(layout: Layout): Shape {
@@ -378,5 +400,5 @@ function shapeOf(layout: Layout): Shape {
   const cells = fields.flatMap(({ type, length, periodMs }) =>
     Array.from({ length }, (_, element) => layout.find(type, element, periodMs) ?? []).flat(),
   );
-  return { cellCount: layout.cells.length, fields, cells };
+  return { cellCount: layout.cells.length, fields, columns: Int32Array.from(cells.flatMap(columnsOf)) };
 }

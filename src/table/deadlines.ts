@@ -56,6 +56,15 @@ export class Deadlines {
     }
   }
 
+  /** A quicker `set`. Returns false, and does nothing, if the row is due or this would bring it forward. */
+  putOff(row: number, deadlineMs: number, nowMs: number): boolean {
+    const times = this.rows.timesOf(row);
+    const at = (this.rows.startOf(row) + this.deadline) >>> 1;
+    if (times[at] <= nowMs || times[at] > deadlineMs) return false;
+    times[at] = deadlineMs;
+    return true;
+  }
+
   /** Must be called before a row is freed. */
   remove(row: number): void {
     const at = this.rows.get(row, this.place) - 1;

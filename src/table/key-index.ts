@@ -222,16 +222,27 @@ export class KeyIndex {
 
   /** Copies the row's key to `at`, with up to three more bytes. Returns the key's length. */
   copyKey(row: number, into: DataView, at: number): number {
-    const { spareKey } = this;
+    const { spareKey, headWords } = this;
+    const { isText, maxBytes } = this.shape;
+    if (headWords === this.maxWords) {
+      const page = this.rows.pageOf(row);
+      const start = this.rows.startOf(row) + this.column;
+      for (let i = 0; i < headWords; i++) {
+        const word = page[start + i] | 0;
+        into.setInt32(at + 4 * i, word, true);
+        if (isText && word >>> 24 === 0) return 4 * i + 4 - (Math.clz32(word) >>> 3);
+      }
+      return maxBytes;
+    }
     const count = this.readWords(row);
     for (let i = 0; i < count; i++) into.setUint32(at + 4 * i, spareKey[i], true);
-    if (!this.shape.isText) return this.shape.maxBytes;
+    if (!isText) return maxBytes;
     return 4 * count - (Math.clz32(spareKey[count - 1]) >>> 3);
   }
 
   /** No key is longer. */
   get maxBytes(): number {
-    return Math.min(this.shape.maxBytes, this.key.byteLength);
+    return Math.min(this.shape.maxBytes, 4 * this.key.length);
   }
 
   /** Turns hashes into rows. Each loop only reads, so that its waits for memory overlap. */

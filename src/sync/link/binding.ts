@@ -29,8 +29,8 @@ export interface Binding {
   weigh(entry: Entry, report: Report, nowMs: number): Weight;
   /** About how many entries that it had when we parted, and that have not ended, it has not shown. */
   countLacking?(numbering: Numbering, nowMs: number): number;
-  /** A short cut for a live report that needs no judging. Returns false if `report` must follow. */
-  touch?(entry: Entry, nowMs: number): boolean;
+  /** A short cut for live reports that only count. Returns the first from `from` on that needs `report`. */
+  touch?(entries: readonly Entry[], from: number, to: number, nowMs: number): number;
   report(entry: Entry, report: Report, nowMs: number): void;
   /** Takes the tags that are set in a report, of which the rest has to wait. */
   takeTags?(entry: Entry, report: Report, nowMs: number): void;

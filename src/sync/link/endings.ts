@@ -33,6 +33,10 @@ export class Endings {
     else this.waiting.push({ ender, text: textOfKey(key) });
   }
 
+  get isWriting(): boolean {
+    return this.writes.size > 0;
+  }
+
   /** Whether a report of the key may have crossed its zeros, or be made of them. */
   isCrossing(table: Table, key: KeySlice): boolean {
     return this.writes.size > 0 && this.writes.has(idOf(table, textOfKey(key)));

@@ -89,8 +89,18 @@ export class Inbox implements UpdateSink {
     this.taughtId = NO_ID;
   }
 
-  preview(entries: readonly Entry[], count: number): void {
-    this.binding.preview?.(entries, count);
+  updateAll(ids: Int32Array, entries: readonly Entry[], count: number, nowMs: number): void {
+    if (count > 1) this.binding.preview?.(entries, count);
+    for (let at = 0; at < count; at++) {
+      const next = this.isLive ? (this.binding.touch?.(entries, at, count, nowMs) ?? at) : at;
+      if (next > at) {
+        this.received += next - at;
+        this.state.updated(nowMs);
+        this.noteLive(ids[next - 1] >>> 0);
+      }
+      at = next;
+      if (at < count) this.update(ids[at] >>> 0, entries[at], nowMs);
+    }
   }
 
   update(updateId: number, entry: Entry, nowMs: number): void {
@@ -101,12 +111,9 @@ export class Inbox implements UpdateSink {
     if (resync.isReading && (entry.ttlMs !== UNTIMED || !state.hasTimedUpdates)) {
       report.kind = this.inLesson(updateId, entry, nowMs);
     } else {
-      this.liveId = updateId;
-      this.taughtId = NO_ID;
-      if (updateId >= HIGH_ID) state.node.hasHighIds = true;
+      this.noteLive(updateId);
       // What precedes the first lesson is whatever the node changed while it was away.
       report.kind = resync.isListed ? this.afterLesson(updateId, entry, nowMs) : "undated";
-      if (report.kind === "live" && this.binding.touch?.(entry, nowMs)) return;
     }
     const isLesson = report.kind === "lesson";
     report.isLearned = isLesson && updateId >>> 31 === 1;
@@ -138,6 +145,19 @@ export class Inbox implements UpdateSink {
       this.binding.report(entry, report, arrivedMs);
     });
     this.doubts.clear();
+  }
+
+  /** Whether no update can be part of a lesson, or a repeat that follows one. */
+  private get isLive(): boolean {
+    const { resync } = this.state;
+    const { lessonIds } = this;
+    return resync.isTeaching && !resync.isReading && lessonIds[0] === NO_ID && lessonIds[1] === NO_ID;
+  }
+
+  private noteLive(updateId: number): void {
+    this.liveId = updateId;
+    this.taughtId = NO_ID;
+    if (updateId >= HIGH_ID) this.state.node.hasHighIds = true;
   }
 
   /** Without `expire`, what a node has only learned yields to what one has made, and a stranger's to all. */

@@ -1,6 +1,6 @@
 /** A node's local table: each report replaces the node's part, and the node gets back only its own. */
 import type { TableDefinition } from "../../protocol/definition.js";
-import type { Entry } from "../../protocol/entry.js";
+import { UNTIMED, type Entry } from "../../protocol/entry.js";
 import { NONE } from "../../table/rows.js";
 import { fills } from "../store/copies.js";
 import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
@@ -130,6 +130,27 @@ export class LocalBinding implements Binding {
       numbering,
       nowMs,
     );
+  }
+
+  touch(entries: readonly Entry[], from: number, to: number, nowMs: number): number {
+    const { table, tagRules, counts } = this;
+    const { node, resync, endings } = this.wire;
+    const isOwed = table.clears?.isOwedTo(node.positions.cleared);
+    if (this.guard || isOwed || endings.isWriting || resync.twin.watchesChanges) return from;
+    const endMs = endOfUpdate(UNTIMED, this.expireMs, nowMs);
+    for (let at = from; at < to; at++) {
+      const entry = entries[at];
+      table.index.select(entry);
+      const key = table.index.find();
+      const part = key === NONE ? NONE : table.parts.find(key, node.id);
+      if (part === NONE || entry.ttlMs !== UNTIMED) return at;
+      if (!tagRules.isEmpty && tagRules.differs(entry, key, part)) return at;
+      if (table.keepsCounts && counts.hasLess(entry, part, nowMs)) return at;
+      this.out.lingering.renewed(part);
+      table.connections.reported(part, node);
+      this.store(entry, key, part, endMs, nowMs);
+    }
+    return to;
   }
 
   report(entry: Entry, report: Report, nowMs: number): void {

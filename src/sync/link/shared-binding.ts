@@ -10,7 +10,7 @@ import type { Report } from "../merge/report.js";
 import { Census, type Numbering } from "../resync/census.js";
 import { Guard } from "../resync/guard.js";
 import type { SharedTable } from "../store/shared-table.js";
-import { ttlUntil } from "../values/lifetime.js";
+import { endOfUpdate, ttlUntil } from "../values/lifetime.js";
 import { EMPTY } from "../values/marks.js";
 import { Projection, slotsOf } from "../values/projection.js";
 import type { Ender } from "./endings.js";
@@ -112,11 +112,23 @@ export class SharedBinding implements Binding, Ender {
     );
   }
 
-  touch(entry: Entry, nowMs: number): boolean {
-    const row = this.guard ? NONE : this.find(entry, nowMs);
-    if (row === NONE || !this.rules.touch(entry, row, this.sender.isWriting, nowMs)) return false;
-    this.lingering.renewed(row);
-    return true;
+  touch(entries: readonly Entry[], from: number, to: number, nowMs: number): number {
+    const { table, rules, input, lingering, nodeId } = this;
+    if (this.guard || !rules.takesTouches) return from;
+    const { isWriting } = this.sender;
+    const endMs = endOfUpdate(UNTIMED, this.expireMs, nowMs);
+    for (let at = from; at < to; at++) {
+      const entry = entries[at];
+      table.index.select(entry);
+      const row = table.index.find();
+      if (row === NONE || entry.ttlMs !== UNTIMED || !rules.isTouch(entry, row)) return at;
+      const isCrossed = isWriting && rules.crossesWrite(row);
+      if (!table.renew(row, nodeId, endMs, nowMs)) return at;
+      input.store(entry, row, nowMs);
+      if (isCrossed) table.noteCrossed(row);
+      lingering.renewed(row);
+    }
+    return to;
   }
 
   report(entry: Entry, report: Report, nowMs: number): void {

@@ -77,17 +77,21 @@ export class EntryRules {
     return row;
   }
 
-  /** Takes a live report if it only counts, as nearly all do. Returns whether it did. */
-  touch(entry: Entry, row: number, isWriting: boolean, nowMs: number): boolean {
-    const { table, node } = this;
-    const { acked, cleared } = node.positions;
-    const isBehind = table.history.lastStamp > acked || table.clears?.isOwedTo(cleared);
-    if (isBehind || this.datesEveryTouch || !this.marks.areSame(entry, row)) return false;
-    const isCrossed = isWriting && (table.originOf(row) !== node.id || table.isCrossed(row));
-    this.input.store(entry, row, nowMs);
-    table.commit(row, node.id, endOfUpdate(entry.ttlMs, this.expireMs, nowMs));
-    if (isCrossed) table.noteCrossed(row);
-    return true;
+  /** Whether the node has had every change, so that a live report can be a mere touch. */
+  get takesTouches(): boolean {
+    const { history, clears } = this.table;
+    const { acked, cleared } = this.node.positions;
+    return history.lastStamp <= acked && !clears?.isOwedTo(cleared) && !this.datesEveryTouch;
+  }
+
+  /** Whether it only counts, as nearly all do. */
+  isTouch(entry: Entry, row: number): boolean {
+    return this.marks.areSame(entry, row);
+  }
+
+  /** Whether a write of ours that the node has not acknowledged can be of this row. */
+  crossesWrite(row: number): boolean {
+    return this.table.originOf(row) !== this.node.id || this.table.isCrossed(row);
   }
 
   update(entry: Entry, row: number, report: Report, how: Circumstances, nowMs: number): Outcome {
@@ -106,7 +110,7 @@ export class EntryRules {
     if (hasKept) mark = marks.ofEntry(entry);
     else if (mark === heldMark && mark !== EMPTY) this.setAgain(entry, row, report, nowMs);
     const isOwn = table.originOf(row) === node.id;
-    const isCrossed = how.isWriting && (!isOwn || table.isCrossed(row));
+    const isCrossed = how.isWriting && this.crossesWrite(row);
     let endMs = endOfUpdate(entry.ttlMs, this.expireMs, nowMs);
     if (mark !== heldMark) {
       if (!this.changeMark(entry, row, mark, report, isCrossed, nowMs)) return "lacked";

@@ -127,6 +127,15 @@ export class SharedTable {
     this.changes.touch(row, nodeId);
   }
 
+  /** As `commit`, for a live row whose end is put off. Returns false for any other. */
+  renew(row: number, nodeId: number, endMs: number, nowMs: number): boolean {
+    if (!this.ends.putOff(row, endMs, nowMs)) return false;
+    this.rows.set(row, this.origin, nodeId << FLAG_BITS);
+    this.arrivals.note(endMs);
+    this.changes.touch(row, nodeId);
+    return true;
+  }
+
   remove(row: number): void {
     this.removals?.keyRemoved(row);
     this.lingerings.removed(row);

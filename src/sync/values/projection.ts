@@ -48,7 +48,23 @@ function rateIn({ values }: Entry, { word, periodMs }: Slot): Rate {
   return reported.set(ageFromWire(values[word]), values[word + 1], values[word + 2], periodMs);
 }
 
+/** Pairs of a place in `Entry.values` and a column, for the words that are copied as they are. */
+function copiesOf(slots: readonly Slot[]): Int32Array {
+  const pairs = slots.flatMap(({ kind, word, column }) => {
+    if (kind === "rate") return [word + 1, column, word + 2, column + 1];
+    if (kind === "counter64") return [word, column, word + 1, column + 1];
+    return kind === "serverKey" ? [] : [word, column];
+  });
+  return Int32Array.from(pairs);
+}
+
+const NO_SLOTS: readonly Slot[] = [];
+
 export class Projection {
+  private copies: Int32Array | undefined;
+  /** Those that take more than a copy. */
+  private others = NO_SLOTS;
+
   constructor(
     private readonly rows: Rows,
     readonly slots: readonly Slot[],
@@ -56,24 +72,24 @@ export class Projection {
   ) {}
 
   store(entry: Entry, row: number, nowMs: number): void {
-    const { rows, slots } = this;
+    const copies = this.copies ?? this.prepare();
+    const { rows, others } = this;
     const { values } = entry;
     const page = rows.pageOf(row);
     const start = rows.startOf(row);
-    for (let i = 0; i < slots.length; i++) {
-      const { kind, column, word, startColumn } = slots[i];
-      const at = start + column;
-      if (kind === "rate") {
+    for (let i = 0; i < copies.length; i += 2) page[start + copies[i + 1]] = values[copies[i]];
+    for (let i = 0; i < others.length; i++) {
+      const { kind, column, word, startColumn } = others[i];
+      if (kind === "rate")
         rows.timesOf(row)[(start + startColumn) >>> 1] = nowMs - ageFromWire(values[word]);
-        page[at] = values[word + 1];
-        page[at + 1] = values[word + 2];
-      } else if (kind === "serverKey") {
-        if (entry.serverKey !== undefined) page[at] = this.names.numberOf(entry.serverKey);
-      } else {
-        page[at] = values[word];
-        if (kind === "counter64") page[at + 1] = values[word + 1];
-      }
+      else if (entry.serverKey !== undefined) page[start + column] = this.names.numberOf(entry.serverKey);
     }
+  }
+
+  /** Not before the first use, since most of a large fleet's projections have none. */
+  private prepare(): Int32Array {
+    this.others = this.slots.filter(({ kind }) => kind === "rate" || kind === "serverKey");
+    return (this.copies = copiesOf(this.slots));
   }
 
   load(row: number, entry: Entry, nowMs: number): void {
