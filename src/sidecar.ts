@@ -125,7 +125,13 @@ export async function startSidecar(
     const storage = await openStorage(engine, settings.dataDir, notify, undo);
     const site = await joinSites(settings, engine, storage.now, notify);
     undo.push(() => site?.stop());
-    const network = new Network(options, site ?? engine, notify, storage.now, new Pacer(daemon !== undefined));
+    const network = new Network(
+      options,
+      site ?? engine,
+      notify,
+      storage.now,
+      new Pacer(daemon !== undefined),
+    );
     engine.onForgotten = (name) => network.forget(name);
     undo.push(() => network.stop());
     const commands = new Commands({ engine, network, storage, settings, site });

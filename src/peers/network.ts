@@ -288,7 +288,8 @@ export class Network {
     for (const connection of this.#connections) {
       if (connection.flush(nowMs)) dueMs = nowMs;
     }
-    if (this.host.batchMs === nowMs) this.pacer.noteBatch(this.#roster.size, this.options.maxDelayMs, nowMs);
+    if (this.host.batchMs === nowMs)
+      this.pacer.noteBatch(this.#roster.size, this.options.maxDelayMs, nowMs);
     return this.#readable.size > 0 ? nowMs : dueMs;
   }
 

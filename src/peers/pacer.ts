@@ -8,14 +8,17 @@ const DELAY_PER_NODE_MS = 1;
 /** After a quiet spell, so many batches leave without delay. */
 const BURST = 4;
 
-/** Under steady load, input gathers for so long between two reads. A ban can wait that long. */
-const NAP_MS = 1;
+/** Under steady load, input gathers between two reads: for this share of the delay, up to a limit. */
+const NAP_SHARE = 1 / 4;
+/** A ban can wait that long. */
+const MAX_NAP_MS = 1;
 
 const neverNotified = new Int32Array(new SharedArrayBuffer(4));
 
 export class Pacer {
   /** The next batch may leave from this time on. */
   dueMs = -Infinity;
+  private napMs = 0;
 
   /** Only a process that does nothing else `mayNap`, since a nap holds up its event loop. */
   constructor(private readonly mayNap: boolean) {}
@@ -24,10 +27,11 @@ export class Pacer {
     const delayMs = Math.min(maxDelayMs, nodes * DELAY_PER_NODE_MS);
     const sinceMs = Math.min(Math.max(this.dueMs, nowMs - BURST * delayMs), nowMs);
     this.dueMs = sinceMs + delayMs;
+    this.napMs = Math.min(MAX_NAP_MS, NAP_SHARE * delayMs);
   }
 
   /** Sleeps if batches are being held. Left to itself, the loop would wake for every packet. */
   nap(nowMs: number): void {
-    if (this.mayNap && nowMs < this.dueMs) Atomics.wait(neverNotified, 0, 0, NAP_MS);
+    if (this.mayNap && nowMs < this.dueMs) Atomics.wait(neverNotified, 0, 0, this.napMs);
   }
 }

@@ -17,8 +17,10 @@ const MAX_WAITING_BYTES = 32 << 20;
 const MAX_SLICE_BYTES = 2 << 20;
 
 /** A table with fewer changed rows waits for the commit, so that its hot keys are written once. */
-const EARLY_ROWS = 2048;
-const MAX_EARLY_ROWS = 8192;
+const FLOOD_ROWS = 2048;
+/** Past that, rows are written so many at a time, while the processor still has them at hand. */
+const EARLY_ROWS = 192;
+const MAX_EARLY_ROWS = 1024;
 const MAX_EARLY_BYTES = 512 << 10;
 
 /** Until rows of the table have been written and measured. */
@@ -31,6 +33,16 @@ interface Stream {
   state: string;
 }
 
+/** What is stored of a node besides its list. */
+type Marks = readonly (number | boolean | undefined)[];
+
+function marksOf({ positions, isOnlyElsewhere, absentSinceMs }: FleetNode): Marks {
+  const { acked, cleared, heardMs, sentMs, keptUntilMs, isOwedRestore } = positions;
+  // Another sidecar's word moves these on twice a second, which is not worth a write.
+  const heard = isOnlyElsewhere ? Math.sign(heardMs) : heardMs;
+  return [acked, cleared, heard, sentMs, keptUntilMs, isOwedRestore, absentSinceMs];
+}
+
 export class Recorder implements StoreListener {
   readonly writer: RecordWriter;
   /** Records were dropped, so the journal alone no longer gives the state. */
@@ -39,8 +51,8 @@ export class Recorder implements StoreListener {
   onFilling: (() => void) | undefined;
   private readonly streams = new Map<Table, Stream>();
   private readonly dropped = new Set<Table>();
-  private readonly nodes = new WeakMap<FleetNode, { tables?: TableList; marks: string }>();
-  private roles = "";
+  private readonly nodes = new WeakMap<FleetNode, { tables?: TableList; marks: Marks }>();
+  private roles: ReadonlySet<string> | undefined;
   private readonly bytesPerRow = new WeakMap<Table, number>();
 
   /** What the engine holds at this moment counts as recorded. */
@@ -100,21 +112,19 @@ export class Recorder implements StoreListener {
   }
 
   /** Under load, a row is written at once: by the next commit it would have to be fetched again. */
-  changed(tables: readonly Table[], nowMs: number): void {
+  changed(table: Table, nowMs: number): void {
     const { writer } = this;
-    for (const table of tables) {
-      const log = (table.kind === "shared" ? table : table.parts).changes;
-      if (log.recent < EARLY_ROWS) continue;
-      log.recent = 0;
-      const stream = this.streams.get(table);
-      if (!stream || !table.isPersistent || this.hasGap || writer.sizeBytes >= MAX_EARLY_BYTES)
-        continue;
-      writer.setTime(nowMs);
-      this.recordFleet();
-      this.recordState(table, stream);
-      this.recordRows(table, stream, MAX_EARLY_ROWS);
-      if (writer.sizeBytes >= MAX_EARLY_BYTES / 2) this.onFilling?.();
-    }
+    const log = (table.kind === "shared" ? table : table.parts).changes;
+    if (log.recent < FLOOD_ROWS + EARLY_ROWS) return;
+    log.recent = FLOOD_ROWS;
+    const stream = this.streams.get(table);
+    if (!stream || !table.isPersistent || this.hasGap || writer.sizeBytes >= MAX_EARLY_BYTES)
+      return;
+    writer.setTime(nowMs);
+    this.recordFleet();
+    this.recordState(table, stream);
+    this.recordRows(table, stream, MAX_EARLY_ROWS);
+    if (writer.sizeBytes >= MAX_EARLY_BYTES / 4) this.onFilling?.();
   }
 
   /** Drops what is waiting, and all that comes until `hasGap` is reset. */
@@ -132,6 +142,7 @@ export class Recorder implements StoreListener {
       if (!table.isPersistent) continue;
       // A wipe is written before the removals that it leads to are synced.
       this.recordState(table, stream);
+      (table.kind === "shared" ? table : table.parts).changes.recent = 0;
       left = this.recordRows(table, stream, left);
       if (left <= 0) return false;
     }
@@ -143,7 +154,7 @@ export class Recorder implements StoreListener {
   forgetWritten(): void {
     for (const node of this.engine.context.fleet.nodes) this.nodes.delete(node);
     for (const stream of this.streams.values()) stream.state = "";
-    this.roles = "";
+    this.roles = undefined;
   }
 
   private watchRemovals(table: Table): void {
@@ -162,19 +173,19 @@ export class Recorder implements StoreListener {
     const { writer, engine } = this;
     for (const node of engine.context.fleet.nodes) {
       const before = this.nodes.get(node);
-      const { acked, cleared, heardMs, sentMs, keptUntilMs, isOwedRestore } = node.positions;
-      // Another sidecar's word moves these on twice a second, which is not worth a write.
-      const heard = node.isOnlyElsewhere ? Math.sign(heardMs) : heardMs;
-      const marks = `${acked} ${cleared} ${heard} ${sentMs} ${keptUntilMs} ${isOwedRestore} ${node.absentSinceMs ?? ""}`;
-      if (before?.marks === marks && before.tables === node.tables) continue;
+      const marks = marksOf(node);
+      const isSame = before?.marks.every((mark, at) => mark === marks[at]);
+      if (isSame && before?.tables === node.tables) continue;
       if (!before || !isSameList(before.tables, node.tables)) writer.node(node);
       writer.nodeMarks(node);
       this.nodes.set(node, { tables: node.tables, marks });
     }
     const { plainLocals } = engine.catalog.roles;
-    const roles = JSON.stringify([...plainLocals]);
-    if (roles !== this.roles) writer.roles(plainLocals);
-    this.roles = roles;
+    const { roles } = this;
+    if (roles === plainLocals) return;
+    if (roles?.size !== plainLocals.size || [...roles].some((name) => !plainLocals.has(name)))
+      writer.roles(plainLocals);
+    this.roles = plainLocals;
   }
 
   private recordState(table: Table, stream: Stream): void {

@@ -400,5 +400,9 @@ function shapeOf(layout: Layout): Shape {
   const cells = fields.flatMap(({ type, length, periodMs }) =>
     Array.from({ length }, (_, element) => layout.find(type, element, periodMs) ?? []).flat(),
   );
-  return { cellCount: layout.cells.length, fields, columns: Int32Array.from(cells.flatMap(columnsOf)) };
+  return {
+    cellCount: layout.cells.length,
+    fields,
+    columns: Int32Array.from(cells.flatMap(columnsOf)),
+  };
 }

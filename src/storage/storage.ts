@@ -58,7 +58,8 @@ export class Storage {
   private queue: Promise<unknown> = Promise.resolve();
   private snapshotting: Promise<void> | undefined;
   private isFailing = false;
-  private isAppending = false;
+  private early: Promise<void> | undefined;
+  private isWriting = false;
   private isUnsynced = false;
   private isStalled = false;
   private isStopping = false;
@@ -151,20 +152,25 @@ export class Storage {
     return isStored;
   }
 
-  /** Empties the writer between two commits. The next one syncs it. */
+  /** Empties the writer between two commits, or while one waits for its sync. The next one syncs it. */
   private appendEarly(): void {
-    if (this.isAppending || this.isStopping) return;
-    this.isAppending = true;
-    this.queue = this.queue.then(async () => {
+    if (this.early || this.isStopping || this.isWriting) return;
+    this.early = Promise.resolve().then(async () => {
       try {
-        if (this.recorder.hasGap || this.recorder.writer.sizeBytes === 0) return;
-        await this.append(this.clock.read());
+        if (!this.recorder.hasGap && this.recorder.writer.sizeBytes > 0)
+          await this.append(this.clock.read());
       } catch (error) {
         this.failed(error, "STORAGE_FAILED");
       } finally {
-        this.isAppending = false;
+        this.early = undefined;
       }
     });
+  }
+
+  /** Keeps early appends out, until `isWriting` is reset. */
+  private async takeJournal(): Promise<void> {
+    this.isWriting = true;
+    if (this.early) await this.early;
   }
 
   private async append(reading: ClockReading): Promise<void> {
@@ -185,8 +191,10 @@ export class Storage {
       this.notify({ level: "error", code: "STORAGE_STALLED", message, fields: {} });
     }, STALL_MS).unref();
     try {
+      await this.takeJournal();
       return await this.round();
     } finally {
+      this.isWriting = false;
       clearTimeout(timer);
       this.isStalled = this.isGapExpected = false;
     }
@@ -226,6 +234,7 @@ export class Storage {
     const { recorder } = this;
     const { writer } = recorder;
     const startMs = this.clock.elapsedMs();
+    const wasFailing = this.isFailing;
     for (;;) {
       if (recorder.hasGap) throw new SlowDiskError();
       writer.setTime(this.now());
@@ -236,8 +245,11 @@ export class Storage {
       if (this.isUnsynced || isStale || writer.sizeBytes > 0) {
         await this.append(reading);
         if (!acknowledge) continue;
-        await (await this.folder.journal()).sync();
-        this.isUnsynced = false;
+        const journal = await this.folder.journal();
+        this.isUnsynced = this.isWriting = false;
+        await journal.sync().finally(() => this.takeJournal());
+        // An early append has failed meanwhile.
+        if (this.isFailing && !wasFailing) throw new SlowDiskError();
         this.counts.commits++;
         this.onCommit?.(this.clock.elapsedMs() - startMs);
       }

@@ -149,7 +149,6 @@ export class Engine implements LinkHost {
     // So that a turn costs no more for the tables of every node in which nothing happens.
     const busy = tables.filter((table) => table.isBusy(nowMs));
     this.noteArrivals(nowMs);
-    this.catalog.listener?.changed(tables, nowMs);
     for (const link of links) {
       // A listener keeps the state somewhere, and acknowledges once that is done.
       if (!this.catalog.listener) link.receipt()();

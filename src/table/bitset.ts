@@ -22,6 +22,10 @@ export class Bitset {
     return count;
   }
 
+  deleteAll(other: Bitset): void {
+    for (let at = 0; at < this.words.length; at++) this.words[at] &= ~other.wordAt(at);
+  }
+
   /** About every `step`th member. */
   everyNth(step: number): number[] {
     const members: number[] = [];

@@ -23,6 +23,22 @@ const MIN_RELEASE_BYTES = 32 << 10;
 /** Stands in for every page that has no row. Never written. */
 const BLANK_PAGE = new Uint32Array(PAGE_WORDS);
 
+/** So many rows are moved in the time of one step of other upkeep. */
+export const MOVES_PER_STEP = 8;
+
+/** So many rows take about a millisecond to copy. */
+const MOVED_AT_ONCE = 8192;
+
+/** The pages from before a column was added, and the rows that are still in them. */
+interface Narrower {
+  readonly pages: readonly Uint32Array[];
+  readonly stride: number;
+  readonly shift: number;
+  readonly mask: number;
+  readonly unmoved: Bitset;
+  next: number;
+}
+
 export class Rows {
   /** Rows in use. */
   count = 0;
@@ -47,6 +63,7 @@ export class Rows {
   private spare: number[] = [];
   private isSpare = new Bitset();
   private readonly used = new Bitset();
+  private narrower: readonly Narrower[] | undefined;
 
   /** Adds a column of 32-bit words, all 0. It can be used after `applyColumns`. */
   addWords(count = 1): number {
@@ -65,20 +82,36 @@ export class Rows {
     return this.addWords(2);
   }
 
-  /** Makes room for the added columns. With rows in use this copies them all. */
+  /** Makes room for the added columns. The rows of a large table move as they are used, or by `move`. */
   applyColumns(): void {
     const stride = this.width + (this.width % 2);
     if (stride === this.stride) return;
-    const old = { pages: this.words, stride: this.stride, shift: this.shift, mask: this.mask };
+    const { words: pages, shift, mask } = this;
+    const unmoved = this.used.copy();
+    unmoved.add(NONE);
+    if (this.stride > 0) {
+      for (const earlier of this.narrower ?? []) unmoved.deleteAll(earlier.unmoved);
+      const old = { pages, stride: this.stride, shift, mask, unmoved, next: 0 };
+      this.narrower = [...(this.narrower ?? []), old];
+    }
     this.stride = stride;
     this.shift = Math.floor(Math.log2(PAGE_WORDS / stride));
     this.mask = (1 << this.shift) - 1;
     this.dropPages();
-    for (let row = 0; row < this.end && old.stride > 0; row++) {
-      if (row !== NONE && !this.used.has(row)) continue;
-      const page = old.pages[row >>> old.shift];
-      const from = (row & old.mask) * old.stride;
-      for (let i = 0; i < old.stride; i++) this.set(row, i, page[from + i]);
+    if (this.count <= MOVED_AT_ONCE) this.move(Infinity);
+  }
+
+  get isMoving(): boolean {
+    return this.narrower !== undefined;
+  }
+
+  /** Moves up to `budget` rows out of narrower pages. */
+  move(budget: number): void {
+    for (let left = budget; left > 0 && this.narrower; left--) {
+      const old = this.narrower[0];
+      old.next = old.unmoved.firstFrom(old.next);
+      if (old.next >= 0) this.fetch(old.next);
+      else this.narrower = this.narrower.length > 1 ? this.narrower.slice(1) : undefined;
     }
   }
 
@@ -102,6 +135,7 @@ export class Rows {
   }
 
   free(row: number): void {
+    if (this.narrower) this.fetch(row);
     const block = row >>> 5;
     if (this.freeIn(block) === 0) this.open.push(block);
     this.used.delete(row);
@@ -110,6 +144,7 @@ export class Rows {
 
   /** Gives back the memory of empty blocks, in one page at most besides those that are all empty. */
   release(): void {
+    if (this.narrower) return;
     if (this.count === 0 && this.end > 1) {
       this.end = 1;
       [this.open, this.spare, this.isSpare] = [[], [], new Bitset()];
@@ -143,11 +178,13 @@ export class Rows {
 
   /** For several columns of one row: each is at `startOf(row) + column`. Good until rows are added. */
   pageOf(row: number): Uint32Array {
+    if (this.narrower) this.fetch(row);
     return this.words[row >>> this.shift];
   }
 
   /** The same memory, in which a column is at half that place. */
   timesOf(row: number): Float64Array {
+    if (this.narrower) this.fetch(row);
     return this.times[row >>> this.shift];
   }
 
@@ -156,19 +193,33 @@ export class Rows {
   }
 
   get(row: number, column: number): number {
+    if (this.narrower) this.fetch(row);
     return this.words[row >>> this.shift][(row & this.mask) * this.stride + column];
   }
 
   set(row: number, column: number, value: number): void {
+    if (this.narrower) this.fetch(row);
     this.words[row >>> this.shift][(row & this.mask) * this.stride + column] = value;
   }
 
   getTime(row: number, column: number): number {
+    if (this.narrower) this.fetch(row);
     return this.times[row >>> this.shift][((row & this.mask) * this.stride + column) >>> 1];
   }
 
   setTime(row: number, column: number, value: number): void {
+    if (this.narrower) this.fetch(row);
     this.times[row >>> this.shift][((row & this.mask) * this.stride + column) >>> 1] = value;
+  }
+
+  private fetch(row: number): void {
+    for (const { pages, stride, shift, mask, unmoved } of this.narrower ?? []) {
+      if (!unmoved.has(row)) continue;
+      unmoved.delete(row);
+      const [page, from] = [pages[row >>> shift], (row & mask) * stride];
+      const [into, to] = [this.words[row >>> this.shift], this.startOf(row)];
+      for (let i = 0; i < stride; i++) into[to + i] = page[from + i];
+    }
   }
 
   /** The block's free rows below `end`, as bits. */

@@ -24,7 +24,14 @@ export class Rig {
 
   static async with(scope: Scope, options: Partial<NetworkOptions>, host = HOST, port?: number) {
     const rig = new Rig();
-    rig.options = { name: "stickd", peers: [], allow: [], maxConnections: 4096, maxDelayMs: 20, ...options };
+    rig.options = {
+      name: "stickd",
+      peers: [],
+      allow: [],
+      maxConnections: 4096,
+      maxDelayMs: 20,
+      ...options,
+    };
     rig.network = new Network(rig.options, rig, (each) => rig.notices.push(each));
     scope.addLog("network", () => rig.notices.map((each) => JSON.stringify(each)).join("\n"));
     rig.port = port ?? (await freePort());

@@ -228,3 +228,38 @@ describe("encoding", () => {
     );
   });
 });
+
+test("a long stream reads the same in one chunk as byte by byte, right or wrong", () => {
+  const value = fc.oneof(
+    { weight: 6, arbitrary: fc.nat(3000).map(BigInt) },
+    fc.nat(40).chain((bits) => fc.bigInt(0n, 1n << BigInt(bits))),
+  );
+  const update = fc.record({
+    type: fc.constantFrom(0x80, 0x81, 0x85, 0x86),
+    word: fc.nat().map((half) => 2 * half),
+    key: fc.string({ unit: fc.constantFrom("a", "\xff", "b", "\0"), maxLength: 12 }),
+    values: fc.array(value, { minLength: 4, maxLength: 5 }),
+  });
+  const updates = fc.array(update, { minLength: 100, maxLength: 200 });
+  const property = fc.property(updates, fc.nat(300), fc.boolean(), (list, cutAt, isText) => {
+    const frames = list.map(({ type, word, key, values }, at) =>
+      frame(
+        type,
+        ...(type === 0x80 || type === 0x85 ? [u32(word)] : []),
+        ...(type >= 0x85 ? [u32(word)] : []),
+        isText ? key : u32(word),
+        ...values.slice(0, at === cutAt ? 3 : 5).map(varint),
+      ),
+    );
+    const [gpc0, rate] = [2 ** 2, 2 ** 10];
+    const keyShape = isText ? [6, 9] : [2, 4];
+    const definition = frame(0x82, 1, "/t", ...keyShape, gpc0 + rate, 60_000, 10, 1000);
+    const stream = Buffer.concat([definition, ...frames]);
+    const whole = Bench.established().feed(stream);
+    const split = Bench.established().feed(...bytewise(stream));
+    expect(whole.peer.updates).toHaveLength(Math.min(cutAt, list.length));
+    expect(whole.peer.updates).toEqual(split.peer.updates);
+    expect(whole.end?.code).toBe(split.end?.code);
+  });
+  fc.assert(property, { seed: 1, numRuns: 30 });
+});

@@ -231,3 +231,34 @@ test("deadlines give the nearest row, and exactly the rows that are due", () => 
   );
   fc.assert(property, RUNS);
 });
+
+test("the rows of a large table keep their values while they move to wider pages", () => {
+  const dice = new Dice(1);
+  const rows = new Rows();
+  const columns = [rows.addWords(2)];
+  rows.applyColumns();
+  const model = new Map<number, number[]>();
+  const write = (row: number) => {
+    const values = columns.map(() => dice.between(1, 1e6));
+    columns.forEach((column, at) => rows.set(row, column, values[at]));
+    model.set(row, values);
+  };
+  while (rows.count < 20_000) write(rows.allocate());
+  for (let widenings = 0; widenings < 3; widenings++) {
+    columns.push(rows.addWords(2));
+    rows.applyColumns();
+    for (let step = 0; step < 1000; step++) {
+      const row = dice.between(1, 20_000);
+      if (!model.has(row)) model.set(rows.allocate(), []);
+      else if (dice.chance(0.5)) write(row);
+      else if (model.delete(row)) rows.free(row);
+      rows.move(2);
+    }
+    expect(rows.isMoving).toBe(true);
+  }
+  while (rows.isMoving) rows.move(100);
+  const wrong = [...model].filter(([row, values]) =>
+    columns.some((column, at) => rows.get(row, column) !== (values[at] ?? 0)),
+  );
+  expect(wrong).toEqual([]);
+});

@@ -23,6 +23,7 @@ import type { Resync } from "../resync/resync.js";
 export type Weight = "plain" | "count" | "change";
 
 export interface Binding {
+  readonly table?: Table;
   /** Only fetches memory, for reports that are about to come. */
   preview?(entries: readonly Entry[], count: number): void;
   /** Comes before `report` until the verdict is given, and takes a lesson's entry as evidence for it. */

@@ -14,6 +14,7 @@ import { Doubts } from "../resync/doubts.js";
 import { SLACK_MS } from "../resync/verdict.js";
 import { IGNORED, type Binding } from "./binding.js";
 import type { FleetNode } from "../fleet/fleet.js";
+import type { Table } from "../store/catalog.js";
 import type { Resync } from "../resync/resync.js";
 
 export interface LessonState {
@@ -21,6 +22,7 @@ export interface LessonState {
   readonly resync: Resync;
   readonly hasTimedUpdates: boolean;
   updated(nowMs: number): void;
+  changed(table: Table, nowMs: number): void;
 }
 
 export const NO_ID = -1;
@@ -101,6 +103,7 @@ export class Inbox implements UpdateSink {
       at = next;
       if (at < count) this.update(ids[at] >>> 0, entries[at], nowMs);
     }
+    if (this.binding.table) this.state.changed(this.binding.table, nowMs);
   }
 
   update(updateId: number, entry: Entry, nowMs: number): void {
@@ -151,7 +154,9 @@ export class Inbox implements UpdateSink {
   private get isLive(): boolean {
     const { resync } = this.state;
     const { lessonIds } = this;
-    return resync.isTeaching && !resync.isReading && lessonIds[0] === NO_ID && lessonIds[1] === NO_ID;
+    return (
+      resync.isTeaching && !resync.isReading && lessonIds[0] === NO_ID && lessonIds[1] === NO_ID
+    );
   }
 
   private noteLive(updateId: number): void {

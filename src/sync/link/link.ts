@@ -130,6 +130,10 @@ export class Link implements PeerListener, LessonState, Wire {
     if (nowMs < this.host.arrivedMs) this.host.arrivedMs = nowMs;
   }
 
+  changed(table: Table, nowMs: number): void {
+    this.host.catalog.listener?.changed(table, nowMs);
+  }
+
   acknowledged(_tableId: number, updateId: number, nowMs: number): void {
     this.outbox.acknowledge(updateId);
     this.inStepMs = this.heardMs = nowMs;

@@ -51,7 +51,7 @@ export class LocalBinding implements Binding {
   private isBehind: boolean;
 
   constructor(
-    private readonly table: SummedTable,
+    readonly table: SummedTable,
     definition: TableDefinition,
     private readonly wire: Wire,
     private readonly rules: LocalRules,

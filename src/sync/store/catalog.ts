@@ -18,8 +18,8 @@ export interface StoreListener {
   tableOpened(table: Table): void;
   tableDropped(table: Table): void;
   nodeForgotten(node: FleetNode): void;
-  /** Comes in each slice of work, while the rows that have changed are in the processor's cache. */
-  changed(tables: readonly Table[], nowMs: number): void;
+  /** Comes after some updates, while the rows that have changed are in the processor's cache. */
+  changed(table: Table, nowMs: number): void;
 }
 
 export const MAX_TABLES = 2048;

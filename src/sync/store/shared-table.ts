@@ -3,7 +3,7 @@ import type { Field } from "../../protocol/definition.js";
 import { ChangeLog } from "../../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
 import { KeyIndex } from "../../table/key-index.js";
-import { NONE, Rows, Scan } from "../../table/rows.js";
+import { MOVES_PER_STEP, NONE, Rows, Scan } from "../../table/rows.js";
 import type { Clears } from "./clears.js";
 import { keyShapeOf, type Context, type Removals, type TableIdentity } from "./context.js";
 import { Arrivals } from "./arrivals.js";
@@ -74,7 +74,7 @@ export class SharedTable {
   }
 
   get nextDueMs(): number {
-    return this.release || this.isOverfull ? -Infinity : this.ends.nextMs;
+    return this.release || this.isOverfull || this.rows.isMoving ? -Infinity : this.ends.nextMs;
   }
 
   /** Whether any node may be owed a change or a clear. */
@@ -184,6 +184,7 @@ export class SharedTable {
 
   /** Does at most `budget` steps of what is due, and returns how many are left. */
   maintain(nowMs: number, budget: number): number {
+    this.rows.move(MOVES_PER_STEP * budget);
     let left = budget;
     for (; left > 0 && this.ends.nextMs <= nowMs; left--) {
       const row = this.ends.due(nowMs);

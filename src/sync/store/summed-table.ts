@@ -9,7 +9,7 @@ import type { Field } from "../../protocol/definition.js";
 import { ChangeLog } from "../../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
 import { KeyIndex } from "../../table/key-index.js";
-import { NONE, Rows } from "../../table/rows.js";
+import { MOVES_PER_STEP, NONE, Rows } from "../../table/rows.js";
 import { Climbs } from "./climbs.js";
 import { Connections } from "./connections.js";
 import type { Clears } from "./clears.js";
@@ -108,7 +108,8 @@ export class SummedTable {
   }
 
   get nextDueMs(): number {
-    if (this.turnover.isDue || this.connections.isSweeping) return -Infinity;
+    const isMoving = this.rows.isMoving || this.parts.rows.isMoving;
+    if (isMoving || this.turnover.isDue || this.connections.isSweeping) return -Infinity;
     return Math.min(this.parts.nextEndMs, this.drifts.nextMs);
   }
 
@@ -245,6 +246,7 @@ export class SummedTable {
 
   /** Does at most `budget` steps of what is due, and returns how many are left. */
   maintain(nowMs: number, budget: number): number {
+    (this.rows.isMoving ? this.rows : this.parts.rows).move(MOVES_PER_STEP * budget);
     let left = budget;
     for (; left > 0 && this.drifts.nextMs <= nowMs; left--) {
       const key = this.drifts.due(nowMs);

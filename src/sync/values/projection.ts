@@ -82,7 +82,8 @@ export class Projection {
       const { kind, column, word, startColumn } = others[i];
       if (kind === "rate")
         rows.timesOf(row)[(start + startColumn) >>> 1] = nowMs - ageFromWire(values[word]);
-      else if (entry.serverKey !== undefined) page[start + column] = this.names.numberOf(entry.serverKey);
+      else if (entry.serverKey !== undefined)
+        page[start + column] = this.names.numberOf(entry.serverKey);
     }
   }
 
