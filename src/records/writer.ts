@@ -10,6 +10,7 @@ import { fieldsOf, type Cell, type Layout } from "../sync/values/layout.js";
 import type { SharedTable } from "../sync/store/shared-table.js";
 import type { SummedTable } from "../sync/store/summed-table.js";
 import type { Tag } from "../sync/store/tags.js";
+import type { Versions } from "../sync/store/versions.js";
 import type { Rows } from "../table/rows.js";
 import { ByteWriter, putWord } from "./bytes.js";
 import * as Type from "./format.js";
@@ -87,7 +88,7 @@ export class RecordWriter {
   entry(table: SharedTable, row: number): void {
     this.enter(table);
     const origin = this.mention(table.originOf(row));
-    this.version(table.versions.get(row));
+    this.versionOf(table.versions, row);
     this.keyed(Type.ENTRY, table, row);
     this.out.word(2 * origin + (table.isMixed(row) ? 1 : 0));
     this.time(table.ends.get(row));
@@ -306,6 +307,12 @@ export class RecordWriter {
     if (version > 0) this.anyVersion(version);
   }
 
+  private versionOf(versions: Versions, row: number): void {
+    if (!versions.hasColumn) return;
+    versions.load(row);
+    if (versions.loaded > 0) this.anyVersion(versions.loaded);
+  }
+
   private anyVersion(version: number): void {
     this.type(Type.VERSION);
     this.out.signed(version - this.lastVersion);
@@ -349,7 +356,7 @@ export class RecordWriter {
     this.enter(table);
     const nodeId = this.mention(table.parts.nodeOf(part));
     if (nodeId === FORGOTTEN && table.parts.nodeOf(part) !== KEPT) return false;
-    if (type === Type.PART) this.version(table.parts.versions.get(part));
+    if (type === Type.PART) this.versionOf(table.parts.versions, part);
     this.keyed(type, table, table.parts.keyOf(part));
     this.out.word(nodeId);
     return true;

@@ -6,6 +6,7 @@ const NO_COLUMN = -1;
 export class Versions {
   /** The highest that was ever set. */
   latest = 0;
+  loaded = 0;
   private column = NO_COLUMN;
   private isNarrow = false;
 
@@ -32,6 +33,11 @@ export class Versions {
     const low = this.rows.get(row, this.column);
     // 0 and 1 stand for themselves.
     return low <= 1 ? low : this.latest - ((this.latest - low) >>> 0);
+  }
+
+  /** As `get`, into `loaded`. V8 makes an object of each large number that a call returns. */
+  load(row: number): void {
+    this.loaded = this.get(row);
   }
 
   set(row: number, version: number): void {
