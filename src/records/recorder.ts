@@ -29,6 +29,7 @@ interface Stream {
   readonly cursors: Map<ChangeLog, Cursor>;
   clears: Clears | undefined;
   state: string;
+  isEmptying?: boolean;
 }
 
 export class Recorder implements StoreListener {
@@ -135,7 +136,10 @@ export class Recorder implements StoreListener {
       left = this.recordRows(table, stream, left);
       if (left <= 0) return false;
     }
+    if (this.dropped.size === 0) return true;
     for (const table of this.dropped) this.drop(table);
+    for (const [table, stream] of this.streams)
+      if (stream.isEmptying) this.recordState(table, stream);
     return true;
   }
 
@@ -178,7 +182,12 @@ export class Recorder implements StoreListener {
   }
 
   private recordState(table: Table, stream: Stream): void {
-    const isEmptying = this.engine.eraser.isEmptying(table);
+    const { catalog, eraser } = this.engine;
+    // A wipe must stay on record for as long as a crash would have the entries moved in again.
+    if (catalog.isLeaving(table)) return;
+    const isEmptying =
+      eraser.isEmptying(table) || (stream.isEmptying === true && this.dropped.size > 0);
+    stream.isEmptying = isEmptying;
     const hasRelayed = table.kind === "shared" && table.hasRelayed;
     const state = `${hasRelayed} ${isEmptying} ${table.clears?.wipe?.stamp ?? 0}`;
     if (state !== stream.state) this.writer.tableState(table, isEmptying);

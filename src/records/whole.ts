@@ -26,7 +26,8 @@ export function* recordAll(
   }
   for (const [name, positions] of context.fleet.forgotten) writer.positions(name, positions);
   writer.roles(catalog.roles.plainLocals);
-  for (const table of catalog.tables) {
+  const leaving = [...catalog.moves.values()].map(({ from }) => from);
+  for (const table of [...leaving, ...catalog.tables]) {
     if (!table.isPersistent) continue;
     writer.tableState(table, eraser.isEmptying(table));
     const start = measure.position();

@@ -14,7 +14,7 @@ import {
 import { Catalog, type Table } from "./store/catalog.js";
 import type { Context } from "./store/context.js";
 import { FIRST_OFFSET_MS } from "./fleet/clock.js";
-import { adopt } from "./merge/adoption.js";
+import { Adoption } from "./merge/adoption.js";
 import { endTimedTags, retirePart } from "./merge/changes.js";
 import { heldByAnyone } from "./merge/pasts.js";
 import { Eraser } from "./merge/eraser.js";
@@ -128,6 +128,7 @@ export class Engine implements LinkHost {
     if (nowMs >= this.housekeepingMs) this.keepHouse(nowMs);
     if (this.eraser.isBusy) this.eraser.work(MAINTENANCE_STEPS, nowMs);
     if (this.catalog.hasUnblocked) this.survey(nowMs);
+    this.catalog.advanceMoves(MAINTENANCE_STEPS, nowMs);
     const { tables } = this.catalog;
     const { links } = this;
     this.turn++;
@@ -137,7 +138,7 @@ export class Engine implements LinkHost {
       const table = tables[(i + this.turn) % tables.length];
       if (table.nextDueMs <= nowMs) steps = table.maintain(nowMs, steps);
     }
-    let nextMs = this.eraser.isBusy ? nowMs : this.housekeepingMs;
+    let nextMs = this.eraser.isBusy || this.catalog.moves.size > 0 ? nowMs : this.housekeepingMs;
     // So that a turn costs no more for the tables of every node in which nothing happens.
     const busy = tables.filter((table) => table.isBusy(nowMs));
     this.noteArrivals(nowMs);
@@ -195,9 +196,11 @@ export class Engine implements LinkHost {
       if (!isListed || hasLateTables) for (const name of peerTables.names) unlisted.add(name);
     }
     this.hasNewLists = true;
-    const hasChanged = this.catalog.survey(unlisted, (from, to) =>
-      adopt(from, to, this.context, nowMs),
-    );
+    const hasChanged = this.catalog.survey(unlisted, (from, to) => {
+      this.eraser.handOver(from, to);
+      return new Adoption(from, to, this.context, nowMs);
+    });
+    this.catalog.advanceMoves(MAINTENANCE_STEPS, nowMs);
     if (hasChanged) for (const link of this.links) link.rebind(nowMs);
   }
 

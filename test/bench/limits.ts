@@ -87,7 +87,7 @@ export const junk: Work = {
       return [
         { name: "resident MiB afterwards", value: residentBytes(stickd.pid!) / MIB, atMost: 300 },
         { name: "resident MiB at the peak", value: peakBytes(stickd.pid!) / MIB, atMost: 300 },
-        { name: "longest stall, ms", value: longestStallMs(stickd, start) },
+        { name: "longest stall, ms", value: longestStallMs(stickd, start), atMost: 25 },
       ];
     }),
 };
@@ -115,8 +115,8 @@ export const fleet: Work = {
       assert(!stickd.logs.some(({ level }) => level === "warn"), "stickd warned");
       return [
         { name: "CPU seconds", value: connecting.cpu },
-        { name: "longest stall, ms", value: connecting.stallMs },
-        { name: "longest stall of a scrape, ms", value: longestStallMs(stickd, scraped) },
+        { name: "longest stall, ms", value: connecting.stallMs, atMost: 25 },
+        { name: "longest stall of a scrape, ms", value: longestStallMs(stickd, scraped), atMost: 25 },
         { name: "median delay of an update, ms", value: quantile(delays, 0.5) },
         { name: "resident MiB", value: residentBytes(pid) / MIB },
       ];

@@ -4,6 +4,9 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { readdir } from "node:fs/promises";
 import { setTimeout as sleep } from "node:timers/promises";
+import type { TableDefinition } from "../../src/protocol/definition.js";
+import { ScriptedPeer, table } from "../support/scripted-peer.js";
+import type { Scope } from "../support/scope.js";
 import { STICKD_MAIN, type Stickd } from "../support/stickd.js";
 import { connect, loadTable, roundOf, sendRounds, startStickd, Tally, targetOf } from "./load.js";
 import { scoped, type Figure, type Work } from "./measure.js";
@@ -22,18 +25,51 @@ async function listedLines(stickd: Stickd, table: string): Promise<number> {
   return lines;
 }
 
-export const stalls: Work = {
-  title: "The longest stall of the event loop, in ms, with the keys in a pair",
-  run: (keys) =>
+const startProbed = (scope: Scope) =>
+  startStickd(scope, { env: { NODE_OPTIONS: `--import ${PROBE}` } });
+
+async function stallOf(stickd: Stickd, name: string, job: () => Promise<unknown>): Promise<Figure> {
+  const before = stickd.logs.length;
+  await job();
+  const gaps = stickd.logs.slice(before).map(({ ms }) => Number(ms ?? 0));
+  return { name, value: Math.max(3, ...gaps), atMost: 25 };
+}
+
+/** A node fills the first of `before`, and returns with the tables of `after`, to be sent every key. */
+function reconfigured(
+  name: string,
+  keys: number,
+  before: TableDefinition[],
+  after: TableDefinition[],
+): Promise<Figure> {
+  return scoped(async (scope) => {
+    const stickd = await startProbed(scope);
+    const feeder = await connect(scope, targetOf(stickd), before, new Tally(keys));
+    await sendRounds(feeder, before[0].name, keys, [roundOf(keys, 1)]);
+    feeder.close();
+    const tallies = new Map(after.map((own) => [own.name, new Tally(keys, 1, 1)]));
+    return stallOf(stickd, name, async () => {
+      await ScriptedPeer.connect(scope, stickd.ports.peer, {
+        tables: after,
+        onUpdate: (own, entry) => tallies.get(own)?.onUpdate(own, entry),
+      });
+      for (const tally of tallies.values()) await tally.complete(scope);
+    });
+  });
+}
+
+/** The new field comes last on the wire, so the others stay where a `Tally` reads them. */
+function widened(definition: TableDefinition): TableDefinition {
+  const { fields } = table(definition.name, "ip", 4, "http_err_cnt");
+  return { ...definition, fields: [...definition.fields, ...fields] };
+}
+
+const everyKey = (keys: number) =>
     scoped(async (scope) => {
-      const stickd = await startStickd(scope, { env: { NODE_OPTIONS: `--import ${PROBE}` } });
+      const stickd = await startProbed(scope);
       const figures: Figure[] = [];
-      const during = async (name: string, job: () => Promise<unknown>) => {
-        const before = stickd.logs.length;
-        await job();
-        const gaps = stickd.logs.slice(before).map(({ ms }) => Number(ms ?? 0));
-        figures.push({ name, value: Math.max(3, ...gaps), atMost: 25 });
-      };
+      const during = async (name: string, job: () => Promise<unknown>) =>
+        figures.push(await stallOf(stickd, name, job));
       const tables = [loadTable("/load.local"), loadTable("/load.clust")];
       const feeder = await connect(scope, targetOf(stickd), tables.slice(0, 1), new Tally(keys));
       const send = (round: number) =>
@@ -70,5 +106,17 @@ export const stalls: Work = {
         ),
       );
       return figures;
-    }),
+    });
+
+export const stalls: Work = {
+  title: "The longest stall of the event loop, in ms, with the keys in a pair",
+  async run(keys) {
+    const pair = [loadTable("/load.local"), loadTable("/load.clust")];
+    const plain = [loadTable("/load"), loadTable("/load.agg")];
+    return [
+      ...(await everyKey(keys)),
+      await reconfigured("a field is added", keys, pair.slice(0, 1), pair.map(widened)),
+      await reconfigured("a shared table becomes a local one", keys, plain.slice(0, 1), plain),
+    ];
+  },
 };

@@ -184,6 +184,7 @@ class TableExport {
 /** Yields a slice of lines per turn of the event loop, and only when asked. Some may be empty. */
 export async function* exportLines(running: Running, name?: string): AsyncGenerator<string[]> {
   const door = new Door(running.engine);
+  while (door.isMoving) await nextTurn();
   const only = name === undefined ? undefined : findTable(door, name).stores;
   const rivals = new Map<string, number>();
   const exports = (only ?? door.tables)

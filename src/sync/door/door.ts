@@ -144,10 +144,16 @@ export class Door {
 
   // Changes
 
-  /** Whether a `clear` of the table, or of any, is still under way. Nothing may be written then. */
+  /** Whether a table that has become a local one still lacks some of its entries. */
+  get isMoving(): boolean {
+    return this.engine.catalog.moves.size > 0;
+  }
+
+  /** Whether the table, or any, is still being cleared or moved into. Nothing may be written then. */
   isEmptying(table?: TableHandle): boolean {
-    const { eraser } = this.engine;
-    return table ? eraser.isEmptying(tableOf(table)) : eraser.isBusy;
+    const { eraser, catalog } = this.engine;
+    if (!table) return eraser.isBusy || this.isMoving;
+    return eraser.isEmptying(tableOf(table)) || catalog.moves.has(tableOf(table));
   }
 
   /**

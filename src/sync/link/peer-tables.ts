@@ -1,5 +1,6 @@
 /** The tables of one connection, each with the binding that its role calls for. */
 import type { TableDefinition } from "../../protocol/definition.js";
+import { AdoptingBinding } from "./adopting-binding.js";
 import { IGNORED, type Binding, type Wire } from "./binding.js";
 import type { Catalog, Table } from "../store/catalog.js";
 import { ClusterBinding } from "./cluster-binding.js";
@@ -288,7 +289,11 @@ export class PeerTables {
       const sendSums = (key: number, atMs: number): void => {
         for (const own of this.of(table)) if (own.role !== "local") own.binding.resend(key, atMs);
       };
-      return new LocalBinding(table, definition, wire, { isWrittenTo, sendSums, carrier, size });
+      const rules = { isWrittenTo, sendSums, carrier, size };
+      const { moves } = this.catalog;
+      return moves.has(table)
+        ? new AdoptingBinding(table, definition, wire, rules, moves)
+        : new LocalBinding(table, definition, wire, rules);
     }
     const rules = {
       leavesOutOwnPart: role === "others",

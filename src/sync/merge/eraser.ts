@@ -17,7 +17,8 @@ import type { Report } from "./report.js";
 
 interface Job {
   readonly wipe: Wipe;
-  readonly scan: Scan;
+  /** Begins once the table has all of its rows. */
+  scan?: Scan;
   /** The clear was carried out before we knew of it, so only what is older than it goes. */
   readonly isPast: boolean;
 }
@@ -53,6 +54,7 @@ export class Eraser {
 
   /** Without an `order` the clear is made here and now. */
   clearKey(table: Table, key: KeySlice, nowMs: number, order?: Order): void {
+    this.catalog.moves.get(table)?.takeForGood(key, nowMs);
     table.index.select(key);
     const row = table.index.find();
     const heldVersion = Math.max(versionOfRow(table, row), table.clears?.versionOf(key) ?? 0);
@@ -71,6 +73,7 @@ export class Eraser {
     const columns = table.kind === "shared" ? [table] : table.tags.all;
     const heldVersion = Math.max(
       clears.wipe?.version ?? 0,
+      this.catalog.moves.get(table)?.from.versions.latest ?? 0,
       ...[clears, ...columns].map(({ versions }) => versions.latest),
     );
     const stamp = ++this.context.fleet.stamp;
@@ -89,6 +92,7 @@ export class Eraser {
       this.empty(table, clears.wipe, true);
       return;
     }
+    this.catalog.moves.get(table)?.take(key, nowMs);
     table.index.select(key);
     const row = table.index.find();
     doubtRelayed(table, row, nowMs);
@@ -143,7 +147,15 @@ export class Eraser {
 
   /** Also takes up a wipe that a restart interrupted. */
   empty(table: Table, wipe: Wipe, isPast = false): void {
-    this.jobs.set(table, { wipe, isPast, scan: new Scan(table.rows) });
+    const scan = this.catalog.moves.has(table) ? undefined : new Scan(table.rows);
+    this.jobs.set(table, { wipe, isPast, scan });
+  }
+
+  /** For a table whose entries are about to move: a wipe that is under way follows them. */
+  handOver(from: Table, to: Table): void {
+    const job = this.jobs.get(to) ?? (from.size > 0 ? this.jobs.get(from) : undefined);
+    this.jobs.delete(from);
+    if (job) this.jobs.set(to, { wipe: job.wipe, isPast: job.isPast });
   }
 
   /** The known nodes that have a table bound to this one. */
@@ -159,7 +171,10 @@ export class Eraser {
 
   work(budget: number, nowMs: number): void {
     let left = budget;
-    for (const [table, { wipe, isPast, scan }] of this.jobs) {
+    for (const [table, job] of this.jobs) {
+      if (this.catalog.moves.has(table)) continue;
+      const { wipe, isPast } = job;
+      const scan = (job.scan ??= new Scan(table.rows));
       for (; left > 0 && !scan.isDone; left--) {
         const row = scan.next();
         if (row === NONE) break;

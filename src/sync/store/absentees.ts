@@ -35,6 +35,8 @@ export function retireAbsent(
     if (!node.isElsewhere && nowMs >= (node.absentSinceMs ?? Infinity) + afterMs)
       overdue.push(node);
   }
+  // Their counts may have yet to reach the table that keeps them.
+  if (catalog.moves.size > 0) return [];
   const keeping = catalog.tables.flatMap((table) =>
     overdue.length > 0 && table.kind === "summed" && table.keepsCounts ? [table.turnover] : [],
   );

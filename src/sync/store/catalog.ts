@@ -4,6 +4,7 @@ import type { Context, TableIdentity } from "./context.js";
 import type { FleetNode } from "../fleet/fleet.js";
 import { isTagKind, MAX_CELLS } from "../values/layout.js";
 import { bytesToWiden, memoryOfAll } from "./memory.js";
+import type { Move } from "./move.js";
 import type { Notify } from "../../notice.js";
 import type { EngineOptions, Role } from "../fleet/options.js";
 import { Roles, type Assignment } from "../fleet/roles.js";
@@ -36,6 +37,8 @@ export class Catalog {
   /** `open` makes no table past this. */
   maxTables = MAX_TABLES;
   listener: StoreListener | undefined;
+  /** By the table that gains the entries. */
+  readonly moves = new Map<Table, Move>();
   private isFollowed = true;
   private listed: readonly Table[] | undefined;
   private readonly sharedByName = new Map<string, readonly SharedTable[]>();
@@ -134,6 +137,9 @@ export class Catalog {
     const id = idOf(kind, identity);
     let table = this.byId.get(id);
     if (!table && this.byId.size < this.maxTables) {
+      // The disk could not tell the new table from the one that is leaving.
+      for (const move of this.moves.values())
+        if (idOf("shared", move.from.identity) === id) this.finish(move);
       const Kind = kind === "shared" ? SharedTable : SummedTable;
       table = new Kind(identity, this.options.maxEntries, this.context);
       this.byId.set(id, table);
@@ -155,7 +161,7 @@ export class Catalog {
    */
   survey(
     unlisted: ReadonlySet<string>,
-    adopt: (from: SharedTable, to: SummedTable) => void,
+    adopt: (from: SharedTable, to: SummedTable) => Move,
   ): boolean {
     const lists = [...listsOf(this.context.fleet.nodes).keys()].map((list) =>
       list.map(({ name }) => name),
@@ -180,14 +186,33 @@ export class Catalog {
       if (this.isRelayed(table.identity.name)) blocked.add(table.identity.name);
       else {
         hasChanged = true;
-        this.drop(table);
+        this.unlist(table);
         const summed = this.open("summed", { ...table.identity, name: stem });
-        if (summed?.kind === "summed") adopt(table, summed);
+        if (summed?.kind === "summed") {
+          const earlier = this.moves.get(summed);
+          if (earlier) this.finish(earlier);
+          this.moves.set(summed, adopt(table, summed));
+          this.use(summed, 1);
+        } else this.listener?.tableDropped(table);
       }
     }
     hasChanged ||= [...blocked].some((name) => !this.blocked.has(name));
     this.blocked = blocked;
     return hasChanged;
+  }
+
+  /** Moves at most `budget` rows out of the tables that were shared. */
+  advanceMoves(budget: number, nowMs: number): void {
+    let left = budget;
+    for (const move of this.moves.values()) {
+      left = move.work(left, nowMs);
+      if (move.isDone) this.end(move);
+    }
+  }
+
+  /** Whether the table's entries are being moved out of it. */
+  isLeaving(table: Table): boolean {
+    return this.moves.size > 0 && [...this.moves.values()].some(({ from }) => from === table);
   }
 
   /** Gives every table what follows from the nodes' lists, which those of absent nodes need too. */
@@ -238,8 +263,25 @@ export class Catalog {
   }
 
   drop(table: Table): void {
-    const { name } = table.identity;
+    const move = this.moves.get(table);
+    if (move) this.end(move);
     this.listener?.tableDropped(table);
+    this.unlist(table);
+  }
+
+  private finish(move: Move): void {
+    move.work(Infinity);
+    this.end(move);
+  }
+
+  private end({ from, to }: Move): void {
+    this.moves.delete(to);
+    this.use(to, -1);
+    this.listener?.tableDropped(from);
+  }
+
+  private unlist(table: Table): void {
+    const { name } = table.identity;
     this.byId.delete(idOf(table.kind, table.identity));
     this.listed = undefined;
     const namesakes = this.sharedByName.get(name)?.filter((other) => other !== table) ?? [];
