@@ -27,7 +27,7 @@ async function halfway() {
   const [writer] = run.addNodes([PLAIN]);
   for (const key of KEYS) writer.set("/t", key, { gpt0: 1, gpc0: 5 });
   await run.save();
-  writer.cut();
+  writer.cutOff();
   run.wait(6000);
   const resume = holdMove(run);
   const reader = run.world.addNode([PLAIN, SUMS]);
@@ -93,7 +93,7 @@ describe.for(Object.keys(ENDINGS))("a move that %s", (ending) => {
     expect(KEYS.filter((key) => run.writer.read("/t", key, "gpc0") !== 5)).toEqual([]);
   });
 
-  test.for([[MOVED, WAITING], [undefined]])("brings back nothing cleared: %s", async (keys) => {
+  test.for([{ keys: [MOVED, WAITING] }, { keys: [undefined] }])("brings back nothing cleared: $keys", async ({ keys }) => {
     const run = await halfway();
     for (const key of keys) run.clear("t", key);
     const { engine, wait } = await finish(run);
