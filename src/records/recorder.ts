@@ -28,7 +28,8 @@ const GUESSED_BYTES_PER_ROW = 32;
 interface Stream {
   readonly cursors: Map<ChangeLog, Cursor>;
   clears: Clears | undefined;
-  state: string;
+  /** The wipe's stamp and the flags, as last written. */
+  state: number | undefined;
   isEmptying?: boolean;
 }
 
@@ -39,7 +40,8 @@ export class Recorder implements StoreListener {
   /** Is told when records that were written early should go to the disk. */
   onFilling: (() => void) | undefined;
   private readonly streams = new Map<Table, Stream>();
-  private readonly dropped = new Set<Table>();
+  /** By name. */
+  private readonly dropped = new Map<string, Table[]>();
   private readonly nodes = new WeakMap<FleetNode, { tables?: TableList; marks: string }>();
   private roles = "";
   private readonly bytesPerRow = new WeakMap<Table, number>();
@@ -57,7 +59,7 @@ export class Recorder implements StoreListener {
         [...table.logs, table.history.changes].map((log) => [log, log.open()]),
       );
       if (table.clears) cursors.set(table.clears.changes, table.clears.changes.open());
-      this.streams.set(table, { cursors, clears: table.clears, state: "" });
+      this.streams.set(table, { cursors, clears: table.clears, state: undefined });
       this.watchRemovals(table);
     }
   }
@@ -79,10 +81,9 @@ export class Recorder implements StoreListener {
   }
 
   tableOpened(table: Table): void {
-    for (const old of this.dropped) {
-      if (old.kind === table.kind && old.identity.name === table.identity.name) this.drop(old);
-    }
-    this.streams.set(table, { cursors: new Map(), clears: undefined, state: "" });
+    for (const old of this.dropped.get(table.identity.name) ?? [])
+      if (old.kind === table.kind) this.drop(old);
+    this.streams.set(table, { cursors: new Map(), clears: undefined, state: undefined });
     this.watchRemovals(table);
   }
 
@@ -91,7 +92,8 @@ export class Recorder implements StoreListener {
     const stream = this.streams.get(table);
     if (stream) for (const [log, cursor] of stream.cursors) log.close(cursor);
     this.streams.delete(table);
-    if (!this.hasGap) this.dropped.add(table);
+    const { name } = table.identity;
+    if (!this.hasGap) this.dropped.set(name, [...(this.dropped.get(name) ?? []), table]);
   }
 
   nodeForgotten(node: FleetNode): void {
@@ -125,19 +127,24 @@ export class Recorder implements StoreListener {
     this.dropped.clear();
   }
 
-  /** Writes up to `budget` changed rows. Returns whether that was all of them. */
+  /** Writes up to `budget` changed rows; a new or dropped table counts too. Returns whether that was all of them. */
   record(budget: number): boolean {
     let left = budget;
     this.recordFleet();
     for (const [table, stream] of this.streams) {
       if (!table.isPersistent) continue;
       // A wipe is written before the removals that it leads to are synced.
+      if (stream.state === undefined) left -= 1 + (table.layout.cells.length >> 3);
       this.recordState(table, stream);
       left = this.recordRows(table, stream, left);
       if (left <= 0) return false;
     }
     if (this.dropped.size === 0) return true;
-    for (const table of this.dropped) this.drop(table);
+    for (const tables of this.dropped.values()) {
+      if (left <= 0) return false;
+      for (const table of tables) this.drop(table);
+      left -= tables.length;
+    }
     for (const [table, stream] of this.streams)
       if (stream.isEmptying) this.recordState(table, stream);
     return true;
@@ -146,7 +153,7 @@ export class Recorder implements StoreListener {
   /** Makes the next `record` write the nodes, the roles and the tables' states again. */
   forgetWritten(): void {
     for (const node of this.engine.context.fleet.nodes) this.nodes.delete(node);
-    for (const stream of this.streams.values()) stream.state = "";
+    for (const stream of this.streams.values()) stream.state = undefined;
     this.roles = "";
   }
 
@@ -183,13 +190,18 @@ export class Recorder implements StoreListener {
 
   private recordState(table: Table, stream: Stream): void {
     const { catalog, eraser } = this.engine;
-    // A wipe must stay on record for as long as a crash would have the entries moved in again.
-    if (catalog.isLeaving(table)) return;
+    // Its wipe has passed to another table, whose record may not be written yet.
+    if (catalog.isLeaving(table)) {
+      stream.state = NaN;
+      return;
+    }
+    // A wipe stays on record for as long as a crash would have entries moved in again.
     const isEmptying =
       eraser.isEmptying(table) || (stream.isEmptying === true && this.dropped.size > 0);
     stream.isEmptying = isEmptying;
     const hasRelayed = table.kind === "shared" && table.hasRelayed;
-    const state = `${hasRelayed} ${isEmptying} ${table.clears?.wipe?.stamp ?? 0}`;
+    const state =
+      4 * (table.clears?.wipe?.stamp ?? 0) + (hasRelayed ? 2 : 0) + (isEmptying ? 1 : 0);
     if (state !== stream.state) this.writer.tableState(table, isEmptying);
     stream.state = state;
   }
@@ -228,7 +240,10 @@ export class Recorder implements StoreListener {
   }
 
   private drop(table: Table): void {
-    this.dropped.delete(table);
+    const { name } = table.identity;
+    const others = this.dropped.get(name)?.filter((other) => other !== table) ?? [];
+    if (others.length > 0) this.dropped.set(name, others);
+    else this.dropped.delete(name);
     if (this.hasRoom()) this.writer.dropTable(table);
   }
 

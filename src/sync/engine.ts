@@ -26,7 +26,7 @@ import { Throttle, type Notice, type Notify } from "../notice.js";
 import type { EngineOptions } from "./fleet/options.js";
 import { ServerNames } from "./values/server-names.js";
 import { StatusTable } from "./link/status-table.js";
-import { isSameList } from "./fleet/table-lists.js";
+import { findList, isSameList, MANY_TABLES } from "./fleet/table-lists.js";
 
 // Together these keep one call of `work` to about a millisecond.
 const MAINTENANCE_STEPS = 512;
@@ -56,6 +56,10 @@ export class Engine implements LinkHost {
   private trimmedAtLinkChanges = 0;
   private foundMismatches: readonly Mismatch[] = [];
   private hasNewLists = false;
+  private hasJustListed = false;
+  private hasPutOffChore = false;
+  /** What is left of a round of housekeeping. */
+  private chores: ((nowMs: number) => void)[] = [];
   private turn = 0;
   private slicedMs = Infinity;
   private readonly seenEvictions = new WeakMap<object, number>();
@@ -124,8 +128,8 @@ export class Engine implements LinkHost {
 
   /** Does one slice of work. Returns when to call again at the latest; input makes it due at once. */
   work(nowMs: number): number {
-    for (const link of this.links) if (link.hasLateTables) this.listed(link, nowMs);
-    if (nowMs >= this.housekeepingMs) this.keepHouse(nowMs);
+    for (const link of this.links) if (link.hasListDue(nowMs)) this.listed(link, nowMs);
+    this.doChores(nowMs);
     if (this.eraser.isBusy) this.eraser.work(MAINTENANCE_STEPS, nowMs);
     if (this.catalog.hasUnblocked) this.survey(nowMs);
     this.catalog.advanceMoves(MAINTENANCE_STEPS, nowMs);
@@ -138,7 +142,7 @@ export class Engine implements LinkHost {
       const table = tables[(i + this.turn) % tables.length];
       if (table.nextDueMs <= nowMs) steps = table.maintain(nowMs, steps);
     }
-    let nextMs = this.eraser.isBusy || this.catalog.moves.size > 0 ? nowMs : this.housekeepingMs;
+    let nextMs = this.hasWorkLeft ? nowMs : this.housekeepingMs;
     // So that a turn costs no more for the tables of every node in which nothing happens.
     const busy = tables.filter((table) => table.isBusy(nowMs));
     this.noteArrivals(nowMs);
@@ -163,7 +167,13 @@ export class Engine implements LinkHost {
     const { node } = link;
     const { definitions } = link.peerTables;
     node.isListing = link.hasLateTables = false;
-    if (!isSameList(node.tables, definitions)) {
+    this.hasJustListed = true;
+    const known = node.tables ? undefined : findList(this.context.fleet.nodes, definitions);
+    if (known) {
+      // One more node with a known list changes no role, and can only share in a mismatch.
+      node.tables = known;
+      this.hasNewLists ||= this.foundMismatches.length > 0;
+    } else if (!isSameList(node.tables, definitions)) {
       node.tables = definitions;
       this.survey(nowMs);
     }
@@ -202,6 +212,29 @@ export class Engine implements LinkHost {
     });
     this.catalog.advanceMoves(MAINTENANCE_STEPS, nowMs);
     if (hasChanged) for (const link of this.links) link.rebind(nowMs);
+  }
+
+  private get hasWorkLeft(): boolean {
+    return this.eraser.isBusy || this.catalog.moves.size > 0 || this.chores.length > 0;
+  }
+
+  /** With many tables, a slice does one chore, or has taken a list instead. */
+  private doChores(nowMs: number): void {
+    if (nowMs >= this.housekeepingMs && this.chores.length === 0) {
+      this.housekeepingMs = nowMs + HOUSEKEEPING_MS;
+      this.chores = [
+        () => this.catalog.followLists(),
+        (atMs) => this.keepHouse(atMs),
+        (atMs) => this.reclaim(atMs),
+        (atMs) => this.admitWaiting(atMs),
+        () => this.compareLists(),
+      ];
+    }
+    const isLarge = this.catalog.tables.length > MANY_TABLES;
+    this.hasPutOffChore = isLarge && this.hasJustListed && !this.hasPutOffChore;
+    this.hasJustListed = false;
+    if (this.hasPutOffChore) return;
+    for (const chore of this.chores.splice(0, isLarge ? 1 : Infinity)) chore(nowMs);
   }
 
   private remove(node: FleetNode): void {
@@ -260,7 +293,7 @@ export class Engine implements LinkHost {
     }
   }
 
-  /** Frees what has gone, and gives the room to the tables that wait for it. */
+  /** Frees what has gone. */
   private reclaim(nowMs: number): void {
     const { fleet } = this.context;
     const { catalog } = this;
@@ -277,6 +310,11 @@ export class Engine implements LinkHost {
       if (trimLists(fleet, catalog)) this.survey(nowMs);
       while (hasTooLongLists(fleet)) this.displaceNode(nowMs);
     }
+  }
+
+  /** Gives what room there is to the tables that wait for it. */
+  private admitWaiting(nowMs: number): void {
+    const { catalog } = this;
     const waiting = this.links.filter((link) => link.isListed && link.peerTables.refused > 0);
     if (waiting.length === 0 || nowMs < this.retryMs) return;
     // Nodes mostly wait for the same tables, so each makes room only for what it still lacks.
@@ -284,16 +322,15 @@ export class Engine implements LinkHost {
       const lacking = link.peerTables.lacking();
       if (lacking === 0 || catalog.makeRoom(lacking)) link.rebind(nowMs);
     }
-    this.retryMs = nowMs + RETRY_MS;
+    // Tables that there is room for are let in a few at a time.
+    this.retryMs = catalog.hasRoom ? nowMs : nowMs + RETRY_MS;
   }
 
   private keepHouse(nowMs: number): void {
     const { fleet } = this.context;
     const { catalog } = this;
     fleet.startMs = Math.min(fleet.startMs, nowMs);
-    this.housekeepingMs = nowMs + HOUSEKEEPING_MS;
     this.throttle.advance(nowMs);
-    catalog.followLists();
     this.statusTable.publish(this.links, nowMs);
     this.eraser.prune(nowMs, PRUNED_RECORDS);
     releaseMemory(catalog.tables, this.options.maxMemoryBytes, nowMs);
@@ -307,8 +344,6 @@ export class Engine implements LinkHost {
       this.seenEvictions.set(table, table.evictions);
       this.notify(evictionNotice(table, this.options));
     }
-    this.reclaim(nowMs);
-    this.compareLists();
   }
 }
 

@@ -93,16 +93,19 @@ describe.for(Object.keys(ENDINGS))("a move that %s", (ending) => {
     expect(KEYS.filter((key) => run.writer.read("/t", key, "gpc0") !== 5)).toEqual([]);
   });
 
-  test.for([{ keys: [MOVED, WAITING] }, { keys: [undefined] }])("brings back nothing cleared: $keys", async ({ keys }) => {
-    const run = await halfway();
-    for (const key of keys) run.clear("t", key);
-    const { engine, wait } = await finish(run);
-    run.writer.mend();
-    wait(10_000);
-    const cleared = keys[0] === undefined ? KEYS : [MOVED, WAITING];
-    expect(run.changed()).toEqual(cleared);
-    expect(cleared.filter((key) => run.read(key).join() !== "0,0")).toEqual([]);
-    expect(cleared.filter((key) => run.writer.read("/t", key, "gpc0") !== 0)).toEqual([]);
-    expect(tableOf(engine, "t").size).toBe(KEYS.length - cleared.length);
-  });
+  test.for([{ keys: [MOVED, WAITING] }, { keys: [undefined] }])(
+    "brings back nothing cleared: $keys",
+    async ({ keys }) => {
+      const run = await halfway();
+      for (const key of keys) run.clear("t", key);
+      const { engine, wait } = await finish(run);
+      run.writer.mend();
+      wait(10_000);
+      const cleared = keys[0] === undefined ? KEYS : [MOVED, WAITING];
+      expect(run.changed()).toEqual(cleared);
+      expect(cleared.filter((key) => run.read(key).join() !== "0,0")).toEqual([]);
+      expect(cleared.filter((key) => run.writer.read("/t", key, "gpc0") !== 0)).toEqual([]);
+      expect(tableOf(engine, "t").size).toBe(KEYS.length - cleared.length);
+    },
+  );
 });

@@ -32,7 +32,11 @@ function rig(options: Partial<EngineOptions> = {}) {
       sinks.forEach((_, at) => times(entries, (key) => put(at, u32(key))));
       return { link, put, leave: () => link.closed(nowMs) };
     },
-    work: (laterMs = 1000) => engine.work((nowMs += laterMs)),
+    /** With many tables, a round of housekeeping takes several slices. */
+    work(laterMs = 1000) {
+      nowMs += laterMs;
+      times(8, () => engine.work(nowMs));
+    },
     logged: (code: string) => notices.filter((one) => one.code === code).map((one) => one.fields),
     sizeOf: (name: string) => engine.catalog.find(plain(name))?.size,
   };

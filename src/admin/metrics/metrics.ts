@@ -1,4 +1,5 @@
 /** Answers scrapes. Only the histograms are kept here; all else is read when it is asked for. */
+import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Site } from "../../cluster/site.js";
 import { version } from "../../manifest.js";
 import type { Network } from "../../peers/network.js";
@@ -96,13 +97,16 @@ export class Metrics {
     const topKeys = await this.topKeys.family();
     const { engine, network, storage, site, log } = this.sources;
     const door = new Door(engine);
+    // With a large fleet, each of these takes as long as the peers should wait.
+    const tables = tableFamilies(door);
+    await nextTurn();
     const status = network.status();
     const warnings = [...engine.warnings, ...network.warnings];
     return expose([
       ...peerFamilies(door, status, storage.now()),
       ...networkFamilies(status),
       ...siteFamilies(site, storage.now()),
-      ...tableFamilies(door),
+      ...tables,
       family(
         "warnings_total",
         "Warnings about tables and limits, logged or not.",

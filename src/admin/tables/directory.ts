@@ -1,4 +1,5 @@
 /** The tables as operators know them: by the names that the nodes use. */
+import type { TableDefinition } from "../../protocol/definition.js";
 import { escapeWord, unescapeText } from "../../protocol/text.js";
 import { isNameFor, type Door, type Role, type TableHandle } from "../../sync/index.js";
 import { CommandError } from "./errors.js";
@@ -16,14 +17,18 @@ export interface NamedTable {
 export function listTables(door: Door): NamedTable[] {
   const found = new Map<string, { expireMs: number; users: Map<TableHandle, number> }>();
   const named = new Set<TableHandle>();
-  for (const node of door.describeNodes()) {
-    for (const definition of node.tables ?? []) {
+  // Nodes with the same tables share one list.
+  const lists = new Map<readonly TableDefinition[], number>();
+  for (const { tables } of door.describeNodes())
+    if (tables) lists.set(tables, (lists.get(tables) ?? 0) + 1);
+  for (const [list, nodes] of lists) {
+    for (const definition of list) {
       const { name, expireMs } = definition;
       const known = found.get(name) ?? { expireMs, users: new Map<TableHandle, number>() };
       found.set(name, known);
       const table = door.findTable(definition);
       if (!table) continue;
-      known.users.set(table, (known.users.get(table) ?? 0) + 1);
+      known.users.set(table, (known.users.get(table) ?? 0) + nodes);
       named.add(table);
     }
   }

@@ -22,6 +22,11 @@ const tableOf = (handle: TableHandle): Table => handle as Table;
 // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- the door made the handle from one
 const nodeOf = (handle: NodeHandle): FleetNode => handle as FleetNode;
 
+function mayOwe(table: Table): boolean {
+  const logs = table.kind === "shared" ? [table] : [table, ...table.tags.channels];
+  return logs.some(({ changes }) => !changes.isRead);
+}
+
 function resyncOf(link: Link): ConnectionStatus["resync"] {
   if (link.isInSync) return "finished";
   if (!link.isListed) return "learning";
@@ -76,10 +81,14 @@ export class Door {
 
   /** Counting what is unsent stops at `limit`, for each connection. */
   traffic(limit: number): Map<string, Traffic> {
-    return this.byNodeName(({ peerTables: { all }, outbox: { sent, acknowledged } }) => ({
-      received: all.reduce((sum, { inbox }) => sum + inbox.received, 0),
+    // Most tables owe no node anything, which is cheaper to ask each table than each binding.
+    const owing = this.engine.catalog.tables.filter(mayOwe);
+    return this.byNodeName(({ peerTables, received, outbox: { sent, acknowledged } }) => ({
+      received,
       sent,
-      unsent: all.reduce((sum, { binding }) => sum + binding.backlog(limit - sum), 0),
+      unsent: owing
+        .flatMap((table) => peerTables.of(table))
+        .reduce((sum, { binding }) => sum + binding.backlog(limit - sum), 0),
       unacknowledged: sent - acknowledged,
     }));
   }

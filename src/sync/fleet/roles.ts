@@ -22,6 +22,8 @@ interface TableSettings extends Pick<TableOptions, "writeTo" | "persist" | "maxE
   readonly carrier?: Carrier;
 }
 
+const NO_SETTINGS: TableSettings = { keepCounts: false };
+
 /** Reads `gpc0`, `gpc1`, `gpt0`, `gpc[N]` or `gpt[N]`. */
 export function parseCarrier(text: string): Carrier | undefined {
   const match = /^(?:(gpc0|gpc1|gpt0)|(gpc|gpt)\[(\d+)\])$/.exec(text);
@@ -62,6 +64,8 @@ export class Roles {
   private names: ReadonlySet<string> = new Set();
   private localStems: ReadonlySet<string> = new Set();
   private readonly assignments = new Map<string, Assignment>();
+  /** The roles that follow from the name alone, which outlast a survey. */
+  private readonly settled = new Map<string, Assignment>();
   private readonly byName: TableIndex = new Map();
   /** One for the tables of peers sections, and one for those of proxies. */
   private readonly byStem = new Map<boolean, TableIndex>();
@@ -93,11 +97,13 @@ export class Roles {
     const names = new Set<string>();
     for (const list of lists) for (const name of list) names.add(name);
     this.names = names;
+    if (this.settled.size > 2 * names.size)
+      for (const name of this.settled.keys()) if (!names.has(name)) this.settled.delete(name);
     this.localStems = this.localStemsOf([...names]);
     const wanted = new Set<string>();
     for (const name of this.names) {
-      const { role, stem } = this.assign(name);
-      if (role === "cluster" || role === "others") wanted.add(stem);
+      const { role } = this.settledOf(name);
+      if (role === "cluster" || role === "others") wanted.add(this.assign(name).stem);
     }
     const plainLocals = new Set<string>();
     for (const list of lists) {
@@ -113,12 +119,27 @@ export class Roles {
   }
 
   roleOf(name: string): Assignment {
+    const settled = this.settledOf(name);
+    if (settled.role === "local" || settled.role === "ignored") return settled;
+    if (settled.role === "shared" && !this.plain.has(name)) return settled;
     let assignment = this.assignments.get(name);
     if (!assignment) {
       if (this.assignments.size >= MAX_REMEMBERED) this.assignments.clear();
       this.assignments.set(name, (assignment = this.assign(name)));
     }
     return assignment;
+  }
+
+  /** What the table is unless it is a plain local one. A cluster table's stem is left to `assign`. */
+  private settledOf(name: string): Assignment {
+    let settled = this.settled.get(name);
+    if (!settled) {
+      if (this.settled.size >= MAX_REMEMBERED) this.settled.clear();
+      const role = this.declaredRole(name) ?? "shared";
+      const stem = role === "local" ? stemOf(name, this.options.suffixes.local) : undefined;
+      this.settled.set(name, (settled = { role, stem: stem ?? name }));
+    }
+    return settled;
   }
 
   private assign(name: string): Assignment {
@@ -142,6 +163,7 @@ export class Roles {
   settingsOf(name: string): TableSettings {
     const { role, stem } = this.roleOf(name);
     const isSummed = role !== "shared" && role !== "ignored";
+    if (!isSummed && !this.byName.has(name)) return NO_SETTINGS;
     const ofStem = isSummed ? this.tablesOfStem(stem, name) : [];
     const matches = [...(this.byName.get(name) ?? []), ...ofStem].sort(
       (a, b) => (this.places.get(a) ?? 0) - (this.places.get(b) ?? 0),
@@ -204,7 +226,7 @@ export class Roles {
   }
 
   private localStemsOf(names: readonly string[]): Set<string> {
-    const locals = names.filter((name) => this.declaredRole(name) === "local");
+    const locals = names.filter((name) => this.settledOf(name).role === "local");
     return new Set(locals.map((name) => this.roleOf(name).stem));
   }
 }

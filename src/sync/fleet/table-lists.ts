@@ -2,7 +2,7 @@
  * The nodes' lists of tables. Most nodes of a fleet have the same, and then share one array: so the
  * work of comparing them grows with the lists that differ, and not with the nodes.
  */
-import { formatField, type TableDefinition } from "../../protocol/definition.js";
+import { formatField, sameDefinition, type TableDefinition } from "../../protocol/definition.js";
 import type { FleetNode } from "./fleet.js";
 
 export type TableList = readonly TableDefinition[];
@@ -10,6 +10,9 @@ export type TableList = readonly TableDefinition[];
 /** What the runtime spends on a definition, and on each of its fields. */
 const DEFINITION_BYTES = 128;
 const FIELD_BYTES = 56;
+
+/** Past this, work that goes through every table takes milliseconds, and is spread out. */
+export const MANY_TABLES = 256;
 
 interface Summary {
   /** The same for the same definitions in any order. */
@@ -36,7 +39,15 @@ export function summaryOf(list: TableList): Summary {
 
 export function isSameList(one: TableList | undefined, other: TableList | undefined): boolean {
   if (one === other || !one || !other) return one === other;
-  return summaryOf(one).text === summaryOf(other).text;
+  return one.length === other.length && summaryOf(one).text === summaryOf(other).text;
+}
+
+/** Some node's list that has the same definitions in the same order. */
+export function findList(nodes: Iterable<FleetNode>, list: TableList): TableList | undefined {
+  return [...new Set([...nodes].map(({ tables }) => tables))].find(
+    (known) =>
+      known?.length === list.length && known.every((own, at) => sameDefinition(own, list[at])),
+  );
 }
 
 /** Each distinct list with the nodes that have it, which from now on share it. */

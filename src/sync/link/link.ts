@@ -11,10 +11,12 @@ import { ClearFeeds } from "./clear-feeds.js";
 import type { Context } from "../store/context.js";
 import type { Eraser } from "../merge/eraser.js";
 import type { FleetNode } from "../fleet/fleet.js";
+import { MANY_TABLES } from "../fleet/table-lists.js";
 import { Inbox, NO_ID, type LessonState } from "./inbox.js";
 import type { Notify } from "../../notice.js";
 import type { EngineOptions } from "../fleet/options.js";
 import { Outbox, type Sender } from "./outbox.js";
+import { Speakers } from "./speakers.js";
 import { Resync } from "../resync/resync.js";
 
 /**
@@ -25,6 +27,8 @@ const MAX_LESSON_MS = 2000;
 
 /** A node that takes longer may have been cut off without a word. */
 const MAX_ACK_MS = 750;
+
+const LIST_QUIET_MS = 50;
 
 /** Rows per table and turn. Each turn costs a table definition on the wire. */
 const TURN_ROWS = 256;
@@ -54,6 +58,7 @@ export class Link implements PeerListener, LessonState, Wire {
   /** It has defined a table since its list was last taken. One slice of work takes all such. */
   hasLateTables = false;
   private readonly limits = new PeerLimits();
+  private definedMs = -Infinity;
   private restoreHolds = 0;
   /** The last time that the node had acknowledged all that we sent, and the last that it spoke. */
   private inStepMs: number;
@@ -71,6 +76,7 @@ export class Link implements PeerListener, LessonState, Wire {
   /** How many updates had been sent when that was last seen to change. */
   private readonly last = { sent: -1, atMs: 0 };
   private turn = 0;
+  private readonly speakers = new Speakers();
   /** The first arrival since the node was last sent all that it was owed. */
   private owedSinceMs = Infinity;
 
@@ -111,6 +117,11 @@ export class Link implements PeerListener, LessonState, Wire {
     return this.isInSync && (sent === acknowledged || nowMs < this.awaitedMs + MAX_ACK_MS);
   }
 
+  /** How many updates the node has sent. */
+  get received(): number {
+    return this.speakers.updates;
+  }
+
   get isListed(): boolean {
     return this.resync.isListed;
   }
@@ -119,11 +130,20 @@ export class Link implements PeerListener, LessonState, Wire {
     this.limits.define(definition);
     const inbox = new Inbox(tableId, definition, this);
     this.peerTables.add(inbox, nowMs);
+    this.speakers.reset();
     if (this.isListed) this.hasLateTables = this.node.isListing = true;
+    this.definedMs = nowMs;
     return inbox;
   }
 
+  /** Whether to take its list again. A long one is not taken while it is still growing. */
+  hasListDue(nowMs: number): boolean {
+    if (!this.hasLateTables) return false;
+    return this.peerTables.size <= MANY_TABLES || nowMs >= this.definedMs + LIST_QUIET_MS;
+  }
+
   updated(nowMs: number): void {
+    this.speakers.updates++;
     this.node.lastUpdateMs = this.heardMs = nowMs;
     if (nowMs < this.host.arrivedMs) this.host.arrivedMs = nowMs;
   }
@@ -163,6 +183,7 @@ export class Link implements PeerListener, LessonState, Wire {
     const { sent, acknowledged } = this.outbox;
     this.resync.closed(sent > acknowledged ? this.inStepMs : this.heardMs, nowMs);
     this.peerTables.close();
+    this.speakers.reset();
     this.clearFeeds.restart();
     this.host.closed(this, nowMs);
   }
@@ -202,7 +223,7 @@ export class Link implements PeerListener, LessonState, Wire {
   /** Returns a function that acknowledges every update received up to now. */
   receipt(): () => void {
     const lastIds = new Map<Inbox, number>();
-    for (const { inbox } of this.peerTables.all) {
+    for (const inbox of this.speakers.among(this.peerTables)) {
       const { lastId } = inbox;
       if (lastId !== NO_ID && lastId !== inbox.acknowledgedId) lastIds.set(inbox, lastId);
     }

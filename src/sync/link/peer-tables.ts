@@ -35,6 +35,7 @@ interface View {
   /** No peerTable before these is due, or unsettled. */
   firstDue: number;
   firstUnsettled: number;
+  /** Summed tables only: a shared one goes by its name. */
   byTable?: Map<Table, readonly PeerTable[]>;
 }
 
@@ -45,6 +46,9 @@ function nameOf({ inbox }: Plan): string {
 function ignored({ inbox }: Plan): Plan {
   return { inbox, role: "ignored", table: undefined };
 }
+
+/** Of the tables that were kept out, how many one `bind` makes. The rest wait for the next. */
+const MAX_ADMITTED = 128;
 
 /** Enough that some fall into our shard. */
 const TESTED_KEYS = 32;
@@ -67,6 +71,10 @@ export class PeerTables {
   /** Local tables first: with write-to, the cluster table's restore must have the last word. */
   get all(): readonly PeerTable[] {
     return this.view.all;
+  }
+
+  get size(): number {
+    return this.byName.size;
   }
 
   get names(): Iterable<string> {
@@ -102,11 +110,15 @@ export class PeerTables {
 
   /** Those that belong to a stored table. */
   of(table: Table): readonly PeerTable[] {
+    if (table.kind === "shared") {
+      const own = this.byName.get(table.identity.name);
+      return own?.table === table ? [own] : [];
+    }
     const { view } = this;
     if (!view.byTable) {
       view.byTable = new Map();
       for (const own of view.all) {
-        if (own.table) view.byTable.set(own.table, [...this.of(own.table), own]);
+        if (own.table?.kind === "summed") view.byTable.set(own.table, [...this.of(own.table), own]);
       }
     }
     return view.byTable.get(table) ?? [];
@@ -141,19 +153,19 @@ export class PeerTables {
    */
   bind(nowMs: number, afresh = false): boolean {
     const plans = this.plan();
+    if (!afresh && plans.every((plan, at) => this.fits(this.all[at], plan))) return false;
     const old = new Map(this.all.map((peerTable) => [peerTable.inbox, peerTable]));
     let needsLesson = false;
     const all = plans.map((plan): PeerTable => {
-      const { inbox, role, table } = plan;
-      const local = this.emulatedTarget(plan);
+      const { inbox, role } = plan;
       const before = old.get(inbox);
-      if (!afresh && before?.role === role && before.table === table && before.local === local) {
+      if (!afresh && before && this.fits(before, plan)) {
         old.delete(inbox);
         return before;
       }
       if (before && inbox.received > 0 && (role === "local" || role === "shared"))
         needsLesson = true;
-      return this.attach(plan, local, nowMs);
+      return this.attach(plan, this.emulatedTarget(plan), nowMs);
     });
     for (const peerTable of old.values()) this.detach(peerTable);
     this.byName = new Map(all.map((peerTable) => [nameOf(peerTable), peerTable]));
@@ -214,6 +226,11 @@ export class PeerTables {
     this.current = undefined;
   }
 
+  private fits({ inbox, role, table, local }: PeerTable, plan: Plan): boolean {
+    const isAlike = inbox === plan.inbox && role === plan.role && table === plan.table;
+    return isAlike && local === this.emulatedTarget(plan);
+  }
+
   private put(plan: Plan, nowMs: number): void {
     const before = this.byName.get(nameOf(plan));
     if (before) this.detach(before);
@@ -224,14 +241,25 @@ export class PeerTables {
   private planOf(inbox: Inbox): Plan {
     const table = this.catalog.tableFor(inbox.definition);
     const { role } = this.catalog.assignmentOf(inbox.definition.name);
-    if (!table && role !== "ignored" && !this.catalog.find(inbox.definition)) this.refused++;
+    if (!table && this.lacks(inbox)) this.refused++;
     return { inbox, role: table ? role : "ignored", table };
+  }
+
+  private lacks({ definition }: Inbox): boolean {
+    const { catalog } = this;
+    return catalog.assignmentOf(definition.name).role !== "ignored" && !catalog.find(definition);
   }
 
   private plan(): Plan[] {
     const { sources } = this;
     this.refused = 0;
-    const plans = this.all.map(({ inbox }) => this.planOf(inbox));
+    let left = MAX_ADMITTED;
+    const plans = this.all.map((own) => {
+      const isWaiting = this.catalog.hasRoom && !own.table && this.lacks(own.inbox);
+      if (!isWaiting || left-- > 0) return this.planOf(own.inbox);
+      this.refused++;
+      return ignored(own);
+    });
     const locals = plans.filter(({ role }) => role === "local");
     // A node has one part per key. Where it has two sources, X.local is meant rather than X.
     locals.sort((a, b) => nameOf(b).length - nameOf(a).length);

@@ -14,45 +14,47 @@ interface Doubt extends Pick<Report, "kind" | "madeMs" | "isLearned"> {
 const entry = new Entry();
 
 export class Doubts {
-  private readonly byKey = new Map<string, Doubt>();
+  /** Every table of every connection has its `Doubts`, and few ever hold one. */
+  private byKey: Map<string, Doubt> | undefined;
   private readonly words: number = 0;
   /** The words that hold the age of a rate, which changes by itself. */
-  private readonly ages = new Set<number>();
+  private readonly ages: Set<number> | undefined;
 
   constructor({ fields }: TableDefinition) {
     for (const { type, length } of fields) {
       for (let left = length; left > 0; left--, this.words += WORDS_PER_VALUE[type.kind])
-        if (type.kind === "rate") this.ages.add(this.words);
+        if (type.kind === "rate") (this.ages ??= new Set()).add(this.words);
     }
   }
 
   get size(): number {
-    return this.byKey.size;
+    return this.byKey?.size ?? 0;
   }
 
   has(given: Entry): boolean {
-    return this.byKey.size > 0 && this.byKey.has(textOfKey(given));
+    return this.byKey?.has(textOfKey(given)) ?? false;
   }
 
   put(given: Entry, { kind, madeMs, isLearned }: Report, arrivedMs: number): void {
     const { ttlMs, serverKey } = given;
     const values = Array.from(given.values.subarray(0, this.words));
     const key = textOfKey(given);
+    this.byKey ??= new Map();
     const known = this.byKey.get(key);
     // What the node repeats after a lesson has lost its date.
     const isRepeat = kind !== "live" && kind !== "lesson" && known?.kind === "lesson";
-    if (isRepeat && known.values.every((word, at) => word === values[at] || this.ages.has(at)))
+    if (isRepeat && known.values.every((word, at) => word === values[at] || this.ages?.has(at)))
       return;
     this.byKey.set(key, { kind, madeMs, isLearned, ttlMs, values, serverKey, arrivedMs });
   }
 
   delete(given: Entry): void {
-    if (this.byKey.size > 0) this.byKey.delete(textOfKey(given));
+    this.byKey?.delete(textOfKey(given));
   }
 
   /** Fills in `report` for each. */
   each(report: Report, visit: (entry: Entry, arrivedMs: number) => void): void {
-    for (const [key, doubt] of this.byKey) {
+    for (const [key, doubt] of this.byKey ?? []) {
       entry.keyBytes = Buffer.from(key, "latin1");
       entry.keyLength = key.length;
       entry.ttlMs = doubt.ttlMs;
@@ -67,6 +69,6 @@ export class Doubts {
   }
 
   clear(): void {
-    this.byKey.clear();
+    this.byKey = undefined;
   }
 }

@@ -28,8 +28,14 @@ export const MAX_TABLES = 2048;
 /** So many of the oldest tables never give way, however many new ones a peer defines. */
 const KEPT_TABLES = MAX_TABLES / 2;
 
-function idOf(kind: Table["kind"], { name, keyType, keySize }: TableIdentity): string {
-  return `${kind} ${keyType} ${keySize} ${name}`;
+function kindOf(role: Role): Table["kind"] {
+  return role === "shared" ? "shared" : "summed";
+}
+
+/** Among tables of one name. */
+function isLike(table: Table, kind: Table["kind"], { keyType, keySize }: TableIdentity): boolean {
+  const { identity } = table;
+  return table.kind === kind && identity.keyType === keyType && identity.keySize === keySize;
 }
 
 export class Catalog {
@@ -41,11 +47,12 @@ export class Catalog {
   readonly moves = new Map<Table, Move>();
   private isFollowed = true;
   private listed: readonly Table[] | undefined;
-  private readonly sharedByName = new Map<string, readonly SharedTable[]>();
+  /** By the name alone: a longer key would have to be built and hashed for every look-up. */
+  private readonly byName = new Map<string, readonly Table[]>();
   /** How many of the connections' tables are bound to each. */
   private readonly users = new Map<Table, number>();
-  private definitionsById: Map<string, TableDefinition[]> | undefined;
-  private readonly byId = new Map<string, Table>();
+  private definitionsByStem: Map<string, TableDefinition[]> | undefined;
+  private readonly all = new Set<Table>();
   /** Tables that should be local, and stay shared because their entries were relayed. */
   private blocked = new Set<string>();
 
@@ -58,9 +65,14 @@ export class Catalog {
     this.roles = new Roles(options);
   }
 
+  /** Whether `open` could make another table. */
+  get hasRoom(): boolean {
+    return this.all.size < this.maxTables;
+  }
+
   /** Oldest first. */
   get tables(): readonly Table[] {
-    return (this.listed ??= [...this.byId.values()]);
+    return (this.listed ??= [...this.all]);
   }
 
   /** Whether a table has become free to be local, so that `survey` is due. */
@@ -83,8 +95,7 @@ export class Catalog {
     const { role, stem } = this.assignmentOf(definition.name);
     if (role === "ignored") return undefined;
     const { keyType, keySize } = definition;
-    const kind = role === "shared" ? "shared" : "summed";
-    const table = this.open(kind, { name: stem, keyType, keySize });
+    const table = this.open(kindOf(role), { name: stem, keyType, keySize });
     if (!table) {
       this.notify({
         level: "warn",
@@ -104,26 +115,35 @@ export class Catalog {
 
   /** The stored table that a node's table belongs to, if there is one. */
   find(definition: TableDefinition): Table | undefined {
-    return this.byId.get(this.idFor(definition));
+    const { role, stem } = this.assignmentOf(definition.name);
+    if (role === "ignored") return undefined;
+    return this.byName.get(stem)?.find((table) => isLike(table, kindOf(role), definition));
   }
 
   /** The nodes' tables that belong to a stored one, as of the last survey. */
   definitionsOf(table: Table): readonly TableDefinition[] {
-    if (!this.definitionsById) {
-      this.definitionsById = new Map();
+    if (!this.definitionsByStem) {
+      this.definitionsByStem = new Map();
       for (const definition of [...listsOf(this.context.fleet.nodes).keys()].flat()) {
-        const id = this.idFor(definition);
-        const definitions = this.definitionsById.get(id) ?? [];
+        const { stem } = this.assignmentOf(definition.name);
+        const definitions = this.definitionsByStem.get(stem) ?? [];
         definitions.push(definition);
-        this.definitionsById.set(id, definitions);
+        this.definitionsByStem.set(stem, definitions);
       }
     }
-    return this.definitionsById.get(idOf(table.kind, table.identity)) ?? [];
+    const namesakes = this.definitionsByStem.get(table.identity.name) ?? [];
+    return namesakes.filter((definition) => this.find(definition) === table);
   }
 
   countLacking(definitions: readonly TableDefinition[]): number {
-    const ids = definitions.map((definition) => this.idFor(definition));
-    return new Set(ids.filter((id) => id !== "" && !this.byId.has(id))).size;
+    const stemsByShape = new Map<string, Set<string>>();
+    for (const definition of definitions) {
+      const { role, stem } = this.assignmentOf(definition.name);
+      if (role === "ignored" || this.find(definition)) continue;
+      const shape = `${kindOf(role)} ${definition.keyType} ${definition.keySize}`;
+      stemsByShape.set(shape, (stemsByShape.get(shape) ?? new Set<string>()).add(stem));
+    }
+    return [...stemsByShape.values()].reduce((sum, { size }) => sum + size, 0);
   }
 
   /** Counts a binding that is made, or closed. */
@@ -134,20 +154,19 @@ export class Catalog {
   }
 
   open(kind: Table["kind"], identity: TableIdentity): Table | undefined {
-    const id = idOf(kind, identity);
-    let table = this.byId.get(id);
-    if (!table && this.byId.size < this.maxTables) {
+    const { name } = identity;
+    let table = this.byName.get(name)?.find((own) => isLike(own, kind, identity));
+    if (!table && this.hasRoom) {
       // The disk could not tell the new table from the one that is leaving.
       for (const move of this.moves.values())
-        if (idOf("shared", move.from.identity) === id) this.finish(move);
+        if (move.from.identity.name === name && isLike(move.from, kind, identity))
+          this.finish(move);
       const Kind = kind === "shared" ? SharedTable : SummedTable;
       table = new Kind(identity, this.options.maxEntries, this.context);
-      this.byId.set(id, table);
+      this.all.add(table);
       this.listed = undefined;
-      const { name } = identity;
-      if (table.kind === "shared")
-        this.sharedByName.set(name, [...(this.sharedByName.get(name) ?? []), table]);
-      else table.rules = this.rules;
+      this.byName.set(name, [...(this.byName.get(name) ?? []), table]);
+      if (table.kind === "summed") table.rules = this.rules;
       this.isFollowed = false;
       this.listener?.tableOpened(table);
     }
@@ -166,18 +185,15 @@ export class Catalog {
     const lists = [...listsOf(this.context.fleet.nodes).keys()].map((list) =>
       list.map(({ name }) => name),
     );
-    const before = new Map<string, Assignment>();
-    for (const names of [unlisted, ...lists]) {
-      for (const name of names) before.set(name, this.roles.roleOf(name));
-    }
+    const names = [[...unlisted], ...lists].flat();
+    const before = names.map((name) => this.roles.roleOf(name));
     this.roles.survey(lists);
-    this.definitionsById = undefined;
+    this.definitionsByStem = undefined;
     this.isFollowed = false;
-    let hasChanged = false;
-    for (const [name, old] of before) {
+    let hasChanged = names.some((name, at) => {
       const { role, stem } = this.roles.roleOf(name);
-      hasChanged ||= role !== old.role || stem !== old.stem;
-    }
+      return role !== before[at].role || stem !== before[at].stem;
+    });
     const blocked = new Set<string>();
     for (const table of this.tables) {
       if (table.kind !== "shared") continue;
@@ -249,7 +265,7 @@ export class Catalog {
     const { tables } = this;
     for (let at = tables.length - 1; at >= KEPT_TABLES; at--) {
       const table = tables[at];
-      if (this.byId.size + count <= MAX_TABLES) break;
+      if (this.all.size + count <= MAX_TABLES) break;
       if (this.users.has(table) || table.clears) continue;
       this.drop(table);
       this.notify({
@@ -259,7 +275,7 @@ export class Catalog {
         fields: { table: table.identity.name, entries: table.size, limit: MAX_TABLES },
       });
     }
-    return this.byId.size < MAX_TABLES;
+    return this.all.size < MAX_TABLES;
   }
 
   drop(table: Table): void {
@@ -282,23 +298,16 @@ export class Catalog {
 
   private unlist(table: Table): void {
     const { name } = table.identity;
-    this.byId.delete(idOf(table.kind, table.identity));
+    this.all.delete(table);
     this.listed = undefined;
-    const namesakes = this.sharedByName.get(name)?.filter((other) => other !== table) ?? [];
-    if (namesakes.length > 0) this.sharedByName.set(name, namesakes);
-    else this.sharedByName.delete(name);
+    const namesakes = this.byName.get(name)?.filter((other) => other !== table) ?? [];
+    if (namesakes.length > 0) this.byName.set(name, namesakes);
+    else this.byName.delete(name);
   }
 
   private follow(table: Table, { name, expireMs }: TableDefinition, role: Role): void {
     if (role === "local" || role === "shared") table.arrivals.noteExpire(expireMs);
     if (table.kind === "summed") table.keepsCounts = this.roles.settingsOf(name).keepCounts;
-  }
-
-  /** An ignored table gets an ID that no stored one has. */
-  private idFor({ name, keyType, keySize }: TableDefinition): string {
-    const { role, stem } = this.assignmentOf(name);
-    if (role === "ignored") return "";
-    return idOf(role === "shared" ? "shared" : "summed", { name: stem, keyType, keySize });
   }
 
   /** New values widen every row at once, which no eviction could make up for. */
@@ -327,6 +336,8 @@ export class Catalog {
   }
 
   private isRelayed(name: string): boolean {
-    return this.sharedByName.get(name)?.some((table) => table.hasRelayed) ?? false;
+    return (
+      this.byName.get(name)?.some((table) => table.kind === "shared" && table.hasRelayed) ?? false
+    );
   }
 }

@@ -41,19 +41,22 @@ interface Member {
 type Found = readonly [member: Member, code: MismatchCode, detail: string];
 
 export function findMismatches(nodes: Iterable<FleetNode>, catalog: Catalog): Mismatch[] {
-  const groups = new Map<string, Member[]>();
+  const groups: Member[][] = [];
+  const [shared, summed] = [new Map<string, Member[]>(), new Map<string, Member[]>()];
   for (const [list, alike] of listsOf(nodes)) {
     for (const definition of list) {
       const { role, stem } = catalog.assignmentOf(definition.name);
       if (role === "ignored") continue;
-      const id = `${role === "shared" ? "shared" : "summed"} ${stem}`;
-      const members = groups.get(id) ?? [];
-      members.push({ nodes: alike, role, definition });
-      groups.set(id, members);
+      const byStem = role === "shared" ? shared : summed;
+      const members = byStem.get(stem) ?? [];
+      if (members.push({ nodes: alike, role, definition }) > 1) continue;
+      byStem.set(stem, members);
+      groups.push(members);
     }
   }
   const mismatches: Mismatch[] = [];
-  for (const members of groups.values()) {
+  for (const members of groups) {
+    if (members.length === 1 && !catalog.isBlocked(members[0].definition.name)) continue;
     const found = [
       ...(members.length > 1 ? [...keyMismatches(members), ...periodMismatches(members)] : []),
       ...pairMismatches(members, catalog),
