@@ -116,7 +116,11 @@ export const fleet: Work = {
       return [
         { name: "CPU seconds", value: connecting.cpu },
         { name: "longest stall, ms", value: connecting.stallMs, atMost: 25 },
-        { name: "longest stall of a scrape, ms", value: longestStallMs(stickd, scraped), atMost: 25 },
+        {
+          name: "longest stall of a scrape, ms",
+          value: longestStallMs(stickd, scraped),
+          atMost: 25,
+        },
         { name: "median delay of an update, ms", value: quantile(delays, 0.5) },
         { name: "resident MiB", value: residentBytes(pid) / MIB },
       ];

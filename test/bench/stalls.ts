@@ -35,7 +35,7 @@ async function stallOf(stickd: Stickd, name: string, job: () => Promise<unknown>
   return { name, value: Math.max(3, ...gaps), atMost: 25 };
 }
 
-/** A node fills the first of `before`, and returns with the tables of `after`, to be sent every key. */
+/** A node fills the first of `before`, and returns with the pair `after`, to be sent every sum. */
 function reconfigured(
   name: string,
   keys: number,
@@ -47,13 +47,13 @@ function reconfigured(
     const feeder = await connect(scope, targetOf(stickd), before, new Tally(keys));
     await sendRounds(feeder, before[0].name, keys, [roundOf(keys, 1)]);
     feeder.close();
-    const tallies = new Map(after.map((own) => [own.name, new Tally(keys, 1, 1)]));
+    const tally = new Tally(keys, 1, 1);
     return stallOf(stickd, name, async () => {
       await ScriptedPeer.connect(scope, stickd.ports.peer, {
         tables: after,
-        onUpdate: (own, entry) => tallies.get(own)?.onUpdate(own, entry),
+        onUpdate: (own, entry) => own === after[1].name && tally.onUpdate(own, entry),
       });
-      for (const tally of tallies.values()) await tally.complete(scope);
+      await tally.complete(scope);
     });
   });
 }
@@ -65,48 +65,45 @@ function widened(definition: TableDefinition): TableDefinition {
 }
 
 const everyKey = (keys: number) =>
-    scoped(async (scope) => {
-      const stickd = await startProbed(scope);
-      const figures: Figure[] = [];
-      const during = async (name: string, job: () => Promise<unknown>) =>
-        figures.push(await stallOf(stickd, name, job));
-      const tables = [loadTable("/load.local"), loadTable("/load.clust")];
-      const feeder = await connect(scope, targetOf(stickd), tables.slice(0, 1), new Tally(keys));
-      const send = (round: number) =>
-        sendRounds(feeder, "/load.local", keys, [roundOf(keys, round)]);
+  scoped(async (scope) => {
+    const stickd = await startProbed(scope);
+    const figures: Figure[] = [];
+    const during = async (name: string, job: () => Promise<unknown>) =>
+      figures.push(await stallOf(stickd, name, job));
+    const tables = [loadTable("/load.local"), loadTable("/load.clust")];
+    const feeder = await connect(scope, targetOf(stickd), tables.slice(0, 1), new Tally(keys));
+    const send = (round: number) => sendRounds(feeder, "/load.local", keys, [roundOf(keys, round)]);
 
-      await during("table growth", () => send(1));
-      await during("lesson", async () => {
-        const tally = new Tally(keys, 1, 1);
-        const learner = await connect(scope, targetOf(stickd), tables, tally, "lb2");
-        await tally.complete(scope);
-        learner.close();
-      });
-      await during("snapshot, under load", async () => {
-        const hasSnapshot = async () =>
-          (await readdir(stickd.dataDir)).some((name) => /^snapshot-/.test(name));
-        for (let round = 2; !(await hasSnapshot()); round++) await send(round);
-      });
-      await during("listing", async () =>
-        assert((await listedLines(stickd, "load.clust")) >= keys),
-      );
-      const round = roundOf(keys, 1);
-      const endMs = performance.now() + LAST_MS + keys / 200;
-      await feeder.send("/load.local", keys, (entry, index) => {
-        round(entry, index);
-        entry.ttlMs = Math.ceil(endMs - performance.now());
-        // An entry with connections would stay.
-        entry.values[1] = 0;
-      });
-      await feeder.allAcked();
-      await sleep(endMs - performance.now() - LAST_MS / 2);
-      await during("mass expiry", () =>
-        scope.waitFor(async () =>
-          /^stickd_table_entries\{.*\} 0$/m.test((await stickd.get("/metrics")).body),
-        ),
-      );
-      return figures;
+    await during("table growth", () => send(1));
+    await during("lesson", async () => {
+      const tally = new Tally(keys, 1, 1);
+      const learner = await connect(scope, targetOf(stickd), tables, tally, "lb2");
+      await tally.complete(scope);
+      learner.close();
     });
+    await during("snapshot, under load", async () => {
+      const hasSnapshot = async () =>
+        (await readdir(stickd.dataDir)).some((name) => /^snapshot-/.test(name));
+      for (let round = 2; !(await hasSnapshot()); round++) await send(round);
+    });
+    await during("listing", async () => assert((await listedLines(stickd, "load.clust")) >= keys));
+    const round = roundOf(keys, 1);
+    const endMs = performance.now() + LAST_MS + keys / 200;
+    await feeder.send("/load.local", keys, (entry, index) => {
+      round(entry, index);
+      entry.ttlMs = Math.ceil(endMs - performance.now());
+      // An entry with connections would stay.
+      entry.values[1] = 0;
+    });
+    await feeder.allAcked();
+    await sleep(endMs - performance.now() - LAST_MS / 2);
+    await during("mass expiry", () =>
+      scope.waitFor(async () =>
+        /^stickd_table_entries\{.*\} 0$/m.test((await stickd.get("/metrics")).body),
+      ),
+    );
+    return figures;
+  });
 
 export const stalls: Work = {
   title: "The longest stall of the event loop, in ms, with the keys in a pair",
