@@ -14,7 +14,9 @@ import { looksLikeTls, reasonForError, type TlsHandshake } from "./tls-handshake
 // Node reads up to 32 chunks of 64 KiB from one socket in a turn, unless it is paused.
 const MAX_WAITING_CHUNKS = 2;
 // About 250 updates. The owner looks at the clock between pieces.
-const PIECE_BYTES = 4096;
+const MAX_PIECE_BYTES = 4096;
+// A table costs a hundred times as much as an update, so pieces are small where tables are new.
+const MIN_PIECE_BYTES = 256;
 // How long a closed connection's last words get to leave.
 const LINGER_MS = 1_000;
 
@@ -45,6 +47,7 @@ export class Connection {
   /** Takes effect after the chunks that came before it. */
   #socketEnd: CloseReason | undefined;
   #isClosed = false;
+  #pieceBytes = MIN_PIECE_BYTES;
 
   /** `ownHello` is given for a socket that we dialled. */
   constructor(
@@ -94,13 +97,18 @@ export class Connection {
   read(nowMs: number): boolean {
     let chunk = this.#waiting.shift();
     if (chunk) {
-      if (chunk.length > PIECE_BYTES) {
-        this.#waiting.unshift(chunk.subarray(PIECE_BYTES));
-        chunk = chunk.subarray(0, PIECE_BYTES);
+      if (chunk.length > this.#pieceBytes) {
+        this.#waiting.unshift(chunk.subarray(this.#pieceBytes));
+        chunk = chunk.subarray(0, this.#pieceBytes);
       }
-      const isFirstPlain = !this.identity && this.session.counters.bytesIn === 0;
+      const { bytesIn, tablesIn } = this.session;
+      const isFirstPlain = !this.identity && bytesIn === 0;
       if (isFirstPlain && looksLikeTls(chunk)) this.abort({ code: "TLS_UNEXPECTED" }, nowMs);
       else this.session.receive(chunk, nowMs);
+      const hasNewTables = this.session.tablesIn > tablesIn;
+      this.#pieceBytes = hasNewTables
+        ? MIN_PIECE_BYTES
+        : Math.min(2 * this.#pieceBytes, MAX_PIECE_BYTES);
     }
     if (this.#waiting.length > 0) return true;
     if (this.#socketEnd) this.session.close(this.#socketEnd, nowMs);

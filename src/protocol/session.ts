@@ -61,10 +61,12 @@ type State =
   | { readonly kind: "closed" };
 
 export class Session {
+  bytesIn = 0;
+  /** How many definitions were new. */
+  tablesIn = 0;
   readonly #output = new Encoder();
   #state: State;
   #messagesIn = 0;
-  #bytesIn = 0;
   #bytesOut = 0;
   #lastHeartbeatMs: number | undefined;
   #heardMs: number;
@@ -89,7 +91,7 @@ export class Session {
     return {
       messagesIn: this.#messagesIn,
       messagesOut: this.#output.messages,
-      bytesIn: this.#bytesIn,
+      bytesIn: this.bytesIn,
       bytesOut: this.#bytesOut,
       lastHeartbeatMs: this.#lastHeartbeatMs,
     };
@@ -105,7 +107,7 @@ export class Session {
   }
 
   receive(chunk: Buffer, nowMs: number): void {
-    this.#bytesIn += chunk.length;
+    this.bytesIn += chunk.length;
     this.#heardMs = nowMs;
     try {
       let at: number | undefined = 0;
@@ -180,10 +182,16 @@ export class Session {
 
     const listener = this.host.open(hello, this.#output, nowMs);
     const decoder = new Decoder({
-      define: (tableId, definition, atMs) => listener.define(tableId, definition, atMs),
+      define: (tableId, definition, atMs) => {
+        this.tablesIn++;
+        return listener.define(tableId, definition, atMs);
+      },
       acknowledged: (tableId, updateId, atMs) => listener.acknowledged(tableId, updateId, atMs),
       control: (control, atMs) => this.#control(control, listener, atMs),
-      unusableTable: (name, reason) => this.host.unusableTable(name, reason),
+      unusableTable: (name, reason) => {
+        this.tablesIn++;
+        this.host.unusableTable(name, reason);
+      },
     });
     this.#state = { kind: "established", listener, framer: new Framer(decoder) };
   }

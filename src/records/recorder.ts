@@ -23,14 +23,18 @@ const EARLY_ROWS = 192;
 const MAX_EARLY_ROWS = 1024;
 const MAX_EARLY_BYTES = 512 << 10;
 
-/** Until rows of the table have been written and measured. */
-const GUESSED_BYTES_PER_ROW = 32;
+/** Until rows of the table have been written and measured. A text key may fill little of its length. */
+function guessBytesPerRow({ identity }: Table): number {
+  return 28 + Math.min(identity.keySize, 32);
+}
 
 /** One table's place in the journal. */
 interface Stream {
   readonly cursors: Map<ChangeLog, Cursor>;
   clears: Clears | undefined;
-  state: string;
+  /** The wipe's stamp and the flags, as last written. */
+  state: number | undefined;
+  isEmptying?: boolean;
 }
 
 /** What is stored of a node besides its list. */
@@ -50,7 +54,8 @@ export class Recorder implements StoreListener {
   /** Is told when records that were written early should go to the disk. */
   onFilling: (() => void) | undefined;
   private readonly streams = new Map<Table, Stream>();
-  private readonly dropped = new Set<Table>();
+  /** By name. */
+  private readonly dropped = new Map<string, Table[]>();
   private readonly nodes = new WeakMap<FleetNode, { tables?: TableList; marks: Marks }>();
   private roles: ReadonlySet<string> | undefined;
   private readonly bytesPerRow = new WeakMap<Table, number>();
@@ -68,7 +73,7 @@ export class Recorder implements StoreListener {
         [...table.logs, table.history.changes].map((log) => [log, log.open()]),
       );
       if (table.clears) cursors.set(table.clears.changes, table.clears.changes.open());
-      this.streams.set(table, { cursors, clears: table.clears, state: "" });
+      this.streams.set(table, { cursors, clears: table.clears, state: undefined });
       this.watchRemovals(table);
     }
   }
@@ -78,7 +83,7 @@ export class Recorder implements StoreListener {
     let sum = 0;
     for (const table of this.streams.keys()) {
       if (!table.isPersistent) continue;
-      sum += rowCountOf(table) * (this.bytesPerRow.get(table) ?? GUESSED_BYTES_PER_ROW);
+      sum += rowCountOf(table) * (this.bytesPerRow.get(table) ?? guessBytesPerRow(table));
     }
     return sum;
   }
@@ -90,10 +95,9 @@ export class Recorder implements StoreListener {
   }
 
   tableOpened(table: Table): void {
-    for (const old of this.dropped) {
-      if (old.kind === table.kind && old.identity.name === table.identity.name) this.drop(old);
-    }
-    this.streams.set(table, { cursors: new Map(), clears: undefined, state: "" });
+    for (const old of this.dropped.get(table.identity.name) ?? [])
+      if (old.kind === table.kind) this.drop(old);
+    this.streams.set(table, { cursors: new Map(), clears: undefined, state: undefined });
     this.watchRemovals(table);
   }
 
@@ -102,7 +106,8 @@ export class Recorder implements StoreListener {
     const stream = this.streams.get(table);
     if (stream) for (const [log, cursor] of stream.cursors) log.close(cursor);
     this.streams.delete(table);
-    if (!this.hasGap) this.dropped.add(table);
+    const { name } = table.identity;
+    if (!this.hasGap) this.dropped.set(name, [...(this.dropped.get(name) ?? []), table]);
   }
 
   nodeForgotten(node: FleetNode): void {
@@ -134,26 +139,34 @@ export class Recorder implements StoreListener {
     this.dropped.clear();
   }
 
-  /** Writes up to `budget` changed rows. Returns whether that was all of them. */
+  /** Writes up to `budget` changed rows; a new or dropped table counts too. Returns whether that was all of them. */
   record(budget: number): boolean {
     let left = budget;
     this.recordFleet();
     for (const [table, stream] of this.streams) {
       if (!table.isPersistent) continue;
       // A wipe is written before the removals that it leads to are synced.
+      if (stream.state === undefined) left -= 1 + (table.layout.cells.length >> 3);
       this.recordState(table, stream);
       (table.kind === "shared" ? table : table.parts).changes.recent = 0;
       left = this.recordRows(table, stream, left);
       if (left <= 0) return false;
     }
-    for (const table of this.dropped) this.drop(table);
+    if (this.dropped.size === 0) return true;
+    for (const tables of this.dropped.values()) {
+      if (left <= 0) return false;
+      for (const table of tables) this.drop(table);
+      left -= tables.length;
+    }
+    for (const [table, stream] of this.streams)
+      if (stream.isEmptying) this.recordState(table, stream);
     return true;
   }
 
   /** Makes the next `record` write the nodes, the roles and the tables' states again. */
   forgetWritten(): void {
     for (const node of this.engine.context.fleet.nodes) this.nodes.delete(node);
-    for (const stream of this.streams.values()) stream.state = "";
+    for (const stream of this.streams.values()) stream.state = undefined;
     this.roles = undefined;
   }
 
@@ -189,9 +202,19 @@ export class Recorder implements StoreListener {
   }
 
   private recordState(table: Table, stream: Stream): void {
-    const isEmptying = this.engine.eraser.isEmptying(table);
+    const { catalog, eraser } = this.engine;
+    // Its wipe has passed to another table, whose record may not be written yet.
+    if (catalog.isLeaving(table)) {
+      stream.state = NaN;
+      return;
+    }
+    // A wipe stays on record for as long as a crash would have entries moved in again.
+    const isEmptying =
+      eraser.isEmptying(table) || (stream.isEmptying === true && this.dropped.size > 0);
+    stream.isEmptying = isEmptying;
     const hasRelayed = table.kind === "shared" && table.hasRelayed;
-    const state = `${hasRelayed} ${isEmptying} ${table.clears?.wipe?.stamp ?? 0}`;
+    const state =
+      4 * (table.clears?.wipe?.stamp ?? 0) + (hasRelayed ? 2 : 0) + (isEmptying ? 1 : 0);
     if (state !== stream.state) this.writer.tableState(table, isEmptying);
     stream.state = state;
   }
@@ -230,7 +253,10 @@ export class Recorder implements StoreListener {
   }
 
   private drop(table: Table): void {
-    this.dropped.delete(table);
+    const { name } = table.identity;
+    const others = this.dropped.get(name)?.filter((other) => other !== table) ?? [];
+    if (others.length > 0) this.dropped.set(name, others);
+    else this.dropped.delete(name);
     if (this.hasRoom()) this.writer.dropTable(table);
   }
 

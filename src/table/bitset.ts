@@ -1,10 +1,12 @@
+const NO_WORDS = new Int32Array(0);
+
 /** A set of row numbers at one bit each. */
 export class Bitset {
   private words: Int32Array;
 
   /** It grows past `rows` when it has to. */
   constructor(rows = 0) {
-    this.words = new Int32Array((rows + 31) >>> 5);
+    this.words = rows > 0 ? new Int32Array((rows + 31) >>> 5) : NO_WORDS;
   }
 
   copy(): Bitset {
