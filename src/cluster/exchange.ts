@@ -13,29 +13,30 @@ import { Merger, type MergerHost } from "../records/merger.js";
 import {
   decodeMessage,
   encodeMessage,
-  MAX_SIDECARS,
   type Body,
   type Message,
+  type Progress,
   type Sender,
   type Status,
 } from "./message.js";
 import { Publisher } from "../records/publisher.js";
-import { Remote } from "./remote.js";
+import { Answers } from "./answers.js";
+import { Remote, STALLED_MS } from "./remote.js";
+import { isReportDue, Sent } from "./sent.js";
 import { RemoteNodes } from "../records/remote-nodes.js";
 
 /** Every sidecar speaks at least this often. */
 export const STATUS_INTERVAL_MS = 500;
 /** A sidecar that is silent this long while the channel works is gone. */
 const GONE_MS = 10_000;
-/** One that is silent this long is not waited for. It sees a gap when it returns. */
-const STALLED_MS = 2000;
 const NEWCOMER_MS = 1000;
 
-/** Messages that may be ahead of the slowest sidecar: about 6 MiB, which Redis then has to hold. */
-const WINDOW = 128;
-const REPORT_EVERY = WINDOW / 4;
+/** Each has a share of the window and can pass it by a batch. With more, Redis's default limit is in reach. */
+export const MAX_SIDECARS = 64;
 
 const ROWS_PER_SLICE = 4096;
+/** Between two looks at the window. */
+const ROWS_PER_STEP = 1024;
 const BYTES_PER_SLICE = 96 * 1024;
 const MAX_WAITING_BYTES = 64 << 20;
 /** Past this many keys to resend after a sidecar's clears, all rows are. */
@@ -76,7 +77,8 @@ export class Exchange implements MergerHost {
   private readonly waiting: { from: Remote; message: Message; sizeBytes: number }[] = [];
   private waitingBytes = 0;
   private readonly resends = new Map<OtherSite, [TableHandle, Uint8Array | undefined][]>();
-  private sequence = 0;
+  private readonly sent = new Sent();
+  private readonly answers: Answers;
   /** One count for all, so that a sidecar that we had given up never sees a number twice. */
   private requests = 0;
   /** This is the data folder's first run, and no other sidecar's clock has been heard yet. */
@@ -94,6 +96,7 @@ export class Exchange implements MergerHost {
     private readonly notify: Notify,
   ) {
     this.publisher = new Publisher(engine);
+    this.answers = new Answers(this.publisher, this.remotes, identity);
     this.merger = new Merger(engine, this);
     this.remoteNodes = new RemoteNodes(engine, identity);
     this.downAtMs = now();
@@ -117,8 +120,17 @@ export class Exchange implements MergerHost {
     this.counters.bytesIn += bytes.length;
     let from = this.remotes.get(message.id);
     if (from?.header.run !== message.run) {
-      if (!from && this.remotes.size >= MAX_SIDECARS) return;
-      if (from) this.resends.delete(from);
+      if (!from && this.remotes.size + 1 >= MAX_SIDECARS) {
+        const text = "another sidecar is ignored: the limit on sidecars is reached";
+        this.engine.notify({
+          level: "error",
+          code: "TOO_MANY_SIDECARS",
+          message: text,
+          fields: { limit: MAX_SIDECARS },
+        });
+        return;
+      }
+      if (from) this.drop(from);
       this.remotes.set(message.id, (from = new Remote(message, ++this.requests, nowMs)));
       this.statusDueMs = nowMs;
     }
@@ -182,18 +194,20 @@ export class Exchange implements MergerHost {
       left -= next.sizeBytes;
       this.waitingBytes -= next.sizeBytes;
       if (this.remotes.get(next.message.id) === next.from)
-        this.apply(next.message, next.from, nowMs);
+        this.apply(next.message, next.from, next.sizeBytes, nowMs);
     }
     return this.waiting.length > 0;
   }
 
-  private apply(message: Message, from: Remote, nowMs: number): void {
+  private apply(message: Message, from: Remote, sizeBytes: number, nowMs: number): void {
     if (message.sequence <= from.sequence) return;
     if (message.sequence > from.sequence + 1) {
+      if (this.asksForResend(message, from, nowMs)) return;
       this.counters.gaps++;
       from.hasGap = true;
       this.statusDueMs = Math.min(this.statusDueMs, from.requestedMs + STATUS_INTERVAL_MS);
     }
+    from.awaitsResend = false;
     from.sequence = message.sequence;
     from.lagMs = Math.max(0, nowMs - message.sentMs - from.skewMs);
     if (message.kind === "status") {
@@ -201,12 +215,55 @@ export class Exchange implements MergerHost {
     } else if (from.status) {
       this.attempt(() => this.merger.apply(message.batch, message.sentMs, from, nowMs));
       this.remoteNodes.noteNewNodes(nowMs);
-      if (++from.unreported >= REPORT_EVERY) this.statusDueMs = nowMs;
+      const { unreported } = from;
+      if (
+        isReportDue(++unreported.messages, (unreported.sizeBytes += sizeBytes), this.remotes.size)
+      )
+        this.statusDueMs = nowMs;
     }
   }
 
-  private applyStatus(status: Status, from: Remote, nowMs: number): void {
+  /** A gap in an answer is filled, so that a join does not start over. Returns whether it will be. */
+  private asksForResend(message: Message, from: Remote, nowMs: number): boolean {
+    if (from.hasGap || from.isOlder || !from.status?.isRepublishing) return false;
+    let isDue = !from.awaitsResend;
+    if (message.kind === "status") {
+      const { keptFrom = Infinity } = message.status;
+      if (keptFrom > from.sequence + 1) return false;
+      const progress = this.progressIn(message.status);
+      // Each of us may be waiting for the other.
+      if (progress) this.resend(progress, from);
+      isDue ||= progress?.resent === from.resends;
+    }
+    from.awaitsResend = true;
+    if (isDue) {
+      from.resends++;
+      this.statusDueMs = nowMs;
+    }
+    return true;
+  }
+
+  /** Whoever has the messages already drops them. */
+  private resend({ resends = 0, sequence }: Progress, to: Remote): void {
+    if (resends <= to.resent) return;
+    to.resent = resends;
+    for (const bytes of this.sent.after(sequence)) this.transmit(bytes);
+  }
+
+  private progressIn({ progress }: Status): Progress | undefined {
     const { id, run } = this.identity;
+    return progress.find((its) => its.id === id && its.run === run);
+  }
+
+  /** The others may have left it to answer for them. */
+  private drop(remote: Remote): void {
+    this.remotes.delete(remote.header.id);
+    this.resends.delete(remote);
+    if (remote.isComplete) return;
+    for (const other of this.remotes.values()) other.hasGap ||= other.header.id > remote.header.id;
+  }
+
+  private applyStatus(status: Status, from: Remote, nowMs: number): void {
     const { remoteNodes } = this;
     if (!from.status) this.tell("SIDECAR_JOINED", "another sidecar is heard", from, status.name);
     from.status = status;
@@ -216,9 +273,11 @@ export class Exchange implements MergerHost {
     remoteNodes.takeForgotten(status.forgotten, nowMs);
     remoteNodes.noteOlderSite([...this.remotes.values()].some((its) => its.isOlder));
 
-    const progress = status.progress.find((its) => its.id === id && its.run === run);
+    const progress = this.progressIn(status);
+    from.noteAsks(status, nowMs);
+    if (progress) this.resend(progress, from);
     if (progress && progress.requests !== from.progress?.requests) {
-      this.publisher.republish(false);
+      this.answers.requested(from, nowMs);
       this.statusDueMs = nowMs;
     }
     from.progress = progress;
@@ -228,7 +287,7 @@ export class Exchange implements MergerHost {
     from.appliedStamp = status.clearsStamp;
     for (const [table, key] of this.resends.get(from) ?? []) {
       if (key) this.publisher.republishKey(table, key);
-      else this.publisher.republish(true);
+      else this.publisher.republish("all");
     }
     this.resends.delete(from);
   }
@@ -236,8 +295,8 @@ export class Exchange implements MergerHost {
   private mayPublish(nowMs: number): boolean {
     if (this.remotes.size === 0 || this.channel.isFull) return false;
     for (const { progress, heardMs } of this.remotes.values()) {
-      if (progress && nowMs - heardMs < STALLED_MS && this.sequence - progress.sequence >= WINDOW)
-        return false;
+      const isWaitedFor = progress && nowMs - heardMs < STALLED_MS;
+      if (isWaitedFor && !this.sent.hasRoom(progress.sequence, this.remotes.size)) return false;
     }
     return true;
   }
@@ -251,9 +310,13 @@ export class Exchange implements MergerHost {
     for (const remote of this.remotes.values()) remote.answered = remote.progress?.requests ?? 0;
     if (this.announced !== this.summary()) this.sendStatus(nowMs);
     if (publisher.isEmptying) return false;
-    const hasAllRows = publisher.writeRows(ROWS_PER_SLICE, nowMs);
-    for (const batch of publisher.take()) this.send({ kind: "records", batch }, nowMs);
-    return hasAllRows;
+    const mayAnswer = this.answers.advance(nowMs);
+    for (let left = ROWS_PER_SLICE; left > 0 && this.mayPublish(nowMs); left -= ROWS_PER_STEP) {
+      const hasAllRows = publisher.writeRows(ROWS_PER_STEP, mayAnswer, nowMs);
+      for (const batch of publisher.take()) this.send({ kind: "records", batch }, nowMs);
+      if (hasAllRows) return true;
+    }
+    return false;
   }
 
   /** Changes whenever the status has news that cannot wait. */
@@ -265,8 +328,8 @@ export class Exchange implements MergerHost {
 
   private sendStatus(nowMs: number): void {
     const { publisher, remotes } = this;
-    for (const [id, remote] of remotes) {
-      remote.unreported = 0;
+    for (const remote of remotes.values()) {
+      remote.unreported.messages = remote.unreported.sizeBytes = 0;
       // Not at every gap: on a channel that keeps losing, the answers would make more gaps.
       if (remote.hasGap && nowMs >= remote.requestedMs + STATUS_INTERVAL_MS) {
         remote.requests = ++this.requests;
@@ -274,8 +337,7 @@ export class Exchange implements MergerHost {
         remote.hasGap = false;
       }
       if (nowMs - Math.max(remote.heardMs, this.downAtMs) < GONE_MS) continue;
-      remotes.delete(id);
-      this.resends.delete(remote);
+      this.drop(remote);
       this.tell(
         "SIDECAR_GONE",
         "another sidecar has gone silent",
@@ -289,19 +351,24 @@ export class Exchange implements MergerHost {
     );
     this.remoteNodes.noteComplete(complete, complete.length === remotes.size);
     if (remotes.size === 0) publisher.skipChanges();
+    const confirmed = [...remotes.values()].map(({ progress }) => progress?.sequence ?? Infinity);
+    this.sent.confirm(Math.min(this.sent.sequence, ...confirmed));
     const status = {
       name: this.identity.name,
-      isRepublishing: publisher.isRepublishing,
+      isRepublishing: this.answers.isOpen,
+      keptFrom: this.sent.keptFrom,
       clearsStamp: publisher.clearsStamp,
       nodes: this.remoteNodes.ownNodes(nowMs),
       progress: [...remotes.values()].map(
-        ({ header, sequence, appliedStamp, requests, answered }) => ({
+        ({ header, sequence, appliedStamp, requests, answered, resends, resent }) => ({
           id: header.id,
           run: header.run,
           sequence,
           clearedStamp: appliedStamp,
           requests,
           answered,
+          resends,
+          resent,
         }),
       ),
       forgotten: this.remoteNodes.recentlyForgotten(nowMs + this.identity.offsetMs),
@@ -316,11 +383,16 @@ export class Exchange implements MergerHost {
     const header = {
       id,
       run,
-      sequence: ++this.sequence,
+      sequence: this.sent.sequence + 1,
       sentMs: nowMs,
       sharedMs: nowMs + offsetMs,
     };
     const bytes = encodeMessage(header, body);
+    this.sent.add(bytes);
+    this.transmit(bytes);
+  }
+
+  private transmit(bytes: Buffer): void {
     this.counters.messagesOut++;
     this.counters.bytesOut += bytes.length;
     this.channel.send(bytes);

@@ -9,7 +9,8 @@ const FORMAT_VERSION = 1;
 const ID_BYTES = 32;
 const CHECKSUM_BYTES = 4;
 
-export const MAX_SIDECARS = 256;
+/** The earlier release takes so many. */
+const MAX_LISTED_SIDECARS = 256;
 
 /** One run of one sidecar. */
 export interface Sender {
@@ -36,6 +37,10 @@ export interface Progress extends Sender {
   readonly requests: number;
   /** The last of that sidecar's requests for which it has published its clears. */
   readonly answered: number;
+  /** Raised to ask that sidecar for the messages after `sequence` again. */
+  readonly resends?: number;
+  /** The last of that sidecar's `resends` that it has dealt with. */
+  readonly resent?: number;
 }
 
 export interface Status {
@@ -48,7 +53,9 @@ export interface Status {
   readonly nodes: readonly NodeState[];
   readonly progress: readonly Progress[];
   readonly forgotten: readonly Forgetting[];
-  /** Its status ends without the byte that says it takes a touched entry under its old version. */
+  /** The first of its messages that it can send again. */
+  readonly keptFrom?: number;
+  /** Its status ends before `keptFrom`. It takes a touched entry only under a new version. */
   readonly isOlder?: boolean;
 }
 
@@ -89,6 +96,7 @@ function writeStatus({
   nodes,
   progress,
   forgotten,
+  keptFrom = 0,
 }: Status): void {
   out.text(name, ROOM);
   out.word(Number(isRepublishing));
@@ -112,7 +120,12 @@ function writeStatus({
     out.text(node.name, ROOM);
     out.signed(node.version);
   }
-  out.word(1);
+  out.signed(keptFrom);
+  for (const { resends = 0, resent = 0 } of progress) {
+    out.reserve(ROOM);
+    out.word(resends);
+    out.word(resent);
+  }
 }
 
 /** Throws a `RecordError` for anything that is not a whole message of this format. */
@@ -144,12 +157,12 @@ function readStatus(reader: ByteReader): Status {
   const list = <T>(most: number, read: () => T): T[] =>
     Array.from({ length: reader.word(most) }, read);
   const name = (): string => reader.name(MAX_PEER_NAME_BYTES);
-  return {
+  const status = {
     name: name(),
     isRepublishing: reader.word(1) === 1,
     clearsStamp: reader.reading(),
     nodes: list(MAX_NODES, () => ({ name: name(), isInSync: reader.word(1) === 1 })),
-    progress: list(MAX_SIDECARS, () => ({
+    progress: list(MAX_LISTED_SIDECARS, () => ({
       ...readSender(reader),
       sequence: reader.reading(),
       clearedStamp: reader.reading(),
@@ -157,6 +170,13 @@ function readStatus(reader: ByteReader): Status {
       answered: reader.word(),
     })),
     forgotten: list(MAX_NODES, () => ({ name: name(), version: reader.reading() })),
-    ...(reader.isDone && { isOlder: true }),
   };
+  if (reader.isDone) return { ...status, isOlder: true };
+  const keptFrom = reader.reading();
+  const progress = status.progress.map((its) => ({
+    ...its,
+    resends: reader.word(),
+    resent: reader.word(),
+  }));
+  return { ...status, keptFrom, progress };
 }

@@ -13,6 +13,9 @@ const SETTLE_MS = 1000;
 const SILENT_MS = 1200;
 const CATCH_UP_MS = 3000;
 
+/** One that is silent this long is not waited for. It sees a gap when it returns. */
+export const STALLED_MS = 2000;
+
 export class Remote implements OtherSite {
   /** Its latest. Records mean nothing before the first, which says which nodes are its own. */
   status: Status | undefined;
@@ -23,7 +26,12 @@ export class Remote implements OtherSite {
   /** Of its last message that was applied. */
   sequence: number;
   /** Its messages with records since we last told it how far we are. */
-  unreported = 0;
+  readonly unreported = { messages: 0, sizeBytes: 0 };
+  /** How often we have asked it to send missed messages again, and whether we wait for them. */
+  resends = 0;
+  awaitsResend = false;
+  /** The last of its own such requests that we have dealt with. */
+  resent = 0;
   /** We have missed a message, and have yet to ask for everything. */
   hasGap = false;
   requestedMs = -Infinity;
@@ -36,6 +44,8 @@ export class Remote implements OtherSite {
   private settled: Settled = { stamp: 0, cleared: 0, atMs: -Infinity };
   /** One for each status of the last `SETTLE_MS`, and no more than ten. */
   private readonly settling: Settled[] = [];
+  /** By ID, its last request to each sidecar. */
+  private asks = new Map<string, { readonly requests: number; readonly atMs: number }>();
   private returnedMs = -Infinity;
   private leastSkewMs = Infinity;
   private earlierLeastSkewMs = Infinity;
@@ -69,6 +79,20 @@ export class Remote implements OtherSite {
     return (
       !this.hasGap && this.progress?.answered === this.requests && !this.status?.isRepublishing
     );
+  }
+
+  /** When it last asked that sidecar for everything. */
+  askedMs(id: string): number {
+    return this.asks.get(id)?.atMs ?? -Infinity;
+  }
+
+  noteAsks({ progress }: Status, nowMs: number): void {
+    const { asks } = this;
+    this.asks = new Map();
+    for (const { id, requests } of progress) {
+      const known = asks.get(id);
+      this.asks.set(id, known?.requests === requests ? known : { requests, atMs: nowMs });
+    }
   }
 
   isInStep(nowMs: number): boolean {

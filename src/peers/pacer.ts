@@ -8,8 +8,8 @@ const DELAY_PER_NODE_MS = 1;
 /** After a quiet spell, so many batches leave without delay. */
 const BURST = 4;
 
-/** Under steady load, input gathers between two reads: for this share of the delay, up to a limit. */
-const NAP_SHARE = 1 / 4;
+/** Under steady load, input gathers between two reads: for so long per other node, up to a limit. */
+const NAP_PER_NODE_MS = 0.5;
 /** A ban can wait that long. */
 const MAX_NAP_MS = 1;
 
@@ -27,7 +27,7 @@ export class Pacer {
     const delayMs = Math.min(maxDelayMs, nodes * DELAY_PER_NODE_MS);
     const sinceMs = Math.min(Math.max(this.dueMs, nowMs - BURST * delayMs), nowMs);
     this.dueMs = sinceMs + delayMs;
-    this.napMs = Math.min(MAX_NAP_MS, NAP_SHARE * delayMs);
+    this.napMs = Math.min(MAX_NAP_MS, delayMs, (nodes - 1) * NAP_PER_NODE_MS);
   }
 
   /** Sleeps if batches are being held. Left to itself, the loop would wake for every packet. */

@@ -135,8 +135,9 @@ export class Merger {
     } else if (node && this.mayHaveRestarted(table, part, node, from, nowMs)) {
       if (parts.hasLess(NONE, part)) return;
     } else if (isFirstHand) {
-      // Versions settle only between two that both hear the node. A restart may have lost some.
-      if (version < parts.versions.get(part) && this.host.isAtSeveral(node.name, nowMs)) return;
+      // Versions settle only between two that both hear the node, or a late one. A restart may have lost some.
+      const mayBeStale = from.lagMs > MAX_BATCH_AGE_MS || this.host.isAtSeveral(node.name, nowMs);
+      if (version < parts.versions.get(part) && mayBeStale) return;
     } else if (!isNewer(version, parts.versions.get(part), reader, part)) {
       return;
     }

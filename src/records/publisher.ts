@@ -19,6 +19,8 @@ const TURN_ROWS = 512;
 /** Parts per table that may wait for their node's lesson to end. More are published at once. */
 const MAX_HELD = 10_000;
 
+type Scope = "all" | "own";
+
 export class Publisher {
   /** Every clear up to this stamp has been written. */
   clearsStamp = 0;
@@ -30,6 +32,7 @@ export class Publisher {
   private clearCursors = new WeakMap<ChangeLog, Cursor>();
   /** Everything, for a sidecar that has missed something. Each step is one row. */
   private everything: Generator<void> | undefined;
+  private scope: Scope = "all";
   private readonly held = new WeakMap<SummedTable, Set<number>>();
   private readonly keys: (() => void)[] = [];
 
@@ -58,10 +61,15 @@ export class Publisher {
     }
   }
 
-  /** Begins to write everything again, with or without the clears and the table lists. */
-  republish(isRowsOnly: boolean): void {
+  /** Begins to write the rows again: all, or only the parts that this sidecar has had first hand. */
+  republish(scope: Scope): void {
+    // An answer that is cut short must not lose its scope.
+    this.scope = this.everything && this.scope === "all" ? "all" : scope;
     this.everything = this.allRows();
-    if (isRowsOnly) return;
+  }
+
+  /** Has the clears and the table lists written again. */
+  repeatClears(): void {
     this.lists = new WeakMap();
     this.states = new WeakMap();
     for (const { clears } of this.engine.catalog.tables) {
@@ -118,13 +126,13 @@ export class Publisher {
   }
 
   /** Writes about `budget` rows, changes first. Returns whether that was all. */
-  writeRows(budget: number, nowMs: number): boolean {
+  writeRows(budget: number, mayRepublish: boolean, nowMs: number): boolean {
     this.writer.setTime(nowMs);
     for (const write of this.keys.splice(0, TURN_ROWS)) write();
     for (let left = budget; left > 0;) {
       let count = 0;
       for (const table of this.engine.catalog.tables) count += this.changesOf(table);
-      for (let steps = 0; steps < TURN_ROWS && this.everything; steps++, count++) {
+      for (let steps = 0; steps < TURN_ROWS && this.everything && mayRepublish; steps++, count++) {
         if (this.everything.next().done) this.everything = undefined;
       }
       if (count === 0) return this.keys.length === 0;
@@ -198,20 +206,24 @@ export class Publisher {
   }
 
   private *allRows(): Generator<void> {
+    const isAll = this.scope === "all";
     for (const table of this.engine.catalog.tables) {
       if (table.kind === "shared") {
-        yield* each(table.rows, (row) => this.entry(table, row));
+        if (isAll) yield* each(table.rows, (row) => this.entry(table, row));
       } else {
         // A node may have moved on and been restarted or cleared, and only we can give its part back.
         const { fleet, clock } = this.engine.context;
         const { parts } = table;
         yield* each(parts.rows, (part) => {
           const node = fleet.withId(parts.nodeOf(part));
+          const isFirstHand = node?.isConnected || !parts.holdingOf(parts.nodeOf(part)).isRelayed;
+          if (!isAll && !isFirstHand) return;
           if (table.clears?.wipe || node?.wasHereAt(parts.versions.get(part) - clock.offsetMs))
             this.writeOrHold(table, part);
           else this.part(table, part);
         });
-        if (table.tags.all.length > 0) yield* each(table.rows, (key) => this.tags(table, key));
+        if (isAll && table.tags.all.length > 0)
+          yield* each(table.rows, (key) => this.tags(table, key));
       }
     }
   }

@@ -7,6 +7,8 @@ export interface OtherSite {
   readonly skewMs: number;
   /** It has applied our clears up to this stamp, so what it sends for those keys is newer. */
   readonly clearedStamp: number;
+  /** How much later than usual its last message has come. */
+  readonly lagMs: number;
   /** Neither of us has missed anything of the other's lately. */
   isInStep(nowMs: number): boolean;
   /** It runs an earlier release, which gives a tag of unknown age the lowest version. */

@@ -7,6 +7,7 @@ import { flood } from "./flood.js";
 import { fleet, junk } from "./limits.js";
 import { live } from "./live.js";
 import { quantile, type Figure, type Work } from "./measure.js";
+import { join } from "./join.js";
 import { sites } from "./sites.js";
 import { stalls } from "./stalls.js";
 import { ip, moreKeys, moreNodes, pair, start, strings } from "./throughput.js";
@@ -21,6 +22,7 @@ const WORKS: Record<string, Work> = {
   delay,
   limit,
   sites,
+  join,
   stalls,
   flood,
   junk,

@@ -16,7 +16,15 @@ import {
   type KeyKind,
   type Target,
 } from "./load.js";
-import { percentOfCore, scoped, usageOf, type Figure, type Work } from "./measure.js";
+import {
+  cpuSeconds,
+  residentBytes,
+  percentOfCore,
+  scoped,
+  usageOf,
+  type Figure,
+  type Work,
+} from "./measure.js";
 
 const IDLE_MS = 10_000;
 /** How many times as fast as the release a build must be. */
@@ -24,19 +32,42 @@ const MIN_SPEEDUP = 1.4;
 /** A build may take no more memory than the release, but resident size varies by this share. */
 const MEMORY_NOISE = 0.03;
 
-/** Sends the load into a shared table, then reads every entry back. */
-async function intake(scope: Scope, target: Target, keys: number, kind: KeyKind) {
-  const tally = new Tally(keys);
-  const peer = await connect(scope, target, [loadTable("/load", kind)], tally);
-  const rounds = allRounds(keys, { kind });
-  const usage = await usageOf(target.pid, () => sendRounds(peer, "/load", keys, rounds));
-  await peer.learn();
-  await tally.complete(scope);
-  return { rate: (ROUNDS * keys) / usage.cpuSeconds, bytes: usage.grownBytes / keys };
+/** A shared machine's speed swings by half within seconds, so servers that are compared take turns. */
+const TURNS_PER_ROUND = 4;
+
+/** Sends the load into a shared table of each, then reads every entry back. */
+async function intakes(scope: Scope, targets: Target[], keys: number, kind: KeyKind) {
+  const feeders = [];
+  for (const target of targets) {
+    const tally = new Tally(keys);
+    const peer = await connect(scope, target, [loadTable("/load", kind)], tally);
+    const { pid } = target;
+    feeders.push({ pid, tally, peer, cpu: cpuSeconds(pid), bytes: residentBytes(pid) });
+  }
+  const turnKeys = Math.ceil(keys / TURNS_PER_ROUND);
+  for (const fill of allRounds(keys, { kind })) {
+    for (let first = 0; first < keys; first += turnKeys) {
+      const count = Math.min(turnKeys, keys - first);
+      for (const { peer } of feeders)
+        await sendRounds(peer, "/load", count, [(entry, index) => fill(entry, first + index)]);
+    }
+  }
+  const costs = feeders.map(({ pid, cpu, bytes }) => ({
+    rate: (ROUNDS * keys) / (cpuSeconds(pid) - cpu),
+    bytes: (residentBytes(pid) - bytes) / keys,
+  }));
+  for (const { peer, tally } of feeders) {
+    await peer.learn();
+    await tally.complete(scope);
+  }
+  return costs;
 }
 
-const stickdIntake = (keys: number, kind: KeyKind, main?: string) =>
-  scoped(async (scope) => intake(scope, targetOf(await startStickd(scope, { main })), keys, kind));
+const intake = async (scope: Scope, target: Target, keys: number, kind: KeyKind) =>
+  (await intakes(scope, [target], keys, kind))[0];
+
+const stickdIntake = (keys: number, kind: KeyKind) =>
+  scoped(async (scope) => intake(scope, targetOf(await startStickd(scope)), keys, kind));
 
 const haproxyIntake = (keys: number, kind: KeyKind) =>
   scoped(async (scope) => intake(scope, await startHaproxy(scope, kind), keys, kind));
@@ -103,8 +134,18 @@ function sharedWork(kind: KeyKind, title: string, atLeast: number, atMost: numbe
   return {
     title,
     async run(keys) {
-      const [ours, theirs] = [await stickdIntake(keys, kind), await haproxyIntake(keys, kind)];
-      const released = await stickdIntake(keys, kind, await releaseMain());
+      const [ours, released, theirs] = await scoped(async (scope) => {
+        const builds = [
+          await startStickd(scope),
+          await startStickd(scope, { main: await releaseMain() }),
+        ];
+        return intakes(
+          scope,
+          [...builds.map(targetOf), await startHaproxy(scope, kind)],
+          keys,
+          kind,
+        );
+      });
       return [
         { name: "stickd, million updates per CPU second", value: ours.rate / 1e6 },
         { name: "HAProxy, million updates per CPU second", value: theirs.rate / 1e6 },

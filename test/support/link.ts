@@ -14,16 +14,19 @@ const MAX_QUEUED_BYTES = 256 * 1024;
 class Lane {
   readonly #queue: { dueMs: number; chunk?: Buffer }[] = [];
   #queuedBytes = 0;
+  #busyUntilMs = 0;
   #timer?: NodeJS.Timeout;
 
   constructor(
     private readonly from: Socket,
     private readonly to: Socket,
-    delayMs: () => number,
+    link: Link,
     private readonly stalled: () => boolean,
   ) {
     const enqueue = (chunk?: Buffer) => {
-      this.#queue.push({ dueMs: performance.now() + delayMs(), chunk });
+      const startMs = Math.max(this.#busyUntilMs, performance.now());
+      this.#busyUntilMs = startMs + (1000 * (chunk?.length ?? 0)) / link.bytesPerSecond;
+      this.#queue.push({ dueMs: this.#busyUntilMs + link.delayMs, chunk });
       this.#queuedBytes += chunk?.length ?? 0;
       this.flush();
     };
@@ -53,6 +56,8 @@ class Lane {
 export class Link {
   /** The delay in each direction. */
   delayMs = 0;
+  /** For each direction of each connection. */
+  bytesPerSecond = Infinity;
   /** How many connections it has carried. */
   connections = 0;
   #cut = false;
@@ -103,7 +108,7 @@ export class Link {
 
   #relay(from: Socket, to: Socket, direction: Direction): void {
     const stalled = () => this.#stalled.has(direction);
-    this.#open.set(to, new Lane(from, to, () => this.delayMs, stalled));
+    this.#open.set(to, new Lane(from, to, this, stalled));
     // An error is followed by "close", which the opposite lane passes on.
     to.on("error", () => {}).on("close", () => this.#open.delete(to));
   }
