@@ -1,10 +1,10 @@
 // The recipes of docs/recipes.md that are judged by more than one request's status: by open
 // connections, bytes, TLS sessions and dates.
+import { constants } from "node:crypto";
 import { once } from "node:events";
 import { readFile } from "node:fs/promises";
 import { createServer as createHttpServer, get } from "node:http";
 import { connect, createServer, type AddressInfo, type Server, type Socket } from "node:net";
-import { constants } from "node:crypto";
 import * as tls from "node:tls";
 import { expect } from "vitest";
 import { Authority } from "../support/certificates.js";
@@ -117,7 +117,6 @@ test.concurrent("bandwidth limit", async ({ scope }) => {
     const before = { ...received };
     const since = (client: keyof typeof received) => received[client] - before[client];
     await scope.waitFor(() => since(OTHER_CLIENT) >= bytes);
-    console.log("RATIO", since(HOST) / since(OTHER_CLIENT), since(OTHER_CLIENT), Date.now());
     return since(HOST) / since(OTHER_CLIENT);
   }
 
@@ -191,7 +190,10 @@ test.concurrent("database failover", async ({ scope }) => {
     );
   const entryIs = (server: string) =>
     scope.waitFor(() => fleet.values("fleet/primary", "1", "server_key"), [server, server]);
-  expect(await fleet.each(query)).toEqual(["db1", "db1"]);
+  const [nameDb1] = commands(text);
+  expect(await fleet.each(query)).toEqual(["", ""]);
+  await reader.command(nameDb1);
+  await scope.waitFor(() => fleet.each(query), ["db1", "db1"]);
 
   db1.close();
   await db1Is("DOWN");
@@ -202,12 +204,15 @@ test.concurrent("database failover", async ({ scope }) => {
   // The second node has had no client while db1 was down.
   expect(await fleet.each(query)).toEqual(["db2", "db2"]);
 
+  await fleet.stickd.stop();
   await second.restart();
-  await entryIs("db2");
-  expect(await fleet.each(query)).toEqual(["db2", "db2"]);
+  expect(await fleet.each(query)).toEqual(["db2", ""]);
+  await fleet.stickd.start();
+  expect(await scope.waitFor(() => query(second))).toBe("db2");
+  expect(await query(first)).toBe("db2");
 
   await fleet.inSync();
-  await reader.command(commands(text)[0]);
+  await reader.command(nameDb1);
   await scope.waitFor(() => fleet.each(query), ["db1", "db1"]);
 });
 
@@ -258,9 +263,12 @@ test.concurrent.for([
       async (node) => (await node.request({ headers: { "x-client": client } })).status,
     );
   const [ban, lift] = commands(text.replaceAll("192.0.2.0", range));
-  await Promise.all([reader.command(CHECK), reader.command(ban)]);
+  if (type === "ip") await reader.command(CHECK);
+  await reader.command(ban);
   for (const client of inside) await scope.waitFor(() => statuses(client), [403, 403]);
   expect(await statuses(outside)).toEqual([200, 200]);
+  // An entry for any other address of the range bans no one.
+  await reader.command(["set", "table", "ranges", "key", inside[1], "data.gpt0", "1"]);
   await reader.command(lift);
-  await scope.waitFor(() => statuses(inside[0]), [200, 200]);
+  for (const client of inside) await scope.waitFor(() => statuses(client), [200, 200]);
 });
