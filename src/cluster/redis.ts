@@ -4,12 +4,24 @@
  * Publishing and listening each have a connection, and the two live and die together. Nothing is
  * queued or sent twice, since the exchange notices what was lost and asks for it.
  */
-import { isIP } from "node:net";
-import { Redis, type RedisOptions } from "ioredis";
+import { setMaxListeners } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Redis } from "ioredis";
 import { formatRedisUrl, type RedisUrl } from "../config/redis-url.js";
 import { toWireText } from "../protocol/text.js";
 import type { Notify } from "../notice.js";
 import type { Channel } from "./exchange.js";
+import {
+  createClient,
+  failureOf,
+  reasonOf,
+  routeTo,
+  routeToSocket,
+  type Route,
+} from "./redis-client.js";
+import { masterCheck } from "./redis-role.js";
+import { loadRedisTls } from "./redis-tls.js";
+import { Sentinels } from "./sentinels.js";
 
 const RETRY_MS = 250;
 
@@ -19,8 +31,8 @@ const RETRY_MS = 250;
  */
 const CHECK_MS = 250;
 const SILENCE_MS = 3000;
-/** Short enough to ask another Sentinel within one attempt. */
-const SENTINEL_TIMEOUT_MS = 1500;
+/** A master that becomes a replica keeps its clients, and tells them nothing. */
+const ROLE_CHECK_MS = 500;
 
 const MAX_BYTES_IN_FLIGHT = 2 << 20;
 const MAX_MESSAGES_IN_FLIGHT = 64;
@@ -40,55 +52,24 @@ export interface ChannelListener {
 
 /** One attempt to connect, until it fails. */
 interface Session {
-  readonly publisher: Redis;
-  readonly subscriber: Redis;
-  isOpen: boolean;
+  /** Closes all that the attempt has opened. */
+  readonly ending: AbortController;
+  /** Set once we are subscribed, at a master. */
+  publisher?: Redis;
+  /** Our first message. Until it comes back, the two connections may be at unrelated servers. */
+  first?: Buffer;
+  isEchoed: boolean;
   bytesInFlight: number;
   messagesInFlight: number;
   unansweredMs: number;
   unheardMs: number;
 }
 
-function clientOptions({ url, ca }: RedisSettings, attempt: number): RedisOptions {
-  const { addresses, credentials, sentinel, isTls } = url;
-  const common: RedisOptions = {
-    ...credentials,
-    connectionName: "stickd",
-    lazyConnect: true,
-    retryStrategy: null,
-    enableOfflineQueue: false,
-    disconnectTimeout: 0,
-    disableClientInfo: true,
-    maintNotifications: "disabled",
-    // It makes sure that the server which a Sentinel names is still the master.
-    enableReadyCheck: sentinel !== undefined,
-  };
-  if (!sentinel) {
-    const [{ host, port }] = addresses;
-    const servername = isIP(host) ? undefined : host;
-    return { ...common, host, port, tls: isTls ? { ca, servername } : undefined };
-  }
-  const first = attempt % addresses.length;
-  return {
-    ...common,
-    name: sentinel.master,
-    sentinels: [...addresses.slice(first), ...addresses.slice(0, first)],
-    sentinelUsername: sentinel.credentials.username,
-    sentinelPassword: sentinel.credentials.password,
-    sentinelRetryStrategy: () => null,
-    sentinelReconnectStrategy: () => SENTINEL_TIMEOUT_MS,
-    sentinelCommandTimeout: SENTINEL_TIMEOUT_MS,
-    updateSentinels: false,
-    failoverDetector: true,
-    ...(isTls && { enableTLSForSentinelMode: true, tls: { ca }, sentinelTLS: { ca } }),
-  };
-}
-
 export class RedisChannel implements Channel {
   /** Without users and passwords. */
   readonly url: string;
   readonly name: string;
-  /** It is `up` once Redis has taken a message, which a user without the right never achieves. */
+  /** It is `up` once a message that we gave to a master has come back. */
   state: "connecting" | "up" | "down" = "connecting";
   outages = 0;
   /** Why it is down. */
@@ -109,7 +90,7 @@ export class RedisChannel implements Channel {
   }
 
   get isUp(): boolean {
-    return this.session?.isOpen ?? false;
+    return this.session?.publisher !== undefined;
   }
 
   get isFull(): boolean {
@@ -119,37 +100,25 @@ export class RedisChannel implements Channel {
 
   /** Returns at once, and keeps trying until `stop`. */
   start(): void {
-    const attempt = this.attempts++;
-    const [publisher, subscriber] = [0, 1].map(
-      () => new Redis(clientOptions(this.settings, attempt)),
-    );
     const counts = { bytesInFlight: 0, messagesInFlight: 0, unansweredMs: 0, unheardMs: 0 };
-    const session = { publisher, subscriber, isOpen: false, ...counts };
+    const session = { ending: new AbortController(), isEchoed: false, ...counts };
+    // Each Sentinel adds a few.
+    setMaxListeners(0, session.ending.signal);
     this.session = session;
-    this.timer = setInterval(() => this.check(session), CHECK_MS);
-    for (const client of [publisher, subscriber]) {
-      client.on("error", (error) => this.fail(session, error));
-      client.on("end", () => this.fail(session, new Error("the connection was closed")));
-    }
-    subscriber.on("messageBuffer", (_: Buffer, bytes: Buffer) => {
-      if (session !== this.session) return;
-      session.unheardMs = 0;
-      this.listener.message(bytes);
-    });
-    this.open(session).catch((error: unknown) => this.fail(session, error));
+    this.run(session).catch((error: unknown) => this.fail(session, error));
   }
 
   stop(): void {
     const { session } = this;
     this.session = undefined;
     clearTimeout(this.timer);
-    session?.publisher.disconnect();
-    session?.subscriber.disconnect();
+    session?.ending.abort();
   }
 
   send(message: Buffer): void {
     const { session } = this;
-    if (!session?.isOpen) return;
+    if (!session?.publisher) return;
+    session.first ??= Buffer.from(message);
     session.bytesInFlight += message.length;
     session.messagesInFlight++;
     session.publisher.publish(this.name, message).then(
@@ -158,12 +127,42 @@ export class RedisChannel implements Channel {
     );
   }
 
-  private async open(session: Session): Promise<void> {
-    await Promise.all([session.publisher.connect(), session.subscriber.connect()]);
-    await session.subscriber.subscribe(this.name);
-    session.isOpen = true;
+  private async findRoute(session: Session): Promise<Route> {
+    const { url, ca } = this.settings;
+    if (url.socketPath) return routeToSocket(url.socketPath);
+    const tls = loadRedisTls(url, ca);
+    if (!url.sentinel) return routeTo(url.addresses[0], tls);
+    const sentinels = new Sentinels(url.addresses, url.sentinel, tls, session.ending.signal);
+    const master = await sentinels.findMaster(this.attempts++);
+    sentinels.watch(master, () => this.fail(session, new Error("a Sentinel names a new master")));
+    return routeTo(master, tls);
+  }
+
+  /** Ends only by rejecting. */
+  private async run(session: Session): Promise<never> {
+    const { signal } = session.ending;
+    const route = await this.findRoute(session);
+    const clients = [0, 1].map(() => createClient(route, this.settings.url.credentials, signal));
+    const [publisher, subscriber] = clients;
+    this.timer = setInterval(() => this.check(session), CHECK_MS);
+    Promise.race(clients.map(failureOf)).catch((error: unknown) => this.fail(session, error));
+    subscriber.on("messageBuffer", (_: Buffer, bytes: Buffer) => {
+      if (session !== this.session) return;
+      if (!session.isEchoed && session.first?.equals(bytes)) this.echoed(session);
+      if (session.isEchoed) session.unheardMs = 0;
+      this.listener.message(bytes);
+    });
+    await Promise.all(clients.map((client) => client.connect()));
+    // The subscriber may be at a replica, which hears all that its master does.
+    const checkMaster = masterCheck(publisher);
+    await Promise.all([checkMaster(), subscriber.subscribe(this.name)]);
+    session.publisher = publisher;
     session.unansweredMs = session.unheardMs = 0;
     this.listener.writable();
+    for (;;) {
+      await sleep(ROLE_CHECK_MS, undefined, { signal });
+      await checkMaster();
+    }
   }
 
   private taken(session: Session, sizeBytes: number): void {
@@ -173,7 +172,10 @@ export class RedisChannel implements Channel {
     session.messagesInFlight--;
     session.unansweredMs = 0;
     if (wasFull) this.listener.writable();
-    if (this.state === "up") return;
+  }
+
+  private echoed(session: Session): void {
+    session.isEchoed = true;
     this.state = "up";
     this.error = undefined;
     const fields = { redis: this.url, channel: this.name };
@@ -202,9 +204,8 @@ export class RedisChannel implements Channel {
 
   /** A server that does not know a command repeats its arguments, and so perhaps a password. */
   private describe(error: unknown): string {
-    const { message, code } = error as NodeJS.ErrnoException;
     const { credentials, sentinel } = this.settings.url;
-    let text = (message || (code ?? "unknown error")).replace(/, with args.*/s, "");
+    let text = reasonOf(error).replace(/, with args.*/s, "");
     for (const password of [credentials.password, sentinel?.credentials.password]) {
       if (password) text = text.replaceAll(password, "***");
     }

@@ -142,9 +142,11 @@ export const redisUrl = parsedBy((text) => text, "a URL").transform((text, conte
   const url = parseRedisUrl(text);
   if (url) return url;
   context.addIssue(
-    "expected redis[s]://[USER:PASSWORD@]HOST[:PORT][/DB] or " +
-      "redis[s]+sentinel://[USER:PASSWORD@]HOST[:PORT],.../MASTER[?sentinel-auth=USER:PASSWORD], " +
-      "with any / ? # & or % in a password percent-encoded",
+    "expected redis[s]://[USER:PASSWORD@]HOST[:PORT][/DB], " +
+      "redis[s]+sentinel://[USER:PASSWORD@]HOST[:PORT],.../MASTER[?sentinel-auth=USER:PASSWORD] " +
+      "or redis+unix://[USER:PASSWORD@]/PATH[?db=DB], " +
+      "with cert=/PATH[&key=/PATH] in the query of rediss only, and " +
+      "any / ? # & or % in a password percent-encoded",
   );
   return z.NEVER;
 });

@@ -3,13 +3,14 @@
  * lets the host work, then writes. Under steady load most turns only read: see pacer.ts.
  */
 import { once } from "node:events";
-import { connect, createServer, type Socket } from "node:net";
+import { connect, createServer, isIP, type Socket } from "node:net";
 import { isDeepStrictEqual } from "node:util";
 import { formatAddress, type Address } from "./address.js";
 import { PeerError, type CloseReason } from "../protocol/errors.js";
 import type { Hello } from "../protocol/handshake.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import { TICK_INTERVAL_MS } from "../protocol/session.js";
+import { lookup } from "../lookup.js";
 import { listen } from "../startup.js";
 import { Throttle, type Notify } from "../notice.js";
 import { checkAddress, checkCaller, checkIdentity } from "./admission.js";
@@ -40,6 +41,8 @@ interface Target {
   readonly schedule: DialSchedule;
   /** Our call, until it ends. */
   call?: Connection;
+  /** The look-up has a deadline of its own, so the handshake's waits for it. */
+  isLookingUp?: boolean;
 }
 
 export class Network {
@@ -225,6 +228,7 @@ export class Network {
   #dial(nowMs: number): number {
     let nextMs = Infinity;
     for (const [called, target] of this.#targets) {
+      if (target.isLookingUp) target.call?.session.postpone(nowMs);
       if (target.call || this.#roster.get(called)) continue;
       const { dueMs, version } = target.schedule;
       if (dueMs > nowMs) {
@@ -234,7 +238,9 @@ export class Network {
       const { address } = target;
       const ownHello: Hello = { version, called, caller: this.options.name, pid: process.pid };
       // Given the host's name, `connect` looks it up each time, so a peer that moves is found.
-      const socket = connect({ ...address, noDelay: true, allowHalfOpen: true });
+      const socket = connect({ ...address, lookup, noDelay: true, allowHalfOpen: true });
+      target.isLookingUp = !isIP(address.host);
+      socket.once("lookup", () => (target.isLookingUp = false));
       const tls = this.options.tls && callTls(this.options.tls, address.host, called);
       target.call = new Connection(socket, address, this.#owner, nowMs, { ownHello, tls });
       this.#connections.add(target.call);

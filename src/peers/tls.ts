@@ -45,16 +45,31 @@ export function readCertificates(path: string, flag: string): X509Certificate[] 
   });
 }
 
-function readKey(path: string): KeyObject {
-  const text = read(path, "--tls-key");
+function readKey(path: string, flag: string): KeyObject {
+  const text = read(path, flag);
   if (/BEGIN ENCRYPTED|Proc-Type: 4,ENCRYPTED/.test(text)) {
-    throw new StartupError(`${path} (--tls-key) needs a passphrase; give a key without one`);
+    throw new StartupError(`${path} (${flag}) needs a passphrase; give a key without one`);
   }
   try {
     return createPrivateKey(text);
   } catch (cause) {
-    throw new StartupError(`${path} (--tls-key) holds no PEM private key`, { cause });
+    throw new StartupError(`${path} (${flag}) holds no PEM private key`, { cause });
   }
+}
+
+/** In PEM. The flags are the settings that named the files. */
+export function readKeyPair(
+  certFile: string,
+  certFlag: string,
+  keyFile: string,
+  keyFlag: string,
+): Pick<SecureContextOptions, "cert" | "key"> {
+  const chain = readCertificates(certFile, certFlag);
+  const key = readKey(keyFile, keyFlag);
+  if (!chain[0].checkPrivateKey(key)) {
+    throw new StartupError(`${keyFile} (${keyFlag}) is not the key of ${certFile} (${certFlag})`);
+  }
+  return { cert: chain.join(""), key: key.export({ type: "pkcs8", format: "pem" }) };
 }
 
 /** Throws a `StartupError` whose message is one line. */
@@ -62,15 +77,10 @@ export function loadTls({ certFile, keyFile, caFile, verifyName }: TlsFiles): Tl
   if (verifyName && caFile === undefined) {
     throw new StartupError("--tls-verify-name needs --tls-ca: anyone can sign a name for itself");
   }
-  const chain = readCertificates(certFile, "--tls-cert");
-  const key = readKey(keyFile);
-  if (!chain[0].checkPrivateKey(key)) {
-    throw new StartupError(`${keyFile} (--tls-key) is not the key of ${certFile} (--tls-cert)`);
-  }
+  const pair = readKeyPair(certFile, "--tls-cert", keyFile, "--tls-key");
   const authorities = caFile === undefined ? [] : readCertificates(caFile, "--tls-ca");
   const options: SecureContextOptions = {
-    cert: chain.join(""),
-    key: key.export({ type: "pkcs8", format: "pem" }),
+    ...pair,
     // Given even when empty, or Node would trust its public authorities.
     ca: authorities.map(String),
     minVersion: "TLSv1.2",

@@ -78,7 +78,7 @@ export class Session {
   /** With `ownHello` the session dials; without, it answers. */
   constructor(
     private readonly host: SessionHost,
-    private readonly startMs: number,
+    private startMs: number,
     private readonly ownHello?: Hello,
   ) {
     this.#heardMs = this.#sentMs = startMs;
@@ -124,6 +124,11 @@ export class Session {
       this.close(error, nowMs);
     }
     this.#boundOutput(nowMs);
+  }
+
+  /** Starts the handshake's time anew, for a call that has no address to go to yet. */
+  postpone(nowMs: number): void {
+    this.startMs = nowMs;
   }
 
   tick(nowMs: number): void {

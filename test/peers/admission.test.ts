@@ -1,6 +1,5 @@
-import dns from "node:dns";
 import { connect } from "node:net";
-import { describe, expect, vi } from "vitest";
+import { describe, expect } from "vitest";
 import { isInRanges, isLoopback, parseRange } from "../../src/peers/ranges.js";
 import { RefusalLog } from "../../src/peers/refusal-log.js";
 import { Ledger } from "../../src/peers/status.js";
@@ -8,6 +7,7 @@ import type { Connection } from "../../src/peers/connection.js";
 import type { Notice } from "../../src/notice.js";
 import { hex } from "../protocol/wire.js";
 import { HOST, test } from "../support/index.js";
+import { MockResolver } from "../support/resolver.js";
 import { FakePeer, Rig } from "./rig.js";
 
 const ranges = (...texts: string[]) => texts.map((text) => parseRange(text)!);
@@ -132,13 +132,8 @@ test.concurrent("a reload closes and dials only what it changes", async ({ scope
 test("a dialled name is looked up at every attempt", async ({ scope }) => {
   const { address, hello } = await FakePeer.listen(scope);
   const rig = await Rig.start(scope);
-  const answers = [undefined, "127.0.0.2", HOST];
-  const lookup = vi.spyOn(dns, "lookup").mockImplementation(((_host, _options, done) => {
-    const found = answers.shift();
-    const error = found ? null : Object.assign(new Error(), { code: "ENOTFOUND" });
-    setImmediate(done, error, [{ address: found, family: 4 }]);
-  }) as typeof dns.lookup);
-  scope.defer(() => lookup.mockRestore());
+  const answers = [{}, { address: "127.0.0.2" }, { address: HOST }];
+  (await MockResolver.create(scope, { "lb1.test": answers })).useHere(scope);
   rig.reconfigure({ peers: [{ name: "lb1", address: { ...address, host: "lb1.test" } }] });
   await hello(0);
   expect(rig.network.status().peers[0].errors).toEqual({ SOCKET_ERROR: 2 });

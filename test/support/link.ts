@@ -61,7 +61,8 @@ export class Link {
 
   private constructor(
     readonly port: number,
-    private readonly targetPort: number,
+    /** Where new connections go. */
+    public targetPort: number,
   ) {}
 
   static async start(scope: Scope, targetPort: number, delayMs = 0): Promise<Link> {
