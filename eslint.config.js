@@ -73,7 +73,9 @@ const layers = importRule((from, to, specifier) => {
   const folder = folderOf(from);
   if (!(folder in LAYERS)) return undefined;
   const isAllowed = to
-    ? [folder, "beat", "notice", "startup", "manifest", ...LAYERS[folder]].includes(folderOf(to))
+    ? [folder, "beat", "lookup", "notice", "startup", "manifest", ...LAYERS[folder]].includes(
+        folderOf(to),
+      )
     : !PURE.includes(folder);
   return isAllowed ? undefined : `${folder}/ may not import ${to ?? specifier}`;
 });

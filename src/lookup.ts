@@ -127,7 +127,7 @@ export function lookupBy(find: (name: string) => Promise<LookupAddress[]>): Look
   return (name, { all }, done) => {
     find(name).then(
       (found) => (all ? done(null, found) : done(null, found[0].address, found[0].family)),
-      (error: Error) => done(error, []),
+      (error: unknown) => done(error as Error, []),
     );
   };
 }

@@ -22,8 +22,9 @@ export function masterCheck(client: Redis): () => Promise<void> {
   let questions = QUESTIONS;
   return async () => {
     for (const question of questions) {
-      const isReplica = await question(client).catch((error: Error) => {
-        if (error.name !== "ReplyError" || /^(BUSY|LOADING)/.test(error.message)) throw error;
+      const isReplica = await question(client).catch((error: unknown) => {
+        const { name, message } = error as Error;
+        if (name !== "ReplyError" || /^(BUSY|LOADING)/.test(message)) throw error;
       });
       if (isReplica) throw new Error("the server is a replica, where other sites cannot hear us");
       if (isReplica === false) return;

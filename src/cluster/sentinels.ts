@@ -32,8 +32,8 @@ export class Sentinels {
       const master = await turn.catch(() => undefined);
       if (master) return master;
     }
-    return Promise.any(answers).catch(({ errors }: AggregateError) => {
-      const reasons = (errors as Error[]).map(({ message }) => message).sort();
+    return Promise.any(answers).catch((error: unknown) => {
+      const reasons = (error as AggregateError).errors.map(reasonOf).sort();
       throw new Error(`no Sentinel names the master: ${reasons.join("; ")}`);
     });
   }
@@ -61,7 +61,10 @@ export class Sentinels {
     }
   }
 
-  private async listen(address: Address, hear: (channel: string, text: string) => void) {
+  private async listen(
+    address: Address,
+    hear: (channel: string, text: string) => void,
+  ): Promise<void> {
     const { signal } = this;
     while (!signal.aborted) {
       // A Sentinel that is away is no outage.
