@@ -9,6 +9,6 @@ function tlsContext({ tlsCert, tlsKey, tlsCa, tlsVerifyName }: Values): TlsConte
 }
 
 export function networkOptions(values: Values): NetworkOptions {
-  const { name, peer: peers, allow, maxConnections, maxDelay: maxDelayMs } = values;
-  return { name, peers, allow, tls: tlsContext(values), maxConnections, maxDelayMs };
+  const { name, peer: peers, nodeName, allow, maxConnections, maxDelay: maxDelayMs } = values;
+  return { name, peers, nodeName, allow, tls: tlsContext(values), maxConnections, maxDelayMs };
 }

@@ -1,4 +1,5 @@
 /** What must hold between settings, whichever sources they came from. */
+import { MAX_NODE_NAME_BYTES, nodeName } from "../peers/node-name.js";
 import { isLoopback } from "../peers/ranges.js";
 import { escapeText } from "../protocol/text.js";
 import { formatAddress } from "../peers/address.js";
@@ -46,6 +47,25 @@ function* peerConflicts(values: Values): Generator<Conflict> {
     if (dialled.has(name)) problem = "has more than one address";
     if (problem) yield { key: "peer", index, message: `${escapeText(name)} ${problem}` };
     dialled.add(name);
+  }
+}
+
+function* nodeConflicts({ peer: peers, nodeName: template }: Values): Generator<Conflict> {
+  const peerOf = new Map<string, string>();
+  for (const [index, { name, address }] of peers.entries()) {
+    if (!address) continue;
+    const node = nodeName(template, name, address.host);
+    const rival = peerOf.get(node);
+    if (rival !== undefined) {
+      const both = `${escapeText(rival)} and ${escapeText(name)}`;
+      const message = `${both} would both be the node ${escapeText(node)}; add {peer} to --node-name`;
+      yield { key: "peer", index, message };
+    }
+    if (node.length > MAX_NODE_NAME_BYTES) {
+      const message = `--node-name gives ${escapeText(name)} a name of over ${MAX_NODE_NAME_BYTES} bytes`;
+      yield { key: "peer", index, message };
+    }
+    peerOf.set(node, name);
   }
 }
 
@@ -97,6 +117,6 @@ function* suffixConflicts(values: Values): Generator<Conflict> {
 }
 
 export function findConflict(values: Values): Conflict | undefined {
-  const rules = [unmetNeeds, peerConflicts, pairConflicts, tableConflicts, suffixConflicts];
+  const rules = [unmetNeeds, peerConflicts, nodeConflicts, pairConflicts, tableConflicts, suffixConflicts];
   return rules.flatMap((rule) => [...rule(values)]).at(0) ?? findExposure(values);
 }

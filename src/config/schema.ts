@@ -103,6 +103,12 @@ export const SETTINGS = {
     isReloaded: true,
     help: "admit only this name or pattern, and dial it if it has an address",
   },
+  nodeName: {
+    value: is.nodeTemplate,
+    argument: "template",
+    default: "{peer}",
+    help: "what identifies a node, from {peer}, {address} and plain text",
+  },
   allow: {
     value: is.parsedBy(parseRange, "an address or a range, such as 10.0.0.0/8 or fd00::/8"),
     argument: "cidr",

@@ -7,6 +7,7 @@ import { MAX_PEER_NAME_BYTES } from "../protocol/limits.js";
 import { escapeText, toWireText, unescapeText } from "../protocol/text.js";
 import type { Pair } from "../sync/index.js";
 import { ANY_HOST, parseAddress, type Address } from "../peers/address.js";
+import { parseNodeTemplate } from "./node-template.js";
 import { parseRedisUrl } from "./redis-url.js";
 import { hideUrlSecrets } from "./secrets.js";
 import { suggest } from "./suggest.js";
@@ -136,6 +137,15 @@ export const pair = parsedBy(parsePair, "LOCAL=CLUSTER, two different tables");
 export const ranking = parsedBy(parseRanking, "TABLE or TABLE=FIELD");
 export const path = parsedBy((text) => (/^[^\0]+$/.test(text) ? text : undefined), "a path");
 export const onOrOff = parsedBy(parseSwitch, "true or false", { type: "boolean" });
+
+const TEMPLATE_FORM = 'a name or a template such as "{peer}@{address}"';
+
+export const nodeTemplate = parsedBy((text) => text, TEMPLATE_FORM).transform((text, context) => {
+  const template = parseNodeTemplate(text);
+  if (typeof template !== "string") return template;
+  context.addIssue(`expected ${TEMPLATE_FORM}, not ${quote(text)}: ${template}`);
+  return z.NEVER;
+});
 
 /** Unlike the others, its error does not repeat the value. */
 export const redisUrl = parsedBy((text) => text, "a URL").transform((text, context) => {

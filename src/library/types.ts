@@ -26,6 +26,8 @@ interface ConnectionOptions {
 export interface SidecarOptions extends ConnectionOptions {
   readonly dataDir: string;
   readonly http?: string;
+  /** What identifies a node, such as `{peer}@{address}`. */
+  readonly nodeName?: string;
   /** A YAML file, for every other setting. The environment is not read. */
   readonly config?: string;
 }

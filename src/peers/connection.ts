@@ -35,6 +35,8 @@ export class Connection {
   readonly direction: "in" | "out";
   /** The peer's name, once it is known. */
   name: string | undefined;
+  /** What `--node-name` makes of it. The owner sets it. */
+  node: string | undefined;
   /** The pid that a caller gave. */
   pid = 0;
   /** Set once TLS is up. */

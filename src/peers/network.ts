@@ -16,6 +16,7 @@ import { checkAddress, checkCaller, checkIdentity } from "./admission.js";
 import { Connection, type ConnectionOwner } from "./connection.js";
 import { DialSchedule } from "./dial-schedule.js";
 import { Lobby } from "./lobby.js";
+import { callerHost, expectedNodes, MAX_NODE_NAME_BYTES, nodeName } from "./node-name.js";
 import type { NetworkOptions } from "./options.js";
 import { Pacer } from "./pacer.js";
 import { unmapHost } from "./ranges.js";
@@ -37,6 +38,7 @@ export type { NetworkOptions };
 
 interface Target {
   readonly address: Address;
+  readonly node: string;
   readonly schedule: DialSchedule;
   /** Our call, until it ends. */
   call?: Connection;
@@ -135,9 +137,10 @@ export class Network {
     }
     for (const [name, address] of wanted) {
       if (this.#targets.has(name)) continue;
-      this.#targets.set(name, { address, schedule: new DialSchedule(Math.random) });
+      const node = nodeName(options.nodeName, name, address.host);
+      this.#targets.set(name, { address, node, schedule: new DialSchedule(Math.random) });
     }
-    this.#ledger.configure(options.peers);
+    this.#ledger.configure(expectedNodes(options.nodeName, options.peers));
   }
 
   /** Why a connection whose peer is named may not be a peer, if so. */
@@ -154,18 +157,24 @@ export class Network {
     const { name: ownName, maxConnections: limit } = this.options;
     const { called, caller } = hello;
     const isCaller = connection.direction === "in";
+    const target = this.#targets.get(isCaller ? caller : called);
+    const host = callerHost(connection.remote.host, target?.address.host);
+    const node = (connection.node ??= nodeName(this.options.nodeName, caller, host));
     if (isCaller && called !== ownName) throw new PeerError("WRONG_NAME", { called, ownName });
     const refusal = this.#judge(connection);
     if (refusal) throw new PeerError(refusal.code, refusal.details);
-    if (isCaller && this.#roster.callers >= limit && !this.#roster.get(caller)) {
+    if (node.length > MAX_NODE_NAME_BYTES) {
+      throw new PeerError("NODE_NAME_TOO_LONG", { limit: MAX_NODE_NAME_BYTES });
+    }
+    if (isCaller && this.#roster.callers >= limit && !this.#roster.get(node)) {
       throw new PeerError("TOO_MANY_CONNECTIONS", { limit });
     }
     const listener = this.#roster.join(connection, output, hello, nowMs);
-    this.#ledger.joined(isCaller ? caller : called, connection, nowMs);
+    this.#ledger.joined(node, connection, nowMs);
     if (!isCaller) return listener;
     this.#lobby.leave(connection.remote.host, connection);
     // A call whose hello has left is let run: HAProxy will drop its own connection for it.
-    const call = this.#targets.get(caller)?.call;
+    const call = target?.node === node ? target.call : undefined;
     if (call?.isConnecting) call.session.close({ code: "REPLACED" }, nowMs);
     return listener;
   }
@@ -225,7 +234,7 @@ export class Network {
   #dial(nowMs: number): number {
     let nextMs = Infinity;
     for (const [called, target] of this.#targets) {
-      if (target.call || this.#roster.get(called)) continue;
+      if (target.call || this.#roster.get(target.node)) continue;
       const { dueMs, version } = target.schedule;
       if (dueMs > nowMs) {
         nextMs = Math.min(nextMs, dueMs);
@@ -237,6 +246,7 @@ export class Network {
       const socket = connect({ ...address, noDelay: true, allowHalfOpen: true });
       const tls = this.options.tls && callTls(this.options.tls, address.host, called);
       target.call = new Connection(socket, address, this.#owner, nowMs, { ownHello, tls });
+      target.call.node = target.node;
       this.#connections.add(target.call);
     }
     return nextMs;
@@ -256,7 +266,8 @@ export class Network {
       this.#refused(connection.remote, connection.name, reason, nowMs);
       return;
     }
-    const target = this.#targets.get(connection.name ?? "");
+    const named = this.#targets.get(connection.name ?? "");
+    const target = named?.node === connection.node ? named : undefined;
     if (target?.call === connection) target.call = undefined;
     if (wasEstablished) target?.schedule.disconnected(nowMs);
     const isNews = wasEstablished || target?.schedule.failed(reason.code, nowMs);

@@ -1,5 +1,6 @@
 /** What the network is told at the start, and again at each reload. */
 import type { Address } from "./address.js";
+import type { NodeTemplate } from "./node-name.js";
 import type { Range } from "./ranges.js";
 import type { TlsContext } from "./tls.js";
 
@@ -14,6 +15,8 @@ export interface NetworkOptions {
   readonly name: string;
   /** With none, any name may call. */
   readonly peers: readonly PeerSetting[];
+  /** It must stay the same at a reload. */
+  readonly nodeName: NodeTemplate;
   /** With none, any address may call. */
   readonly allow: readonly Range[];
   readonly tls?: TlsContext;

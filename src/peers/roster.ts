@@ -1,4 +1,4 @@
-/** Who is connected: admits peers, keeps one connection per name, and logs comings and goings. */
+/** Who is connected: admits peers, keeps one connection per node, and logs comings and goings. */
 import { CLOSE_MESSAGES, PeerError, type CloseReason } from "../protocol/errors.js";
 import type { Hello } from "../protocol/handshake.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
@@ -26,12 +26,14 @@ export interface PeerHost {
   readonly isUrgent?: boolean;
 }
 
-type Subject = Pick<Connection, "name" | "address" | "direction">;
+type Subject = Pick<Connection, "name" | "address" | "direction"> & { readonly node?: string };
 
 /** Adds who the notice is about. */
-export function about({ name, address, direction }: Subject, notice: Notice): Notice {
-  const subject = { ...(name === undefined ? {} : { peer: name }), address, direction };
-  return { ...notice, fields: { ...subject, ...notice.fields } };
+export function about({ name, node, address, direction }: Subject, notice: Notice): Notice {
+  const fields: Record<string, string> = {};
+  if (name !== undefined) fields.peer = node ?? name;
+  if (name !== undefined && name !== fields.peer) fields.localpeer = name;
+  return { ...notice, fields: { ...fields, address, direction, ...notice.fields } };
 }
 
 export function endNotice(subject: Subject, { code, details = {} }: CloseReason): Notice {
@@ -52,7 +54,7 @@ export class Roster {
     private readonly notify: Notify,
   ) {}
 
-  /** The established connection of that name. */
+  /** The established connection of that node. */
   get(name: string): Connection | undefined {
     return this.#byName.get(name)?.connection;
   }
@@ -72,7 +74,7 @@ export class Roster {
 
   /** As in HAProxy, the newer connection wins: the older may be to a process that is gone. */
   join(connection: Connection, output: PeerOutput, hello: Hello, nowMs: number): PeerListener {
-    const name = connection.direction === "in" ? hello.caller : hello.called;
+    const { node: name = "" } = connection;
     const older = this.#byName.get(name);
     const rivalry = older?.rivalry ?? new Rivalry();
     if (older) {
@@ -90,7 +92,7 @@ export class Roster {
 
   /** Returns whether the connection had been established. */
   leave(connection: Connection): boolean {
-    const { name } = connection;
+    const { node: name } = connection;
     if (name === undefined || this.get(name) !== connection) return false;
     if (connection.direction === "in") this.#callers--;
     return this.#byName.delete(name);

@@ -1,5 +1,5 @@
 /**
- * What is known of each peer, across its connections. A name gets a record by being configured or
+ * What is known of each node, across its connections. A name gets a record by being configured or
  * by connecting, never by being refused, so strangers cannot fill it. Times are given as ages.
  */
 import { formatAddress } from "./address.js";
@@ -76,9 +76,10 @@ export class Ledger {
   readonly #refusals: Counts = {};
   #configured = new Map<string, PeerSetting>();
 
-  configure(peers: readonly PeerSetting[]): void {
-    const named = peers.filter(({ name, address }) => address ?? !/[*?]/.test(name));
-    this.#configured = new Map(named.map((peer) => [peer.name, peer]));
+  configure(nodes: readonly PeerSetting[]): void {
+    // Of two settings for one node, the one with an address comes last, and so counts.
+    const ordered = nodes.toSorted((a, b) => Number(!b.address) - Number(!a.address));
+    this.#configured = new Map(ordered.map((node) => [node.name, node]));
     for (const name of this.#configured.keys()) {
       this.#absent.delete(name);
       if (!this.#histories.has(name)) this.#histories.set(name, newHistory());
@@ -102,7 +103,7 @@ export class Ledger {
 
   /** Any connection has ended, established or not. */
   ended(connection: Connection, { code, details }: CloseReason, nowMs: number): void {
-    const { name = "", session } = connection;
+    const { node: name = "", session } = connection;
     const history = this.#histories.get(name);
     if (!history) return;
     if (!isRoutine(code)) {

@@ -7,6 +7,7 @@ export const CLOSE_MESSAGES = {
   OWN_NAME: "the caller goes by this sidecar's own name",
   NOT_ADMITTED: "the caller is not listed with --peer",
   ADDRESS_NOT_ALLOWED: "the caller's address is in no --allow range",
+  NODE_NAME_TOO_LONG: "the name that --node-name gives this caller is too long",
   TOO_MANY_CONNECTIONS: "the limit on connections is reached; see --max-connections",
   TOO_MANY_NODES: "the limit on nodes is reached",
   HANDSHAKE_TIMEOUT: "the handshake took too long",

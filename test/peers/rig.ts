@@ -27,6 +27,7 @@ export class Rig {
     rig.options = {
       name: "stickd",
       peers: [],
+      nodeName: ["peer"],
       allow: [],
       maxConnections: 4096,
       maxDelayMs: 20,
