@@ -2,7 +2,7 @@
 #
 #   docker build -f deploy/Dockerfile -t stickd:local .
 #
-# The base needs Node 20.15 or later, npm, a shell and the basic file tools.
+# The base needs Node 20.15+ or 22.2+, npm, a shell and the basic file tools.
 ARG BASE_IMAGE=node:22-slim
 
 FROM ${BASE_IMAGE} AS build

@@ -12,7 +12,7 @@ import type { KeyType } from "../protocol/definition.js";
 import { escapeText, escapeWord, toWireText } from "../protocol/text.js";
 import type { Storage, StorageStats } from "../storage/storage.js";
 import { Door, type Engine, type Role } from "../sync/index.js";
-import { describePeers, type PeerView } from "./peers.js";
+import { describePeers, describeRefused, type PeerView, type RefusedView } from "./peers.js";
 import { describeSites, type SitesView } from "./sites.js";
 import { columnsOf, type Value } from "./tables/columns.js";
 import { findTable, listTables, type NamedTable } from "./tables/directory.js";
@@ -26,7 +26,7 @@ const WATCH_INTERVAL_MS = 50;
 
 export interface Parts {
   readonly engine: Engine;
-  readonly network: Pick<Network, "status" | "wake">;
+  readonly network: Pick<Network, "status" | "refusedCallers" | "wake">;
   readonly storage: Pick<Storage, "now" | "commit" | "stats">;
   readonly settings: Pick<Settings, "name" | "dataDir">;
   readonly site?: Site;
@@ -127,6 +127,10 @@ export class Commands {
   peers(): PeerView[] {
     const { network, storage } = this.parts;
     return describePeers(this.door, network.status(), storage.now());
+  }
+
+  refused(): RefusedView[] {
+    return describeRefused(this.parts.network.refusedCallers());
   }
 
   sites(): SitesView {

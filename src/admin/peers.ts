@@ -1,4 +1,6 @@
 /** What the network and the engine each know of the peers, put together for an operator. */
+import type { RefusedCaller } from "../peers/refused-callers.js";
+import { CLASH_MESSAGE, type Clash } from "../peers/rivalry.js";
 import type { NetworkStatus, PeerStatus } from "../peers/status.js";
 import { escapeText, escapeWord } from "../protocol/text.js";
 import {
@@ -38,17 +40,50 @@ export interface PeerView {
   readonly resync?: ConnectionStatus["resync"];
   readonly inSync: boolean;
   readonly reconnects: number;
-  readonly lastError?: { readonly code: string; readonly message: string; readonly ageMs: number };
+  readonly lastError?: ErrorView;
+  /** Two live nodes go by this name. The message says what to do. */
+  readonly clash?: {
+    readonly addresses: string[];
+    readonly message: string;
+    readonly ageMs: number;
+  };
   readonly tables: PeerTableView[];
 }
 
-function errorOf(error: PeerStatus["lastError"]): PeerView["lastError"] {
-  if (!error) return undefined;
+interface ErrorView {
+  readonly code: string;
+  readonly message: string;
+  readonly ageMs: number;
+}
+
+export interface RefusedView extends ErrorView {
+  /** The peer name that it gave, if it came that far. */
+  readonly name?: string;
+  /** Without the port, which differs at each call. */
+  readonly address: string;
+  readonly count: number;
+}
+
+function errorOf(error: NonNullable<PeerStatus["lastError"]>): ErrorView {
   const details = Object.entries(error.details ?? {})
     .map(([name, value]) => `${name}: ${escapeText(String(value))}`)
     .join(", ");
   const message = details ? `${error.message} (${details})` : error.message;
   return { code: error.code, message, ageMs: error.ageMs };
+}
+
+function clashOf({ addresses, fix, ageMs }: Clash): PeerView["clash"] {
+  const message = `${CLASH_MESSAGE}, so their counts are not summed; ${fix}`;
+  return { addresses: [...addresses], message, ageMs };
+}
+
+export function describeRefused(callers: readonly RefusedCaller[]): RefusedView[] {
+  return callers.map((caller) => ({
+    name: caller.name && escapeWord(caller.name),
+    address: caller.host,
+    count: caller.count,
+    ...errorOf(caller),
+  }));
 }
 
 function tablesOf(
@@ -106,7 +141,8 @@ export function describePeers(door: Door, { peers }: NetworkStatus, nowMs: numbe
       resync: connection?.resync,
       inSync: connection?.resync === "finished",
       reconnects: status?.reconnects ?? 0,
-      lastError: errorOf(status?.lastError),
+      lastError: status?.lastError && errorOf(status.lastError),
+      clash: status?.clash && clashOf(status.clash),
       tables: tablesOf(door, name, tableNames, traffic, limit),
     };
   });

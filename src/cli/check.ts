@@ -107,7 +107,11 @@ async function printReport(output: Output, { tables, findings }: Report): Promis
 async function check({ file, sidecar, haproxyVersion, json, ...flags }: Flags): Promise<void> {
   const options = await loadCheckOptions(flags, process.env);
   const sidecars = sidecar?.map(toWireText) ?? options.sidecars;
-  const report = checkFiles(file, { ...options, sidecars, version: haproxyVersion });
+  const report = checkFiles(file, {
+    ...options,
+    sidecars,
+    version: haproxyVersion ?? options.version,
+  });
   const { tables = [], findings } = report;
   if (findings.some(({ severity }) => severity === "error")) process.exitCode = 1;
   const output = standardOutput();

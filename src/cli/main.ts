@@ -1,82 +1,28 @@
 #!/usr/bin/env node
-/** The `stickd` command. Exits with 0, with 1 for a failure, or with 2 for bad usage. */
-import { Command, CommanderError } from "commander";
-import { CommandError } from "../admin/tables/errors.js";
-import { hideUrlSecrets } from "../config/secrets.js";
-import { description, version } from "../manifest.js";
-import { StartupError } from "../startup.js";
-import { SocketError } from "./admin/client.js";
+/**
+ * What must come before the rest of `stickd` is loaded. A static import here would be loaded first,
+ * and the syntax must suit a Node that is too old.
+ */
 
-const EXIT_FAILURE = 1;
-const EXIT_USAGE = 2;
-
-/** Only the command that is named is loaded, so that those that just use the socket start fast. */
-const MODULES: [names: string[], load: () => Promise<(program: Command) => void>][] = [
-  [
-    ["serve"],
-    async () => {
-      (await import("./collector.js")).keepHeapSmall();
-      return (await import("./serve.js")).addServeCommand;
-    },
-  ],
-  [
-    ["show", "set", "clear", "forget", "top", "watch"],
-    async () => (await import("./admin/commands.js")).addAdminCommands,
-  ],
-  [["export"], async () => (await import("./export.js")).addExportCommand],
-  [["import"], async () => (await import("./import.js")).addImportCommand],
-  [["decode"], async () => (await import("./decode.js")).addDecodeCommand],
-  [["check"], async () => (await import("./check.js")).addCheckCommand],
-  [["init"], async () => (await import("./init.js")).addInitCommand],
-];
-
-async function exitCodeFor(error: unknown): Promise<number> {
-  if (error instanceof CommandError) {
-    return error.code === "BAD_REQUEST" || error.code === "AMBIGUOUS" ? EXIT_USAGE : EXIT_FAILURE;
-  }
-  if (error instanceof StartupError || error instanceof SocketError) return EXIT_FAILURE;
-  const { SettingsError } = await import("../config/settings.js");
-  if (error instanceof SettingsError) return EXIT_USAGE;
-  // Anything else is our bug, and keeps its stack trace.
-  throw error;
+function ignore(): void {
+  // To listen is what takes the default action away.
 }
 
-/** What follows `table NAME key` is a key, even if it looks like an option. */
-function protectKey(args: readonly string[]): string[] {
-  const at = args.findIndex((arg, index) => arg === "key" && args[index - 2] === "table");
-  const key = at < 0 ? undefined : args.at(at + 1);
-  const isOptionsEnd =
-    key === "--" &&
-    args.at(at + 2)?.startsWith("-") &&
-    !/^--(json|ttl|data-dir|socket)/.test(args[at + 2]);
-  return key?.startsWith("-") && !isOptionsEnd ? args.toSpliced(at, 2, `key=${key}`) : [...args];
+// Unheard, SIGUSR1 opens Node's debugger, which runs code for any local user.
+process.on("SIGUSR1", ignore);
+// HAProxy's operators send SIGUSR2 by habit. A reload has nothing to do before the settings are read.
+if (process.argv[2] === "serve") process.on("SIGUSR2", ignore).on("SIGHUP", ignore);
+
+// Of all that stickd uses, this came to Node last.
+const zlib: { crc32?: unknown } = (await import("node:zlib")).default;
+if (zlib.crc32) {
+  await import("./program.js");
+} else {
+  process.stderr.write(
+    `stickd: Node ${process.versions.node} has no zlib.crc32; ` +
+      "use Node 22.2 or later, or Node 20 from 20.15 on\n",
+  );
+  process.exitCode = 1;
 }
 
-const program = new Command("stickd")
-  .description(description)
-  .version(version)
-  .exitOverride()
-  .configureOutput({
-    outputError: (text, write) => {
-      const line = hideUrlSecrets(text.trim()).replaceAll("\n", " ");
-      write(`stickd: ${line.replace(/^error: /, "")}\n`);
-    },
-  });
-
-const args = protectKey(process.argv.slice(2));
-// Before the flags are read, so that not even a usage error waits for a stuck reader.
-if (args[0] === "serve") (await import("./stderr.js")).daemonStderr();
-const named = MODULES.filter(([names]) => names.includes(args[0]));
-for (const [, load] of named.length > 0 ? named : MODULES) (await load())(program);
-
-try {
-  await program.parseAsync(args, { from: "user" });
-} catch (error) {
-  if (error instanceof CommanderError) {
-    // Commander has already printed its message, or the help that was asked for.
-    process.exitCode = error.exitCode === 0 ? 0 : EXIT_USAGE;
-  } else {
-    process.exitCode = await exitCodeFor(error);
-    process.stderr.write(`stickd: ${(error as Error).message}\n`);
-  }
-}
+export {};

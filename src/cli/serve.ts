@@ -37,6 +37,16 @@ function hangupSignal(): Promise<NodeJS.Signals> {
   });
 }
 
+/** They stop and reload HAProxy, so whoever sends one expects something to happen. */
+function explainUserSignals(log: Log): void {
+  const message = "this signal does nothing; SIGHUP reloads stickd and SIGTERM stops it";
+  for (const signal of ["SIGUSR1", "SIGUSR2"]) {
+    process.on(signal, () => {
+      log.notify({ level: "warn", code: "SIGNAL_IGNORED", message, fields: { signal } });
+    });
+  }
+}
+
 /** Changes nothing, not even the log level, unless all of the new settings are good. */
 async function reload(flags: Flags, sidecar: Sidecar, log: Log): Promise<void> {
   try {
@@ -77,6 +87,7 @@ async function serve(flags: Flags): Promise<void> {
   // Unheard, a SIGHUP would end the process. One that comes while stickd is busy is not lost.
   let hungUp = hangupSignal();
   const log = await createLog();
+  explainUserSignals(log);
   const sidecar = await start(flags, log);
   let signal: NodeJS.Signals;
   while ((signal = await Promise.race([stopped, hungUp])) === "SIGHUP") {

@@ -39,7 +39,7 @@ function written(name: string): string {
 function read(given: Values, env: NodeJS.ProcessEnv): HaproxyConfig {
   const localPeer = given.localpeer && Buffer.from(given.localpeer, "latin1").toString();
   try {
-    return readHaproxyConfig(given.haproxyCfg, { env, localPeer });
+    return readHaproxyConfig(given.haproxyCfg, { env, localPeer, version: given.haproxyVersion });
   } catch (error) {
     throw error instanceof HaproxyConfigError ? new SettingsError(error.message) : error;
   }

@@ -117,6 +117,13 @@ function* suffixConflicts(values: Values): Generator<Conflict> {
 }
 
 export function findConflict(values: Values): Conflict | undefined {
-  const rules = [unmetNeeds, peerConflicts, nodeConflicts, pairConflicts, tableConflicts, suffixConflicts];
+  const rules = [
+    unmetNeeds,
+    peerConflicts,
+    nodeConflicts,
+    pairConflicts,
+    tableConflicts,
+    suffixConflicts,
+  ];
   return rules.flatMap((rule) => [...rule(values)]).at(0) ?? findExposure(values);
 }

@@ -89,6 +89,12 @@ export const SETTINGS = {
     isReloaded: true,
     help: "take the address, peers, sizes and write-to from this HAProxy file or folder",
   },
+  haproxyVersion: {
+    value: is.haproxyVersion,
+    argument: "version",
+    isReloaded: true,
+    help: "the HAProxy that the .if lines of --haproxy-cfg assume",
+  },
   localpeer: {
     value: is.peerName,
     argument: "name",

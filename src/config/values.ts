@@ -138,6 +138,12 @@ export const ranking = parsedBy(parseRanking, "TABLE or TABLE=FIELD");
 export const path = parsedBy((text) => (/^[^\0]+$/.test(text) ? text : undefined), "a path");
 export const onOrOff = parsedBy(parseSwitch, "true or false", { type: "boolean" });
 
+export const haproxyVersion = parsedBy(
+  (text) => (/^\d+\.\d+(\.\d+)?$/.test(text) ? text : undefined),
+  "a version such as 3.0 or 2.8.5",
+  { type: ["string", "number"] },
+);
+
 const TEMPLATE_FORM = 'a name or a template such as "{peer}@{address}"';
 
 export const nodeTemplate = parsedBy((text) => text, TEMPLATE_FORM).transform((text, context) => {

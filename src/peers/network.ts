@@ -21,6 +21,7 @@ import type { NetworkOptions } from "./options.js";
 import { Pacer } from "./pacer.js";
 import { unmapHost } from "./ranges.js";
 import { RefusalLog } from "./refusal-log.js";
+import { RefusedCallers, type RefusedCaller } from "./refused-callers.js";
 import { about, endNotice, Roster, type PeerHost } from "./roster.js";
 import { Ledger, type NetworkStatus } from "./status.js";
 import { answerTls, callTls, type TlsHandshake } from "./tls-handshake.js";
@@ -59,6 +60,7 @@ export class Network {
   readonly #lobby = new Lobby<Connection>();
   readonly #ledger = new Ledger();
   readonly #refusalLog: RefusalLog;
+  readonly #refusedCallers = new RefusedCallers();
   readonly #throttle: Throttle;
   #answerTls: TlsHandshake | undefined;
   #nextTickMs = 0;
@@ -73,7 +75,9 @@ export class Network {
     private readonly pacer = new Pacer(false),
   ) {
     this.#turns = new Turns(() => this.#turn(), now);
-    this.#roster = new Roster(host, notify);
+    this.#roster = new Roster(host, notify, (older, newer, nowMs) =>
+      this.#ledger.clashed(older, newer, nowMs),
+    );
     this.#owner = this.#createOwner();
     this.#refusalLog = new RefusalLog(notify);
     this.#throttle = new Throttle(notify);
@@ -100,6 +104,11 @@ export class Network {
 
   status(): NetworkStatus {
     return this.#ledger.status(this.#turns.now());
+  }
+
+  /** The latest first. */
+  refusedCallers(): RefusedCaller[] {
+    return this.#refusedCallers.list(this.#turns.now());
   }
 
   /** By code, logged or not. */
@@ -172,6 +181,7 @@ export class Network {
     const listener = this.#roster.join(connection, output, hello, nowMs);
     this.#ledger.joined(node, connection, nowMs);
     if (!isCaller) return listener;
+    this.#refusedCallers.admitted(connection.remote.host, caller);
     this.#lobby.leave(connection.remote.host, connection);
     // A call whose hello has left is let run: HAProxy will drop its own connection for it.
     const call = target?.node === node ? target.call : undefined;
@@ -226,6 +236,7 @@ export class Network {
 
   #refused(remote: Address, name: string | undefined, reason: CloseReason, nowMs: number): void {
     this.#ledger.refused(reason.code);
+    this.#refusedCallers.add(remote.host, name, reason, nowMs);
     const notice = endNotice({ name, address: formatAddress(remote), direction: "in" }, reason);
     this.#refusalLog.add(remote.host, notice, nowMs);
   }

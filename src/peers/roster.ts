@@ -4,7 +4,7 @@ import type { Hello } from "../protocol/handshake.js";
 import type { PeerListener, PeerOutput } from "../protocol/peer.js";
 import type { Notice, Notify } from "../notice.js";
 import type { Connection } from "./connection.js";
-import { Rivalry } from "./rivalry.js";
+import { CLASH_MESSAGE, fixFor, Rivalry } from "./rivalry.js";
 import { isRoutine } from "./status.js";
 
 /** Where established connections go. */
@@ -52,6 +52,7 @@ export class Roster {
   constructor(
     private readonly host: PeerHost,
     private readonly notify: Notify,
+    private readonly onClash: (older: Connection, newer: Connection, nowMs: number) => void,
   ) {}
 
   /** The established connection of that node. */
@@ -106,11 +107,12 @@ export class Roster {
     // A call of ours that crosses one of theirs is a collision with the same node.
     if (older.direction === "out" || newer.direction === "out") return;
     if (!rivalry.displace(processOf(older), processOf(newer), nowMs)) return;
+    this.onClash(older, newer, nowMs);
+    if (!rivalry.takeReport(nowMs)) return;
     this.log(newer, {
       level: "warn",
       code: "DUPLICATE_NAME",
-      message:
-        "two live nodes share this name and displace each other; give each its own localpeer",
+      message: `${CLASH_MESSAGE}; ${fixFor(older, newer)}`,
       fields: { peerPid: newer.pid, otherAddress: older.address, otherPid: older.pid },
     });
   }

@@ -6,6 +6,7 @@ import { formatAddress } from "./address.js";
 import { CLOSE_MESSAGES, type CloseCode, type CloseReason } from "../protocol/errors.js";
 import type { Connection } from "./connection.js";
 import type { PeerSetting } from "./options.js";
+import { fixFor, RIVALRY_MEMORY_MS, type Clash } from "./rivalry.js";
 
 /** Beyond it, the peer that left first and is not configured is dropped. */
 const MAX_ABSENT = 4096;
@@ -39,6 +40,7 @@ export interface PeerStatus extends Readonly<Traffic> {
   readonly reconnects: number;
   readonly errors: Readonly<Counts>;
   readonly lastError?: CloseReason & { readonly message: string; readonly ageMs: number };
+  readonly clash?: Clash;
 }
 
 export interface NetworkStatus {
@@ -58,6 +60,7 @@ interface History {
   readonly traffic: Traffic;
   readonly errors: Counts;
   lastError?: CloseReason & { readonly atMs: number };
+  clash?: Omit<Clash, "ageMs"> & { readonly atMs: number };
 }
 
 export function isRoutine(code: CloseCode): boolean {
@@ -118,6 +121,12 @@ export class Ledger {
     this.#noteAbsent(name);
   }
 
+  clashed(older: Connection, newer: Connection, nowMs: number): void {
+    const history = this.#histories.get(older.node ?? "");
+    const addresses = [older.address, newer.address].sort();
+    if (history) history.clash = { addresses, fix: fixFor(older, newer), atMs: nowMs };
+  }
+
   /** A configured peer stays listed, as one that never connected. */
   forget(name: string): void {
     this.#absent.delete(name);
@@ -138,7 +147,7 @@ export class Ledger {
 
   #describe(name: string, history: History, nowMs: number): PeerStatus {
     const ageOf = (atMs?: number): number | undefined => (atMs === undefined ? atMs : nowMs - atMs);
-    const { live, lastError } = history;
+    const { live, lastError, clash } = history;
     const counters = live?.session.counters;
     const traffic = { ...history.traffic };
     for (const field of TRAFFIC) traffic[field] += counters?.[field] ?? 0;
@@ -160,6 +169,10 @@ export class Ledger {
         details: lastError.details,
         ageMs: nowMs - lastError.atMs,
       },
+      clash:
+        clash && nowMs - clash.atMs < RIVALRY_MEMORY_MS
+          ? { addresses: clash.addresses, fix: clash.fix, ageMs: nowMs - clash.atMs }
+          : undefined,
     };
   }
 

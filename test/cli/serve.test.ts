@@ -6,6 +6,7 @@ import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { FakePeer } from "../peers/rig.js";
 import { freePort, HOST, Stickd, STICKD_MAIN, test } from "../support/index.js";
+import { runProgram } from "./run.js";
 
 function run(...args: string[]) {
   return new Promise<{ exit: unknown; stdout: string; stderr: string }>((resolve) => {
@@ -17,6 +18,8 @@ function run(...args: string[]) {
     );
   });
 }
+
+const asUrl = (code: string) => `data:text/javascript,${encodeURIComponent(code)}`;
 
 const failure = (exit: number, line: string) => ({ exit, stdout: "", stderr: `stickd: ${line}\n` });
 
@@ -61,6 +64,37 @@ describe.concurrent("stickd serve", () => {
       expect(logs.at(-1)).toMatchObject({ code: "STOPPED", signal });
     },
   );
+
+  test("ignores SIGUSR1 and SIGUSR2, from before its code is loaded", async ({ scope }) => {
+    // A hook on the loader signals the process when it asks for its first dependency.
+    const hook = `export function resolve(name, context, next) {
+      if (name === "commander") for (const signal of ["SIGUSR1", "SIGUSR2"]) process.kill(process.pid, signal);
+      return next(name, context);
+    }`;
+    const register = `import { register } from "node:module"; register("${asUrl(hook)}");`;
+    const env = { NODE_OPTIONS: `--inspect-port=0 --import=${asUrl(register)}` };
+    const stickd = await Stickd.create(scope, { env });
+    await stickd.start();
+    const ignored = () => stickd.logs.filter(({ code }) => code === "SIGNAL_IGNORED");
+    for (const signal of ["SIGUSR1", "SIGUSR2"]) {
+      process.kill(stickd.pid!, signal);
+      await scope.waitFor(() => ignored().at(-1)?.signal, signal);
+    }
+    expect(await stickd.stop()).toBe(0);
+    expect(stickd.output).not.toMatch(/debugger|inspector/i);
+  });
+
+  test("says which Node it needs", async () => {
+    const older = asUrl('import zlib from "node:zlib"; delete zlib.crc32;');
+    expect(
+      await runProgram(process.execPath, ["--import", older, STICKD_MAIN, "serve", "-h"]),
+    ).toEqual(
+      failure(
+        1,
+        `Node ${process.versions.node} has no zlib.crc32; use Node 22.2 or later, or Node 20 from 20.15 on`,
+      ),
+    );
+  });
 
   test.for(["--bind", "--http"])("names a %s port that is in use", async (flag, { scope }) => {
     const taken = `${HOST}:${(await FakePeer.listen(scope)).address.port}`;

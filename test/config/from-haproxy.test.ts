@@ -124,3 +124,18 @@ test.for([
 ])("refuses file %#", async ([cfg, message], { scope }) => {
   await expect(loadFrom(scope, { cfg })).rejects.toThrow(message);
 });
+
+test("decides .if lines by --haproxy-version, and says so at an .alert", async ({ scope }) => {
+  const cfg = `.if version_before(3.3) || fips_mode()\n.alert "too old"\n.endif\n${PEERS}`;
+  await expect(loadFrom(scope, { cfg })).rejects.toThrow(
+    /h.cfg:2: .*too old.*, if HAProxy is 3.2; give another with --haproxy-version/,
+  );
+  for (const source of [{ flags: { haproxyVersion: "3.4" } }, { yaml: "haproxy-version: 3.10" }]) {
+    const { bind, notices } = await loadFrom(scope, { cfg, ...source });
+    expect(bind.port).toBe(2);
+    expect(notices[0].fields.detail).toContain("fips_mode() is taken as false");
+  }
+  await expect(loadFrom(scope, { cfg, flags: { haproxyVersion: "3" } })).rejects.toThrow(
+    '--haproxy-version: expected a version such as 3.0 or 2.8.5, not "3"',
+  );
+});

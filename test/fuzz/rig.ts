@@ -60,7 +60,11 @@ export class Rig {
     const { engine, disk, notify } = rig;
     const clock = { elapsedMs: () => rig.elapsedMs, read: () => later(FIRST_START, rig.elapsedMs) };
     const storage = (rig.storage = await Storage.open(engine, disk, clock, notify));
-    const network = { status: () => new Ledger().status(0), wake: () => rig.work() };
+    const network = {
+      status: () => new Ledger().status(0),
+      refusedCallers: () => [],
+      wake: () => rig.work(),
+    };
     const settings = { name: "stickd", dataDir: "/data" };
     rig.commands = new Commands({ engine, storage, network, settings });
     return rig;

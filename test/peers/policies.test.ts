@@ -37,10 +37,11 @@ test("a peer that refuses both versions is not called in a loop", () => {
 
 test("rivals are reported once a minute", () => {
   const rivalry = new Rivalry();
-  const reports = Array.from({ length: 100 }, (_, second) => second).filter((second) =>
-    second % 2
-      ? rivalry.displace("b", "a", second * 1000)
-      : rivalry.displace("a", "b", second * 1000),
+  const reports = Array.from({ length: 100 }, (_, second) => second).filter(
+    (second) =>
+      (second % 2
+        ? rivalry.displace("b", "a", second * 1000)
+        : rivalry.displace("a", "b", second * 1000)) && rivalry.takeReport(second * 1000),
   );
   expect(reports).toEqual([1, 61]);
 });
@@ -50,5 +51,5 @@ test("rivals with one address and pid are told from a rare reconnect by how ofte
     const rivalry = new Rivalry();
     return [0, 1, 2, 3, 4].filter((turn) => rivalry.displace("a", "a", turn * intervalMs));
   };
-  expect([reports(5000), reports(30_000)]).toEqual([[3], []]);
+  expect([reports(5000), reports(30_000)]).toEqual([[3, 4], []]);
 });

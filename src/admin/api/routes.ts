@@ -92,7 +92,11 @@ export const ROUTES: readonly Route[] = [
     path: "/v1/peers",
     summary: "List the peers, absent ones too",
     answer: schemas.peers,
-    run: (commands) => ({ peers: commands.peers(), ...commands.sites() }),
+    run: (commands) => ({
+      peers: commands.peers(),
+      refused: commands.refused(),
+      ...commands.sites(),
+    }),
   }),
   route({
     id: "getPeer",

@@ -83,9 +83,22 @@ export const peer = named(
     inSync: z.boolean(),
     reconnects: count,
     lastError: z.object({ code: text, message: text, ageMs: ms }).optional(),
+    clash: z
+      .object({ addresses: z.array(text), message: text, ageMs: ms })
+      .optional()
+      .describe("Two live nodes go by this name. The message says what to do."),
     tables: z.array(peerTable),
   }),
 );
+
+const refused = z.object({
+  name: text.optional().describe("The peer name that it gave, if it came that far."),
+  address: text.describe("Without the port."),
+  count,
+  code: text,
+  message: text,
+  ageMs: ms.describe("Since the last time."),
+});
 
 const redis = z.object({
   url: text.describe("Without users and passwords."),
@@ -109,6 +122,7 @@ export const peers = named(
   "Peers",
   z.object({
     peers: z.array(peer),
+    refused: z.array(refused).describe("Callers that were turned away lately, the latest first."),
     redis: redis.optional().describe("With --redis."),
     sidecars: z.array(sidecar).optional().describe("With --redis: the other sidecars."),
   }),

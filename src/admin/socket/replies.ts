@@ -1,6 +1,6 @@
 /** Carries out a request. The socket puts the replies into text, and the CLI into tables or JSON. */
 import type { Commands, Info, Ranking, TableSummary } from "../commands.js";
-import type { PeerView } from "../peers.js";
+import type { PeerView, RefusedView } from "../peers.js";
 import type { SitesView } from "../sites.js";
 import type { Outcome } from "../tables/table-commands.js";
 import type { EntryView, KeyDetail } from "../tables/view.js";
@@ -12,7 +12,7 @@ export type Change = Pick<Outcome, "stored"> & Partial<Outcome> & { readonly exp
 export type Reply =
   | { kind: "help" }
   | { kind: "info"; info: Info }
-  | { kind: "peers"; peers: PeerView[]; sites: SitesView }
+  | { kind: "peers"; peers: PeerView[]; refused: RefusedView[]; sites: SitesView }
   | { kind: "tables"; tables: TableSummary[] }
   | { kind: "heading"; table: TableSummary }
   | { kind: "entries"; entries: EntryView[] }
@@ -27,7 +27,12 @@ async function replyTo(commands: Commands, request: Request): Promise<Reply> {
     case "info":
       return { kind: "info", info: commands.info() };
     case "peers":
-      return { kind: "peers", peers: commands.peers(), sites: commands.sites() };
+      return {
+        kind: "peers",
+        peers: commands.peers(),
+        refused: commands.refused(),
+        sites: commands.sites(),
+      };
     case "tables":
       return { kind: "tables", tables: commands.tables() };
     case "entries":

@@ -1,6 +1,6 @@
 /** Replies as the socket's text: `name=value` words, in the manner of HAProxy's runtime API. */
 import type { Info, TableSummary } from "../commands.js";
-import type { PeerView } from "../peers.js";
+import type { PeerView, RefusedView } from "../peers.js";
 import type { SitesView } from "../sites.js";
 import type { EntryView, KeyDetail } from "../tables/view.js";
 import { USAGE } from "./grammar.js";
@@ -47,17 +47,24 @@ function keyLines(entry: KeyDetail): string[] {
   ];
 }
 
-function peerLines({ name, lastError, tables, ...peer }: PeerView): string[] {
+function peerLines({ name, lastError, clash, tables, ...peer }: PeerView): string[] {
   return [
     pairs({ id: name, ...peer }),
     ...(lastError
       ? [`  ${pairs({ lastError: lastError.code, ageMs: lastError.ageMs })} ${lastError.message}`]
+      : []),
+    ...(clash
+      ? [`  ${pairs({ clash: clash.addresses.join(), ageMs: clash.ageMs })} ${clash.message}`]
       : []),
     ...tables.flatMap(({ name: table, mismatches, ...counts }) => [
       `  ${pairs({ table, ...counts })}`,
       ...mismatches.map(({ code, message }) => `    mismatch=${code} ${message}`),
     ]),
   ];
+}
+
+function refusedLine({ code, message, ...caller }: RefusedView): string {
+  return `${pairs({ refused: code, ...caller })} ${message}`;
 }
 
 function siteLines({ redis, sidecars = [] }: SitesView): string[] {
@@ -88,7 +95,11 @@ export function textOf(reply: Reply): string[] {
     case "info":
       return infoLines(reply.info);
     case "peers":
-      return [...reply.peers.flatMap(peerLines), ...siteLines(reply.sites)];
+      return [
+        ...reply.peers.flatMap(peerLines),
+        ...reply.refused.map(refusedLine),
+        ...siteLines(reply.sites),
+      ];
     case "tables":
       return reply.tables.map(heading);
     case "heading":

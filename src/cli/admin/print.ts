@@ -135,8 +135,8 @@ export function printReply(output: Output, reply: Reply, isJson: boolean): Promi
       return isJson ? output.json(reply.info) : printInfo(output, reply.info);
     case "peers":
       return isJson
-        ? output.json({ peers: reply.peers, ...reply.sites })
-        : printPeers(output, reply.peers, reply.sites);
+        ? output.json({ peers: reply.peers, refused: reply.refused, ...reply.sites })
+        : printPeers(output, reply.peers, reply.sites, reply.refused);
     case "tables":
       return isJson ? output.json({ tables: reply.tables }) : printTables(output, reply.tables);
     case "key":

@@ -18,13 +18,14 @@ export async function loadCheckOptions(
 ): Promise<CheckOptions> {
   const file = config ?? (env.STICKD_CONFIG?.trim() || undefined);
   const defaults = defaultSource().values as Values;
-  const { name, localpeer, pair, suffixes, tables, forgetAfter, keepCounts, haproxyCfg } = {
+  const given = {
     ...defaults,
     ...(file === undefined ? {} : (await yamlSource(file)).values),
     // Unknown variables are for `serve` to mention.
     ...environmentSource(env, () => undefined).values,
     ...flagSource(flags).values,
   };
+  const { name, localpeer, pair, suffixes, tables, forgetAfter, keepCounts, haproxyCfg } = given;
   const values = { ...defaults, pair, suffixes, tables, forgetAfter, keepCounts };
   const conflict = findConflict(values);
   if (conflict) throw new SettingsError(conflict.message);
@@ -33,6 +34,7 @@ export async function loadCheckOptions(
     sidecars: [DEFAULT_SIDECARS, name],
     readsHaproxyCfg: haproxyCfg.length > 0,
     localPeer: localpeer && Buffer.from(localpeer, "latin1").toString(),
+    version: given.haproxyVersion,
     env,
   };
 }

@@ -39,8 +39,10 @@ const PREDICATES = new Map<string, Predicate>([
   ["ssllib_name_startswith", aboutBuild((prefix) => "OpenSSL".startsWith(prefix))],
   ["awslc_api_atleast", aboutBuild(() => false)],
   ["awslc_api_before", aboutBuild(() => false)],
+  ["fips_mode", { arity: 0, test: () => false, asksAboutBuild: true }],
 ]);
 
+const ARITIES = ["no argument", "one argument", "two arguments"];
 const INTEGER = /[+-]?(?:0x([\da-f]+)|(\d+))/iy;
 
 class Parser {
@@ -93,11 +95,8 @@ class Parser {
     const call = readCall(this.#text, this.#at);
     const predicate = call && PREDICATES.get(call.name);
     if (!predicate) this.#expected("a number or a predicate such as defined(NAME)");
-    if (call.args.length !== predicate.arity || call.args.join() === "") {
-      this.#expected(
-        `${call.name} with ${predicate.arity === 1 ? "one argument" : "two arguments"}`,
-      );
-    }
+    const arity = call.args.join() === "" ? 0 : call.args.length;
+    if (arity !== predicate.arity) this.#expected(`${call.name} with ${ARITIES[predicate.arity]}`);
     const result = predicate.test(call.args, this.environment);
     if (predicate.asksAboutBuild) {
       const written = escapeText(this.#text.slice(this.#at, call.end));

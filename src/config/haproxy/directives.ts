@@ -39,7 +39,10 @@ export class Directives {
     } else if (!this.isTaking) {
       return;
     } else if (keyword === ".alert") {
-      refuse("CFG_ALERT", line, `the file stops itself with .alert ${quote(message)}`);
+      const hint = this.warnings.some(({ code }) => code === "CFG_BUILD_ASSUMED")
+        ? `, if HAProxy is ${this.environment.version}; give another with --haproxy-version`
+        : "";
+      refuse("CFG_ALERT", line, `the file stops itself with .alert ${quote(message)}${hint}`);
     } else if (keyword === ".warning") {
       const code = "CFG_WARNING_DIRECTIVE";
       this.warnings.push({ code, ...placeOf(line), message: escapeText(message) });
