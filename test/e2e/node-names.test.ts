@@ -2,7 +2,8 @@
 import { expect } from "vitest";
 import { client, tokenFile } from "../admin/api/client.js";
 import { operatorOf } from "../admin/operator.js";
-import { createFleet, Fleet, HOST, test, type Scope } from "../support/index.js";
+import { Fleet } from "../support/fleet.js";
+import { createFleet, HOST, test, type Scope } from "../support/index.js";
 import { RedisServer } from "../support/redis.js";
 import { startNode, startSidecar, sums } from "./sites.js";
 
