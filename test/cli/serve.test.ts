@@ -75,11 +75,13 @@ describe.concurrent("stickd serve", () => {
     const env = { NODE_OPTIONS: `--inspect-port=0 --import=${asUrl(register)}` };
     const stickd = await Stickd.create(scope, { env });
     await stickd.start();
-    const ignored = () => stickd.logs.filter(({ code }) => code === "SIGNAL_IGNORED");
+    // The hook's signals may be logged too, in either order.
+    await scope.waitFor(() => stickd.logs.some(({ code }) => code === "READY"));
     for (const signal of ["SIGUSR1", "SIGUSR2"]) {
       process.kill(stickd.pid!, signal);
-      await scope.waitFor(() => ignored().at(-1)?.signal, signal);
+      await scope.waitFor(() => stickd.logs.at(-1)?.signal, signal);
     }
+    expect(stickd.logs.at(-1)?.code).toBe("SIGNAL_IGNORED");
     expect(await stickd.stop()).toBe(0);
     expect(stickd.output).not.toMatch(/debugger|inspector/i);
   });

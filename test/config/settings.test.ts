@@ -8,6 +8,7 @@ const load = (flags, env = {}) => loadSettings(flags, env, () => {});
 test("the defaults stay on loopback", async () => {
   expect(await load({})).toEqual({
     name: "stickd",
+    nodeName: ["peer"],
     metricsTop: [],
     metricsTopKeys: 10,
     bind: { host: "127.0.0.1", port: 10000 },

@@ -179,7 +179,7 @@ describe.concurrent("status", () => {
     const ledger = new Ledger();
     ledger.configure([{ name: "0" }]);
     for (let index = 0; index < 4099; index++) {
-      const connection = { name: `${index}`, session: { counters: {} } } as Connection;
+      const connection = { node: `${index}`, session: { counters: {} } } as Connection;
       ledger.joined(`${index}`, connection, 0);
       ledger.ended(connection, { code: "PEER_CLOSED" }, 0);
     }

@@ -3,6 +3,7 @@ import { connect } from "node:net";
 import { describe, expect } from "vitest";
 import { parseNodeTemplate } from "../../src/config/node-template.js";
 import { loadSettings } from "../../src/config/settings.js";
+import { startSidecar } from "../../src/index.js";
 import { nodeName, type NodeTemplate } from "../../src/peers/node-name.js";
 import { HOST, test, type Scope } from "../support/index.js";
 import { FakePeer, Rig } from "./rig.js";
@@ -61,6 +62,20 @@ describe.concurrent("--node-name", () => {
     expect(rig.notices[0].fields).toMatchObject({ peer: "local@127.0.0.2", localpeer: "local" });
     rig.reconfigure({ peers: [{ name: "local@*" }] });
     expect(rig.connected).toEqual([]);
+  });
+
+  test("is an option of an embedded sidecar", async ({ scope }) => {
+    const peers: unknown[] = [];
+    const sidecar = await startSidecar({
+      dataDir: await scope.tempDir(),
+      bind: `${HOST}:0`,
+      http: `${HOST}:0`,
+      nodeName: "pod-1",
+      onLog: ({ code, fields }) => code === "CONNECTED" && peers.push(fields.peer),
+    });
+    scope.defer(() => sidecar.stop());
+    await FakePeer.call(scope, Number(sidecar.address.split(":")[1]), "local 1");
+    expect(peers).toEqual(["pod-1"]);
   });
 
   test("refuses a caller whose name would be too long", async ({ scope }) => {
