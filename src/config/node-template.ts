@@ -1,5 +1,6 @@
 /** Reads `--node-name`. */
-import { MAX_NODE_NAME_BYTES, nodeName, type NodeTemplate } from "../peers/node-name.js";
+import { MAX_NODE_NAME_BYTES, nodeName } from "../peers/node-name.js";
+import type { NodeTemplate } from "../peers/options.js";
 import { escapeText, toWireText, unescapeText } from "../protocol/text.js";
 import { suggest } from "./suggest.js";
 

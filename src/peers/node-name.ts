@@ -4,11 +4,8 @@
  */
 import { isIP, isIPv6, SocketAddress } from "node:net";
 import { MAX_PEER_NAME_BYTES } from "../protocol/limits.js";
-import type { PeerSetting } from "./options.js";
+import type { NodeTemplate, PeerSetting } from "./options.js";
 import { unmapHost } from "./ranges.js";
-
-/** Text is one character per byte. */
-export type NodeTemplate = readonly ("peer" | "address" | { readonly text: string })[];
 
 /** The disk, Redis and exports hold a node's name where they hold a peer's. */
 export const MAX_NODE_NAME_BYTES = MAX_PEER_NAME_BYTES;

@@ -1,6 +1,5 @@
 /** What the network is told at the start, and again at each reload. */
 import type { Address } from "./address.js";
-import type { NodeTemplate } from "./node-name.js";
 import type { Range } from "./ranges.js";
 import type { TlsContext } from "./tls.js";
 
@@ -9,6 +8,9 @@ export interface PeerSetting {
   readonly name: string;
   readonly address?: Address;
 }
+
+/** `--node-name` in pieces. Text is one character per byte. */
+export type NodeTemplate = readonly ("peer" | "address" | { readonly text: string })[];
 
 export interface NetworkOptions {
   /** Our own peer name. */

@@ -4,7 +4,8 @@ import { describe, expect } from "vitest";
 import { parseNodeTemplate } from "../../src/config/node-template.js";
 import { loadSettings } from "../../src/config/settings.js";
 import { startSidecar } from "../../src/index.js";
-import { nodeName, type NodeTemplate } from "../../src/peers/node-name.js";
+import { nodeName } from "../../src/peers/node-name.js";
+import type { NodeTemplate } from "../../src/peers/options.js";
 import { HOST, test, type Scope } from "../support/index.js";
 import { FakePeer, Rig } from "./rig.js";
 
