@@ -89,6 +89,12 @@ export const SETTINGS = {
     isReloaded: true,
     help: "take the address, peers, sizes and write-to from this HAProxy file or folder",
   },
+  haproxyVersion: {
+    value: is.haproxyVersion,
+    argument: "version",
+    isReloaded: true,
+    help: "the HAProxy that the .if lines of --haproxy-cfg assume",
+  },
   localpeer: {
     value: is.peerName,
     argument: "name",
@@ -102,6 +108,12 @@ export const SETTINGS = {
     isList: true,
     isReloaded: true,
     help: "admit only this name or pattern, and dial it if it has an address",
+  },
+  nodeName: {
+    value: is.nodeTemplate,
+    argument: "template",
+    default: "{peer}",
+    help: "what identifies a node, from {peer}, {address} and plain text",
   },
   allow: {
     value: is.parsedBy(parseRange, "an address or a range, such as 10.0.0.0/8 or fd00::/8"),

@@ -17,10 +17,12 @@ import { checkAddress, checkCaller, checkIdentity } from "./admission.js";
 import { Connection, type ConnectionOwner } from "./connection.js";
 import { DialSchedule } from "./dial-schedule.js";
 import { Lobby } from "./lobby.js";
+import { callerHost, expectedNodes, MAX_NODE_NAME_BYTES, nodeName } from "./node-name.js";
 import type { NetworkOptions } from "./options.js";
 import { Pacer } from "./pacer.js";
 import { unmapHost } from "./ranges.js";
 import { RefusalLog } from "./refusal-log.js";
+import { RefusedCallers, type RefusedCaller } from "./refused-callers.js";
 import { about, endNotice, Roster, type PeerHost } from "./roster.js";
 import { Ledger, type NetworkStatus } from "./status.js";
 import { answerTls, callTls, type TlsHandshake } from "./tls-handshake.js";
@@ -38,6 +40,7 @@ export type { NetworkOptions };
 
 interface Target {
   readonly address: Address;
+  readonly node: string;
   readonly schedule: DialSchedule;
   /** Our call, until it ends. */
   call?: Connection;
@@ -60,6 +63,7 @@ export class Network {
   readonly #lobby = new Lobby<Connection>();
   readonly #ledger = new Ledger();
   readonly #refusalLog: RefusalLog;
+  readonly #refusedCallers = new RefusedCallers();
   readonly #throttle: Throttle;
   #answerTls: TlsHandshake | undefined;
   #nextTickMs = 0;
@@ -74,7 +78,9 @@ export class Network {
     private readonly pacer = new Pacer(false),
   ) {
     this.#turns = new Turns(() => this.#turn(), now);
-    this.#roster = new Roster(host, notify);
+    this.#roster = new Roster(host, notify, (older, newer, nowMs) =>
+      this.#ledger.clashed(older, newer, nowMs),
+    );
     this.#owner = this.#createOwner();
     this.#refusalLog = new RefusalLog(notify);
     this.#throttle = new Throttle(notify);
@@ -101,6 +107,11 @@ export class Network {
 
   status(): NetworkStatus {
     return this.#ledger.status(this.#turns.now());
+  }
+
+  /** The latest first. */
+  refusedCallers(): RefusedCaller[] {
+    return this.#refusedCallers.list(this.#turns.now());
   }
 
   /** By code, logged or not. */
@@ -138,9 +149,10 @@ export class Network {
     }
     for (const [name, address] of wanted) {
       if (this.#targets.has(name)) continue;
-      this.#targets.set(name, { address, schedule: new DialSchedule(Math.random) });
+      const node = nodeName(options.nodeName, name, address.host);
+      this.#targets.set(name, { address, node, schedule: new DialSchedule(Math.random) });
     }
-    this.#ledger.configure(options.peers);
+    this.#ledger.configure(expectedNodes(options.nodeName, options.peers));
   }
 
   /** Why a connection whose peer is named may not be a peer, if so. */
@@ -157,18 +169,25 @@ export class Network {
     const { name: ownName, maxConnections: limit } = this.options;
     const { called, caller } = hello;
     const isCaller = connection.direction === "in";
+    const target = this.#targets.get(isCaller ? caller : called);
+    const host = callerHost(connection.remote.host, target?.address.host);
+    const node = (connection.node ??= nodeName(this.options.nodeName, caller, host));
     if (isCaller && called !== ownName) throw new PeerError("WRONG_NAME", { called, ownName });
     const refusal = this.#judge(connection);
     if (refusal) throw new PeerError(refusal.code, refusal.details);
-    if (isCaller && this.#roster.callers >= limit && !this.#roster.get(caller)) {
+    if (node.length > MAX_NODE_NAME_BYTES) {
+      throw new PeerError("NODE_NAME_TOO_LONG", { limit: MAX_NODE_NAME_BYTES });
+    }
+    if (isCaller && this.#roster.callers >= limit && !this.#roster.get(node)) {
       throw new PeerError("TOO_MANY_CONNECTIONS", { limit });
     }
     const listener = this.#roster.join(connection, output, hello, nowMs);
-    this.#ledger.joined(isCaller ? caller : called, connection, nowMs);
+    this.#ledger.joined(node, connection, nowMs);
     if (!isCaller) return listener;
+    this.#refusedCallers.admitted(connection.remote.host, caller);
     this.#lobby.leave(connection.remote.host, connection);
     // A call whose hello has left is let run: HAProxy will drop its own connection for it.
-    const call = this.#targets.get(caller)?.call;
+    const call = target?.node === node ? target.call : undefined;
     if (call?.isConnecting) call.session.close({ code: "REPLACED" }, nowMs);
     return listener;
   }
@@ -220,6 +239,7 @@ export class Network {
 
   #refused(remote: Address, name: string | undefined, reason: CloseReason, nowMs: number): void {
     this.#ledger.refused(reason.code);
+    this.#refusedCallers.add(remote.host, name, reason, nowMs);
     const notice = endNotice({ name, address: formatAddress(remote), direction: "in" }, reason);
     this.#refusalLog.add(remote.host, notice, nowMs);
   }
@@ -229,7 +249,7 @@ export class Network {
     let nextMs = Infinity;
     for (const [called, target] of this.#targets) {
       if (target.isLookingUp) target.call?.session.postpone(nowMs);
-      if (target.call || this.#roster.get(called)) continue;
+      if (target.call || this.#roster.get(target.node)) continue;
       const { dueMs, version } = target.schedule;
       if (dueMs > nowMs) {
         nextMs = Math.min(nextMs, dueMs);
@@ -243,6 +263,7 @@ export class Network {
       socket.once("lookup", () => (target.isLookingUp = false));
       const tls = this.options.tls && callTls(this.options.tls, address.host, called);
       target.call = new Connection(socket, address, this.#owner, nowMs, { ownHello, tls });
+      target.call.node = target.node;
       this.#connections.add(target.call);
     }
     return nextMs;
@@ -262,7 +283,8 @@ export class Network {
       this.#refused(connection.remote, connection.name, reason, nowMs);
       return;
     }
-    const target = this.#targets.get(connection.name ?? "");
+    const named = this.#targets.get(connection.name ?? "");
+    const target = named?.node === connection.node ? named : undefined;
     if (target?.call === connection) target.call = undefined;
     if (wasEstablished) target?.schedule.disconnected(nowMs);
     const isNews = wasEstablished || target?.schedule.failed(reason.code, nowMs);

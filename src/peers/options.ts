@@ -9,11 +9,16 @@ export interface PeerSetting {
   readonly address?: Address;
 }
 
+/** `--node-name` in pieces. Text is one character per byte. */
+export type NodeTemplate = readonly ("peer" | "address" | { readonly text: string })[];
+
 export interface NetworkOptions {
   /** Our own peer name. */
   readonly name: string;
   /** With none, any name may call. */
   readonly peers: readonly PeerSetting[];
+  /** It must stay the same at a reload. */
+  readonly nodeName: NodeTemplate;
   /** With none, any address may call. */
   readonly allow: readonly Range[];
   readonly tls?: TlsContext;

@@ -1,11 +1,12 @@
 /**
- * What is known of each peer, across its connections. A name gets a record by being configured or
+ * What is known of each node, across its connections. A name gets a record by being configured or
  * by connecting, never by being refused, so strangers cannot fill it. Times are given as ages.
  */
 import { formatAddress } from "./address.js";
 import { CLOSE_MESSAGES, type CloseCode, type CloseReason } from "../protocol/errors.js";
 import type { Connection } from "./connection.js";
 import type { PeerSetting } from "./options.js";
+import { fixFor, RIVALRY_MEMORY_MS, type Clash } from "./rivalry.js";
 
 /** Beyond it, the peer that left first and is not configured is dropped. */
 const MAX_ABSENT = 4096;
@@ -39,6 +40,7 @@ export interface PeerStatus extends Readonly<Traffic> {
   readonly reconnects: number;
   readonly errors: Readonly<Counts>;
   readonly lastError?: CloseReason & { readonly message: string; readonly ageMs: number };
+  readonly clash?: Clash;
 }
 
 export interface NetworkStatus {
@@ -58,6 +60,7 @@ interface History {
   readonly traffic: Traffic;
   readonly errors: Counts;
   lastError?: CloseReason & { readonly atMs: number };
+  clash?: Omit<Clash, "ageMs"> & { readonly atMs: number };
 }
 
 export function isRoutine(code: CloseCode): boolean {
@@ -76,9 +79,10 @@ export class Ledger {
   readonly #refusals: Counts = {};
   #configured = new Map<string, PeerSetting>();
 
-  configure(peers: readonly PeerSetting[]): void {
-    const named = peers.filter(({ name, address }) => address ?? !/[*?]/.test(name));
-    this.#configured = new Map(named.map((peer) => [peer.name, peer]));
+  configure(nodes: readonly PeerSetting[]): void {
+    // Of two settings for one node, the one with an address comes last, and so counts.
+    const ordered = nodes.toSorted((a, b) => Number(!b.address) - Number(!a.address));
+    this.#configured = new Map(ordered.map((node) => [node.name, node]));
     for (const name of this.#configured.keys()) {
       this.#absent.delete(name);
       if (!this.#histories.has(name)) this.#histories.set(name, newHistory());
@@ -102,7 +106,7 @@ export class Ledger {
 
   /** Any connection has ended, established or not. */
   ended(connection: Connection, { code, details }: CloseReason, nowMs: number): void {
-    const { name = "", session } = connection;
+    const { node: name = "", session } = connection;
     const history = this.#histories.get(name);
     if (!history) return;
     if (!isRoutine(code)) {
@@ -115,6 +119,12 @@ export class Ledger {
     history.live = undefined;
     history.changedMs = nowMs;
     this.#noteAbsent(name);
+  }
+
+  clashed(older: Connection, newer: Connection, nowMs: number): void {
+    const history = this.#histories.get(older.node ?? "");
+    const addresses = [older.address, newer.address].sort();
+    if (history) history.clash = { addresses, fix: fixFor(older, newer), atMs: nowMs };
   }
 
   /** A configured peer stays listed, as one that never connected. */
@@ -137,7 +147,7 @@ export class Ledger {
 
   #describe(name: string, history: History, nowMs: number): PeerStatus {
     const ageOf = (atMs?: number): number | undefined => (atMs === undefined ? atMs : nowMs - atMs);
-    const { live, lastError } = history;
+    const { live, lastError, clash } = history;
     const counters = live?.session.counters;
     const traffic = { ...history.traffic };
     for (const field of TRAFFIC) traffic[field] += counters?.[field] ?? 0;
@@ -159,6 +169,10 @@ export class Ledger {
         details: lastError.details,
         ageMs: nowMs - lastError.atMs,
       },
+      clash:
+        clash && nowMs - clash.atMs < RIVALRY_MEMORY_MS
+          ? { addresses: clash.addresses, fix: clash.fix, ageMs: nowMs - clash.atMs }
+          : undefined,
     };
   }
 
