@@ -7,6 +7,8 @@ export default defineConfig({
     // Scenarios spend most of their time waiting for HAProxy's timers, not computing.
     maxWorkers: Math.max(4, availableParallelism()),
     maxConcurrency: 4,
+    // Loading the source anew for every file would take a tenth of the time.
+    isolate: false,
     // Long enough to fetch an HAProxy on first use. Each wait has a shorter limit of its own.
     testTimeout: 180_000,
     hookTimeout: 60_000,
