@@ -128,13 +128,14 @@ spec:
   ports:
     - { name: peers, port: 10000 }
 ---
-# Lists both sidecars, for Prometheus.
+# Lists both sidecars for Prometheus, ready or not.
 apiVersion: v1
 kind: Service
 metadata:
   name: stickd
 spec:
   clusterIP: None
+  publishNotReadyAddresses: true
   selector: { app: stickd }
   ports:
     - { name: http, port: 8406 }

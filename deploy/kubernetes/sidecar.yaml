@@ -1,5 +1,5 @@
-# A stickd in every HAProxy pod, joined through Redis. It needs Kubernetes 1.29 or later, your image
-# in place of stickd:local, and a password:
+# A stickd in every HAProxy pod, joined through Redis. It needs your image in place of stickd:local,
+# and a password:
 #
 #   kubectl create secret generic redis --from-literal=password="$(openssl rand -hex 32)"
 apiVersion: v1
@@ -54,13 +54,14 @@ spec:
   ports:
     - { name: web, port: 80, targetPort: web }
 ---
-# Lists every sidecar, for Prometheus.
+# Lists every sidecar for Prometheus, ready or not.
 apiVersion: v1
 kind: Service
 metadata:
   name: stickd
 spec:
   clusterIP: None
+  publishNotReadyAddresses: true
   selector: { app: haproxy }
   ports:
     - { name: http, port: 8406 }
@@ -88,43 +89,6 @@ spec:
         fsGroup: 10001
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: { type: RuntimeDefault }
-      initContainers:
-        - name: stickd
-          image: stickd:local
-          # Makes it a sidecar: it starts before HAProxy and stops after it. It has no readiness
-          # probe, since HAProxy can serve without it.
-          restartPolicy: Always
-          args: [serve]
-          env:
-            - name: POD_NAME
-              valueFrom: { fieldRef: { fieldPath: metadata.name } }
-            - name: REDIS_PASSWORD
-              valueFrom: { secretKeyRef: { name: redis, key: password } }
-            - { name: STICKD_NAME, value: stickd-$(POD_NAME) }
-            - { name: STICKD_PEER, value: $(POD_NAME) }
-            - { name: STICKD_HTTP, value: "*:8406" }
-            - { name: STICKD_REDIS, value: "redis://fleet:$(REDIS_PASSWORD)@redis:6379" }
-          ports:
-            - { name: http, containerPort: 8406 }
-          # Loading a large data folder takes a while.
-          startupProbe:
-            httpGet: { path: /readyz, port: http }
-            periodSeconds: 1
-            failureThreshold: 300
-          livenessProbe:
-            httpGet: { path: /healthz, port: http }
-            timeoutSeconds: 5
-          # The tables may take half of the memory limit. A CPU limit would delay the sums.
-          resources:
-            requests: { cpu: 250m, memory: 512Mi }
-            limits: { memory: 512Mi }
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: { drop: [ALL] }
-          volumeMounts:
-            - { name: data, mountPath: /var/lib/stickd }
-            - { name: tmp, mountPath: /tmp }
       containers:
         - name: haproxy
           image: haproxy:3.2-alpine
@@ -138,6 +102,9 @@ spec:
             httpGet: { path: /healthz, port: health }
           livenessProbe:
             httpGet: { path: /healthz, port: health }
+          # A stopping HAProxy reports no counts, so traffic must have left it by then.
+          lifecycle:
+            preStop: { exec: { command: [sleep, "5"] } }
           resources:
             requests: { cpu: 250m, memory: 256Mi }
             limits: { memory: 512Mi }
@@ -147,6 +114,40 @@ spec:
             capabilities: { drop: [ALL] }
           volumeMounts:
             - { name: config, mountPath: /usr/local/etc/haproxy, readOnly: true }
+        # Not an init container: HAProxy would wait for that. It has no readiness or startup probe,
+        # since HAProxy can serve without it.
+        - name: stickd
+          image: stickd:local
+          args: [serve]
+          env:
+            - name: POD_NAME
+              valueFrom: { fieldRef: { fieldPath: metadata.name } }
+            - name: REDIS_PASSWORD
+              valueFrom: { secretKeyRef: { name: redis, key: password } }
+            - { name: STICKD_NAME, value: stickd-$(POD_NAME) }
+            - { name: STICKD_PEER, value: $(POD_NAME) }
+            - { name: STICKD_HTTP, value: "*:8406" }
+            - { name: STICKD_REDIS, value: "redis://fleet:$(REDIS_PASSWORD)@redis:6379" }
+          ports:
+            - { name: http, containerPort: 8406 }
+          livenessProbe:
+            httpGet: { path: /healthz, port: http }
+            timeoutSeconds: 5
+            failureThreshold: 6
+          # Outlasts HAProxy, to take its last counts.
+          lifecycle:
+            preStop: { exec: { command: [sleep, "10"] } }
+          # The tables may take half of the memory limit. A CPU limit would delay the sums.
+          resources:
+            requests: { cpu: 250m, memory: 512Mi }
+            limits: { memory: 512Mi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: data, mountPath: /var/lib/stickd }
+            - { name: tmp, mountPath: /tmp }
       volumes:
         - { name: config, configMap: { name: haproxy } }
         - { name: tmp, emptyDir: {} }

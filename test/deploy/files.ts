@@ -46,7 +46,7 @@ export async function settingsFrom(scope: Scope, env: Env) {
 }
 
 /** `haproxy -c` of every version, and `stickd check`. Neither may have a warning. */
-export async function checkHaproxyCfg(scope: Scope, text: string, env: Env): Promise<void> {
+export async function checkHaproxyCfg(scope: Scope, text: string, env: Env, checkFlags: string[] = []): Promise<void> {
   const dir = await scope.tempDir();
   const file = join(dir, "haproxy.cfg");
   await chmod(dir, 0o755);
@@ -58,10 +58,11 @@ export async function checkHaproxyCfg(scope: Scope, text: string, env: Env): Pro
     const haproxy = kind === "image" ? ["docker", "run", ...flags, name, "haproxy"] : [name];
     await run("env", ...variables, ...haproxy, "-c", "-dW", "-f", file);
   }
-  const check = [process.execPath, STICKD_MAIN, "check", "--json", "-f", file];
+  const check = [process.execPath, STICKD_MAIN, "check", "--json", "-f", file, ...checkFlags];
   const { tables, findings } = JSON.parse(await run("env", "-i", ...variables, ...check));
   expect(findings).toEqual([]);
-  expect(tables.map(({ role }: { role: string }) => role)).toEqual(["local", "cluster", "shared"]);
+  const roles = new Set(tables.map(({ role }: { role: string }) => role));
+  expect([...roles]).toEqual(["local", "cluster", "shared"]);
 }
 
 /** The `peer` lines as HAProxy expands them: addresses by name. */

@@ -1,93 +1,18 @@
 // The manifests against Kubernetes' API types, and their contents against the programs that read them.
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import type { Container } from "kubernetes-types/core/v1.js";
 import { expect } from "vitest";
-import { parseAllDocuments } from "yaml";
 import { metric } from "../e2e/sites.js";
-import { spawnChild } from "../support/child.js";
-import { findProgram } from "../support/find-program.js";
-import { freePort, HOST, Stickd, test } from "../support/index.js";
-import {
-  checkHaproxyCfg,
-  peersOf,
-  readDeploy,
-  ROOT,
-  run,
-  settingsFrom,
-  type Env,
-} from "./files.js";
+import { HOST, Stickd, test } from "../support/index.js";
+import { checkHaproxyCfg, peersOf, ROOT, run, settingsFrom } from "./files.js";
+import { ALL, AUTOSCALE, CENTRAL, environmentOf, manifest, PAIR } from "./manifests.js";
+import { portOf, SIDECAR, startRedis } from "./manifests.js";
 
-const PASSWORD = "0123abcd";
-
-function manifest(name: string) {
-  const objects = parseAllDocuments(readDeploy(`kubernetes/${name}.yaml`)).map((each) =>
-    each.toJS(),
-  );
-  const pods = objects.flatMap(({ spec }) => spec?.template ?? []);
-  const containersOf = ({ spec }: (typeof pods)[0]): Container[] => [
-    ...(spec.initContainers ?? []),
-    ...spec.containers,
-  ];
-  const services = objects.filter(({ kind }) => kind === "Service");
-  return {
-    objects,
-    pods,
-    containersOf,
-    services,
-    container: (name: string) => pods.flatMap(containersOf).find((each) => each.name === name)!,
-    cfg: objects.find(({ kind }) => kind === "ConfigMap").data["haproxy.cfg"] as string,
-  };
-}
-
-const [SIDECAR, PAIR] = [manifest("sidecar"), manifest("pair")];
-const BOTH = [SIDECAR, PAIR];
-
-/** What the kubelet sets in every container for a Service that has an address. */
-function serviceLinks(name: string, portName: string, port: number): Env {
-  const [prefix, url] = [name.toUpperCase().replaceAll("-", "_"), `tcp://${HOST}:${port}`];
-  const values = {
-    SERVICE_HOST: HOST,
-    SERVICE_PORT: port,
-    [`SERVICE_PORT_${portName.toUpperCase()}`]: port,
-    PORT: url,
-    [`PORT_${port}_TCP`]: url,
-    [`PORT_${port}_TCP_PROTO`]: "tcp",
-    [`PORT_${port}_TCP_PORT`]: port,
-    [`PORT_${port}_TCP_ADDR`]: HOST,
-  };
-  return Object.fromEntries(
-    Object.entries(values).map(([key, value]) => [`${prefix}_${key}`, `${value}`]),
-  );
-}
-
-const LINKS: Env = Object.assign(
-  serviceLinks("stickd-redis", "redis", 6379),
-  ...BOTH.flatMap(({ services }) =>
-    services.map(({ metadata, spec }) =>
-      serviceLinks(metadata.name, spec.ports[0].name, spec.ports[0].port),
-    ),
-  ),
-);
-
-/** As in Kubernetes, a name that is not defined earlier stays as it is written. */
-const expand = (text: string, env: Env) =>
-  text.replace(/\$\((\w+)\)/g, (all, name) => env[name] ?? all);
-
-function environmentOf(container: Container, podName: string): Env {
-  const env = { ...LINKS };
-  for (const { name, value, valueFrom } of container.env ?? []) {
-    if (valueFrom?.fieldRef?.fieldPath === "metadata.name") env[name] = podName;
-    else env[name] = valueFrom?.secretKeyRef ? PASSWORD : expand(value!, env);
-  }
-  return env;
-}
-
-const portOf = ({ ports }: Container, name: unknown) =>
-  ports?.find((port) => port.name === name)?.containerPort;
+const objectIn = (name: string) => manifest(name).objects[0];
 
 test.concurrent("every object has the fields and types of Kubernetes' API", async ({ scope }) => {
-  const statements = BOTH.flatMap(({ objects }) => objects).map((object) => {
+  const objects = [...ALL.flatMap(({ objects }) => objects), objectIn("haproxytech/peers")];
+  const statements = objects.map((object) => {
     const group = object.apiVersion.replace(/^v1$/, "core/v1").replace(".k8s.io", "");
     const types = JSON.stringify(join(ROOT, "node_modules/kubernetes-types", `${group}.js`));
     return `(${JSON.stringify(object, null, 1)}) satisfies import(${types}).${object.kind};`;
@@ -106,7 +31,7 @@ test.concurrent("every object has the fields and types of Kubernetes' API", asyn
 });
 
 test("every container is confined, bounded and probed, and every name leads somewhere", () => {
-  for (const { pods, services, containersOf } of BOTH) {
+  for (const { pods, services, containersOf } of ALL) {
     for (const pod of pods) {
       expect(pod.spec.securityContext).toMatchObject({ runAsNonRoot: true });
       const volumes = [
@@ -141,6 +66,38 @@ test("every container is confined, bounded and probed, and every name leads some
   }
 });
 
+test("HAProxy waits for no stickd, and Prometheus sees one that is not ready", () => {
+  for (const { pods, services, container } of [SIDECAR, PAIR, CENTRAL]) {
+    for (const pod of pods) expect(pod.spec.initContainers).toBeUndefined();
+    const port = portOf(container("stickd"), "http");
+    const scraped = services.filter(({ spec }) => spec.ports[0].port === port);
+    expect(scraped).toMatchObject([{ spec: { clusterIP: "None", publishNotReadyAddresses: true } }]);
+  }
+  const [first, second] = SIDECAR.pods[0].spec.containers;
+  expect([first.name, second.startupProbe, second.readinessProbe]).toEqual(["haproxy", undefined, undefined]);
+});
+
+test("the central stickd needs no claim on a volume, and its policy admits each kind of pod", () => {
+  const objects = [...CENTRAL.objects, ...AUTOSCALE.objects];
+  expect(JSON.stringify(objects)).not.toMatch(/VolumeClaim/i);
+  const policy = objects.find(({ kind, metadata }) => kind === "NetworkPolicy" && metadata.name === "stickd");
+  const patches = ["haproxytech", "jcmoraisjr"].map((name) => objectIn(`${name}/pods.patch`));
+  for (const { metadata } of [...AUTOSCALE.pods, ...patches.map(({ spec }) => spec.template)]) {
+    expect(metadata.labels).toMatchObject(policy.spec.ingress[0].from[0].podSelector.matchLabels);
+  }
+});
+
+test.concurrent("the pods that autoscale call the central stickd by its name", async ({ scope }) => {
+  const container = CENTRAL.container("stickd");
+  const nodeEnv = environmentOf(AUTOSCALE.container("haproxy"), "haproxy-a");
+  const { name, bind } = await settingsFrom(scope, environmentOf(container, "stickd-a"));
+  const [{ metadata, spec }] = CENTRAL.services;
+  expect(peersOf(AUTOSCALE.cfg, nodeEnv)[name]).toBe(`${metadata.name}:${spec.ports[0].port}`);
+  expect(bind.port).toBe(portOf(container, "peers"));
+  const cfg = AUTOSCALE.cfg.replace("stickd:", `${HOST}:`);
+  await checkHaproxyCfg(scope, cfg, nodeEnv, ["--keep-counts"]);
+});
+
 test.concurrent("a sidecar has its pod's name, and starts and joins Redis", async ({ scope }) => {
   const [container, redis] = [SIDECAR.container("stickd"), SIDECAR.container("redis")];
   const env = environmentOf(container, "haproxy-1");
@@ -157,26 +114,14 @@ test.concurrent("a sidecar has its pod's name, and starts and joins Redis", asyn
   });
   await checkHaproxyCfg(scope, SIDECAR.cfg, nodeEnv);
 
-  const port = await freePort();
-  const args = redis.args!.slice(1).map((arg) => expand(arg, environmentOf(redis, "redis")));
-  let log = "";
-  scope.addLog("redis", () => log);
-  const local = ["--bind", HOST, "--port", `${port}`, "--dir", await scope.tempDir()];
-  const server = spawnChild(
-    await findProgram(redis.args![0]),
-    [...args, ...local],
-    (text) => (log += text),
-  );
-  scope.defer(() => server.kill());
+  const port = await startRedis(scope, redis);
   const url = new URL(env.STICKD_REDIS);
   expect(url.host).toBe(`redis:${portOf(redis, "redis")}`);
   url.host = `${HOST}:${port}`;
   const stickd = await Stickd.create(scope, { name, env: { ...env, STICKD_REDIS: url.href } });
   await stickd.start();
   await scope.waitFor(() => metric(stickd, "redis_up"), 1);
-  for (const probe of [container.startupProbe, container.livenessProbe]) {
-    expect((await stickd.get(probe!.httpGet!.path!)).status).toBe(200);
-  }
+  expect((await stickd.get(container.livenessProbe!.httpGet!.path!)).status).toBe(200);
 });
 
 test.concurrent("each of the pair goes by the name that the nodes call", async ({ scope }) => {

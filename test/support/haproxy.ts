@@ -26,6 +26,8 @@ export interface Config {
   peersName?: string;
   /** Replaces the node's own `peer` line, for the `bind` and `server` form that TLS needs. */
   localPeer?: string;
+  /** The whole file, in place of the pieces. It must use the node's ports. */
+  file?: string;
 }
 
 type Ports = Record<"http" | "peer" | "runtime" | "master", number>;
@@ -34,6 +36,7 @@ type Ports = Record<"http" | "peer" | "runtime" | "master", number>;
 const RESYNC_FINISHED = 0b11;
 
 function render(name: string, ports: Ports, config: Config): string {
+  if (config.file) return config.file;
   return `global
   localpeer ${name}
   maxconn 500

@@ -1,0 +1,8 @@
+# A patch for the controller's ConfigMap. Its rate-limit annotations take sc0, so this takes sc2.
+# The last rule still limits each pod while stickd is down.
+data:
+  frontend-config-snippet: |
+    http-request deny if { src,table_gpt0(fleet/bans) gt 0 }
+    http-request track-sc2 src table fleet/rate.local
+    http-request deny deny_status 429 if { src,table_http_req_rate(fleet/rate.clust) gt 100 }
+    http-request deny deny_status 429 if { sc_http_req_rate(2) gt 100 }
