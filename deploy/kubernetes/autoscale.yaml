@@ -95,8 +95,9 @@ spec:
           lifecycle:
             preStop: { exec: { command: [sleep, "5"] } }
           resources:
-            requests: { cpu: 250m, memory: 256Mi }
-            limits: { memory: 512Mi }
+            # Full tables take 250 MiB, and 10,000 busy connections over 300 more.
+            requests: { cpu: 250m, memory: 512Mi }
+            limits: { memory: 1Gi }
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

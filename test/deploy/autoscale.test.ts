@@ -103,11 +103,14 @@ async function tracesIn(stickd: Stickd) {
   };
 }
 
-test("bans and a daily quota hold while pods come and go, and nothing piles up", async ({ scope }) => {
+test("bans and a daily quota hold while pods come and go, and nothing piles up", async ({
+  scope,
+}) => {
   const cluster = await Cluster.start(scope);
   const deployment = new Deployment(scope, cluster);
   const { pods } = deployment;
-  const times = (count: number, step: () => Promise<void>) => Promise.all(Array.from({ length: count }, step));
+  const times = (count: number, step: () => Promise<void>) =>
+    Promise.all(Array.from({ length: count }, step));
   const nothingPilesUp = async () => {
     const names = pods.map(({ node, address }) => `${node.name}@${address}`).sort();
     const traces = { listed: names, named: names, hasKeptCounts: true, sidecars: 1 };

@@ -13,6 +13,8 @@ export interface Pod {
   readonly address: string;
   /** Puts a configuration on this pod's ports. Its first `bind :8080` takes the requests. */
   localise(file: string): string;
+  /** While set, its new calls do not reach stickd. */
+  isCutOff: boolean;
 }
 
 export class Cluster {
@@ -43,17 +45,21 @@ export class Cluster {
     const index = this.#pods++;
     const address = `127.0.0.${index + 2}`;
     const node = await Haproxy.create(this.scope, name, version);
-    const servicePort = await this.#route(address, index);
+    const servicePort = await this.#route(address, index, () => pod.isCutOff);
     const localise = (file: string) =>
       file
-        .replace(/^global$/m, `global\n    nbthread 1\n    stats socket ${HOST}:${node.ports.runtime} level admin`)
+        .replace(
+          /^global$/m,
+          `global\n    nbthread 1\n    stats socket ${HOST}:${node.ports.runtime} level admin`,
+        )
         .replace(/maxconn \d+/, "maxconn 500")
         .replaceAll("$POD_NAME", name)
         .replace("127.0.0.1:10001", `${HOST}:${node.ports.peer}`)
         .replace("stickd:10000", `${HOST}:${servicePort}`)
         .replace("bind :8080", `bind ${HOST}:${node.ports.http}`)
         .replace("bind :8404", `bind ${address}:${node.ports.http}`);
-    return { node, address, localise };
+    const pod: Pod = { node, address, localise, isCutOff: false };
+    return pod;
   }
 
   async #addSidecar(others: number): Promise<void> {
@@ -67,17 +73,20 @@ export class Cluster {
     const stickd = await Stickd.create(this.scope, { args, env });
     await stickd.start();
     await this.scope.waitFor(
-      async () => (await operatorOf(stickd).say("show peers")).match(/^sidecar=.*in_sync=true/gm)?.length,
+      async () =>
+        (await operatorOf(stickd).say("show peers")).match(/^sidecar=.*in_sync=true/gm)?.length,
       others,
     );
     this.sidecars.push(stickd);
   }
 
   /** The Service as one pod sees it: the same endpoint while that lasts, and no change of address. */
-  async #route(localAddress: string, index: number): Promise<number> {
+  async #route(localAddress: string, index: number, isCutOff: () => boolean): Promise<number> {
     let chosen: Stickd | undefined;
     const server = createServer({ noDelay: true }, (near) => {
-      if (!chosen || !this.sidecars.includes(chosen)) chosen = this.sidecars[index % this.sidecars.length];
+      if (isCutOff()) return void near.destroy();
+      if (!chosen || !this.sidecars.includes(chosen))
+        chosen = this.sidecars[index % this.sidecars.length];
       const far = connect({ host: HOST, port: chosen.ports.peer, localAddress, noDelay: true });
       near.on("error", () => far.destroy()).pipe(far);
       far.on("error", () => near.destroy()).pipe(near);

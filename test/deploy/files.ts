@@ -46,7 +46,12 @@ export async function settingsFrom(scope: Scope, env: Env) {
 }
 
 /** `haproxy -c` of every version, and `stickd check`. Neither may have a warning. */
-export async function checkHaproxyCfg(scope: Scope, text: string, env: Env, checkFlags: string[] = []): Promise<void> {
+export async function checkHaproxyCfg(
+  scope: Scope,
+  text: string,
+  env: Env,
+  checkFlags: string[] = [],
+): Promise<void> {
   const dir = await scope.tempDir();
   const file = join(dir, "haproxy.cfg");
   await chmod(dir, 0o755);

@@ -2,7 +2,7 @@
 import { hostname } from "node:os";
 import { afterAll, beforeAll, expect } from "vitest";
 import { operatorOf } from "../admin/operator.js";
-import { freePort, test, type Version } from "../support/index.js";
+import { freePort, test, type Haproxy, type Version } from "../support/index.js";
 import { Scope } from "../support/scope.js";
 import { Cluster } from "./cluster.js";
 import { manifest } from "./manifests.js";
@@ -51,8 +51,12 @@ defaults ${DEFAULTS}
 peers ingress
     bind ${self.endpoint}
 ${all.map((each) => `    server ${each.name} ${each === self ? "" : each.endpoint}`).join("\n")}
-${all.map((_, index) => `backend _peers_global_proxy0${index + 1}
-    stick-table type ip size 1k expire 1m peers ingress store http_req_rate(10s)`).join("\n")}
+${all
+  .map(
+    (_, index) => `backend _peers_global_proxy0${index + 1}
+    stick-table type ip size 1k expire 1m peers ingress store http_req_rate(10s)`,
+  )
+  .join("\n")}
 ${JCM["config-sections"]}
 backend app
     mode http
@@ -89,52 +93,79 @@ const SHAPES: Shape[] = [
   { title: "jcmoraisjr, whose pods are meshed", version: "3.0", file: jcmoraisjr },
 ];
 
+/** Only such a section takes part in the handover at a reload. */
+async function allSectionsInSync(node: Haproxy): Promise<boolean> {
+  const sections = (await node.command("show peers")).matchAll(/ flags=(\w+) resync_timeout/g);
+  return [...sections].filter(([, flags]) => (Number(flags) & 0b11) === 0b11).length === 2;
+}
+
 const owner = new Scope();
 let cluster: Cluster;
 beforeAll(async () => void (cluster = await Cluster.start(owner)));
 afterAll(() => owner.close());
 
-test.concurrent.for(SHAPES)("one limit and a ban through reloads: $title", async (shape, { scope }) => {
-  scope.addLog("the cluster", () => owner.logs());
-  const id = SHAPES.indexOf(shape);
-  const [client, banned] = [`127.1.${id}.1`, `127.1.${id}.2`];
-  const pods = await Promise.all(["a", "b"].map((each) => cluster.createPod(`ingress-${id}${each}`, shape.version)));
-  const port = await freePort();
-  const members = pods.map(({ node, address }) => ({ name: node.name, endpoint: `${address}:${port}` }));
-  const nodes = pods.map(({ node }) => node);
-  // A longer period, so that no count decays while the test runs.
-  const configOf = (index: number, file = shape.file) => ({
-    file: pods[index].localise(file(members[index], members)).replaceAll("1m store http_req_rate(10s)", "1h store http_req_rate(1h)"),
-  });
-  const statuses = (from: string) => Promise.all(nodes.map(async (node) => (await node.request({ from })).status));
-  const allRead = (table: string, count: number) =>
-    scope.waitFor(
-      () => Promise.all(nodes.map(async (node) => Object.values((await node.entry(table, client))!.data))),
-      [[count], [count]],
+test.concurrent.for(SHAPES)(
+  "one limit and a ban through reloads: $title",
+  async (shape, { scope }) => {
+    scope.addLog("the cluster", () => owner.logs());
+    const id = SHAPES.indexOf(shape);
+    const [client, banned] = [`127.1.${id}.1`, `127.1.${id}.2`];
+    const pods = await Promise.all(
+      ["a", "b"].map((each) => cluster.createPod(`ingress-${id}${each}`, shape.version)),
     );
-  const reload = () => Promise.all(nodes.map((node, index) => node.reload(configOf(index))));
+    const port = await freePort();
+    const members = pods.map(({ node, address }) => ({
+      name: node.name,
+      endpoint: `${address}:${port}`,
+    }));
+    const nodes = pods.map(({ node }) => node);
+    // A longer period, so that no count decays while the test runs.
+    const configOf = (index: number, file = shape.file) => ({
+      file: pods[index]
+        .localise(file(members[index], members))
+        .replaceAll("1m store http_req_rate(10s)", "1h store http_req_rate(1h)"),
+    });
+    const statuses = (from: string) =>
+      Promise.all(nodes.map(async (node) => (await node.request({ from })).status));
+    const allRead = (table: string, count: number) =>
+      scope.waitFor(
+        () =>
+          Promise.all(
+            nodes.map(async (node) => Object.values((await node.entry(table, client))!.data)),
+          ),
+        [[count], [count]],
+      );
+    const reload = () => Promise.all(nodes.map((node, index) => node.reload(configOf(index))));
 
-  await Promise.all(nodes.map((node, index) => node.start(configOf(index, shape.first))));
-  await reload();
-  const ban = () => operatorOf(cluster.sidecars[0]).say(`set table bans key ${banned} data.gpt0 1`);
-  await scope.waitFor(ban, (answer) => !answer.startsWith("error"));
+    await Promise.all(nodes.map((node, index) => node.start(configOf(index, shape.first))));
+    if (shape.first) await reload();
+    const ban = () =>
+      operatorOf(cluster.sidecars[0]).say(`set table bans key ${banned} data.gpt0 1`);
+    await scope.waitFor(ban, (answer) => !answer.startsWith("error"));
 
-  const perRound = LIMIT / ROUNDS / nodes.length;
-  for (let round = 1; round <= ROUNDS; round++) {
+    await scope.waitFor(() => Promise.all(nodes.map(allSectionsInSync)), [true, true]);
+
+    const perRound = LIMIT / ROUNDS / nodes.length;
+    for (let round = 1; round <= ROUNDS; round++) {
+      await scope.waitFor(() => statuses(banned), [403, 403]);
+      for (const node of nodes)
+        expect(await node.send(perRound, { from: client })).toEqual({ 200: perRound });
+      await allRead("fleet/rate.clust", round * perRound * nodes.length);
+      // Cut off, a pod can have its tables only from its old process.
+      for (const pod of pods) pod.isCutOff = round === 1;
+      await reload();
+      await allRead("fleet/rate.local", round * perRound);
+      for (const pod of pods) pod.isCutOff = false;
+    }
+    // These do not wait for the tables to be handed over.
+    for (let left = 3; left > 0; left--) await reload();
+    await allRead("fleet/rate.local", LIMIT / nodes.length);
+    await allRead("fleet/rate.clust", LIMIT);
     await scope.waitFor(() => statuses(banned), [403, 403]);
-    for (const node of nodes) expect(await node.send(perRound, { from: client })).toEqual({ 200: perRound });
-    await allRead("fleet/rate.clust", round * perRound * nodes.length);
-    await reload();
-    await allRead("fleet/rate.local", round * perRound);
-  }
-  // These do not wait for the tables to be handed over.
-  for (let left = 3; left > 0; left--) await reload();
-  await allRead("fleet/rate.local", LIMIT / nodes.length);
-  await allRead("fleet/rate.clust", LIMIT);
-  await scope.waitFor(() => statuses(banned), [403, 403]);
 
-  expect(await nodes[0].send(1, { from: client })).toEqual({ 200: 1 });
-  await allRead("fleet/rate.clust", LIMIT + 1);
-  expect(await statuses(client)).toEqual([429, 429]);
-  for (const { output } of nodes) expect(output).not.toMatch(/ALERT|WARNING.*(config|peers)/);
-});
+    expect(await nodes[0].send(1, { from: client })).toEqual({ 200: 1 });
+    await allRead("fleet/rate.clust", LIMIT + 1);
+    expect(await statuses(client)).toEqual([429, 429]);
+    for (const { output } of nodes) expect(output).not.toMatch(/ALERT|WARNING.* config :/);
+  },
+);

@@ -71,32 +71,43 @@ test("HAProxy waits for no stickd, and Prometheus sees one that is not ready", (
     for (const pod of pods) expect(pod.spec.initContainers).toBeUndefined();
     const port = portOf(container("stickd"), "http");
     const scraped = services.filter(({ spec }) => spec.ports[0].port === port);
-    expect(scraped).toMatchObject([{ spec: { clusterIP: "None", publishNotReadyAddresses: true } }]);
+    expect(scraped).toMatchObject([
+      { spec: { clusterIP: "None", publishNotReadyAddresses: true } },
+    ]);
   }
   const [first, second] = SIDECAR.pods[0].spec.containers;
-  expect([first.name, second.startupProbe, second.readinessProbe]).toEqual(["haproxy", undefined, undefined]);
+  expect([first.name, second.startupProbe, second.readinessProbe]).toEqual([
+    "haproxy",
+    undefined,
+    undefined,
+  ]);
 });
 
 test("the central stickd needs no claim on a volume, and its policy admits each kind of pod", () => {
   const objects = [...CENTRAL.objects, ...AUTOSCALE.objects];
   expect(JSON.stringify(objects)).not.toMatch(/VolumeClaim/i);
-  const policy = objects.find(({ kind, metadata }) => kind === "NetworkPolicy" && metadata.name === "stickd");
+  const policy = objects.find(
+    ({ kind, metadata }) => kind === "NetworkPolicy" && metadata.name === "stickd",
+  );
   const patches = ["haproxytech", "jcmoraisjr"].map((name) => objectIn(`${name}/pods.patch`));
   for (const { metadata } of [...AUTOSCALE.pods, ...patches.map(({ spec }) => spec.template)]) {
     expect(metadata.labels).toMatchObject(policy.spec.ingress[0].from[0].podSelector.matchLabels);
   }
 });
 
-test.concurrent("the pods that autoscale call the central stickd by its name", async ({ scope }) => {
-  const container = CENTRAL.container("stickd");
-  const nodeEnv = environmentOf(AUTOSCALE.container("haproxy"), "haproxy-a");
-  const { name, bind } = await settingsFrom(scope, environmentOf(container, "stickd-a"));
-  const [{ metadata, spec }] = CENTRAL.services;
-  expect(peersOf(AUTOSCALE.cfg, nodeEnv)[name]).toBe(`${metadata.name}:${spec.ports[0].port}`);
-  expect(bind.port).toBe(portOf(container, "peers"));
-  const cfg = AUTOSCALE.cfg.replace("stickd:", `${HOST}:`);
-  await checkHaproxyCfg(scope, cfg, nodeEnv, ["--keep-counts"]);
-});
+test.concurrent(
+  "the pods that autoscale call the central stickd by its name",
+  async ({ scope }) => {
+    const container = CENTRAL.container("stickd");
+    const nodeEnv = environmentOf(AUTOSCALE.container("haproxy"), "haproxy-a");
+    const { name, bind } = await settingsFrom(scope, environmentOf(container, "stickd-a"));
+    const [{ metadata, spec }] = CENTRAL.services;
+    expect(peersOf(AUTOSCALE.cfg, nodeEnv)[name]).toBe(`${metadata.name}:${spec.ports[0].port}`);
+    expect(bind.port).toBe(portOf(container, "peers"));
+    const cfg = AUTOSCALE.cfg.replace("stickd:", `${HOST}:`);
+    await checkHaproxyCfg(scope, cfg, nodeEnv, ["--keep-counts"]);
+  },
+);
 
 test.concurrent("a sidecar has its pod's name, and starts and joins Redis", async ({ scope }) => {
   const [container, redis] = [SIDECAR.container("stickd"), SIDECAR.container("redis")];

@@ -81,7 +81,11 @@ export async function startRedis(scope: Scope, redis: Container): Promise<number
   let log = "";
   scope.addLog("redis", () => log);
   const local = ["--bind", HOST, "--port", `${port}`, "--dir", await scope.tempDir()];
-  const server = spawnChild(await findProgram(program), [...args, ...local], (text) => (log += text));
+  const server = spawnChild(
+    await findProgram(program),
+    [...args, ...local],
+    (text) => (log += text),
+  );
   scope.defer(() => server.kill());
   await scope.waitFor(() => log.includes("Ready to accept"));
   return port;

@@ -6,6 +6,10 @@ spec:
     spec:
       containers:
         - name: haproxy-ingress
+          # A new pod can be without the bans until 5 s after the controller's first reloads.
+          readinessProbe:
+            httpGet: { path: /healthz, port: 1042 }
+            initialDelaySeconds: 20
           volumeMounts:
             # The controller writes its own files to that folder.
             - { name: aux, mountPath: /etc/haproxy/haproxy-aux.cfg, subPath: haproxy-aux.cfg }
