@@ -99,7 +99,7 @@ spec:
             httpGet: { path: /healthz, port: health }
           resources:
             requests: { cpu: 250m, memory: 256Mi }
-            limits: { memory: 512Mi }
+            limits: { memory: 1Gi }
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

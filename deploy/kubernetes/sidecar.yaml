@@ -107,7 +107,7 @@ spec:
             preStop: { exec: { command: [sleep, "5"] } }
           resources:
             requests: { cpu: 250m, memory: 256Mi }
-            limits: { memory: 512Mi }
+            limits: { memory: 1Gi }
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -45,7 +45,7 @@ test("every container is confined, bounded and probed, and every name leads some
             readOnlyRootFilesystem: true,
             capabilities: { drop: ["ALL"] },
           },
-          resources: { limits: { memory: expect.stringMatching(/^\d+Mi$/) } },
+          resources: { limits: { memory: expect.stringMatching(/^\d+[MG]i$/) } },
           livenessProbe: {},
         });
         const { startupProbe, livenessProbe, readinessProbe, volumeMounts = [] } = container;
