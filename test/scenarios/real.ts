@@ -152,6 +152,11 @@ export class RealNode extends Node {
     await this.haproxy.reload(await this.configure(peers));
   }
 
+  override async isAnsweredBy(sidecar: Sidecar) {
+    if (!this.reachable.includes(sidecar)) return true;
+    return (await this.haproxy.peerStatus(sidecar.name)) === "ESTA";
+  }
+
   hasLearned() {
     return this.haproxy.inSync();
   }
