@@ -92,9 +92,7 @@ export abstract class Node {
   abstract reload(peers?: readonly Sidecar[]): Promise<void>;
   /** Whether it is done learning, so that a reload hands its tables on. */
   /** After a reload, the sidecar can still see the old process while the new one dials. */
-  async isAnsweredBy(_sidecar: Sidecar) {
-    return true;
-  }
+  isAnsweredBy?(sidecar: Sidecar): Promise<boolean>;
 
   abstract hasLearned(): Promise<boolean>;
   /** Whether the sidecar has acknowledged all its changes, which means that they are on disk. */
@@ -211,7 +209,9 @@ export abstract class Stage<N extends Node = Node, O extends NodeOptions = NodeO
       for (const node of this.nodes) {
         await this.eventually(
           `${node.name} is connected to ${sidecar.name}`,
-          async () => (await node.isAnsweredBy(sidecar)) && (await sidecar.sees(node)) !== "absent",
+          async () =>
+            (await node.isAnsweredBy?.(sidecar)) !== false &&
+            (await sidecar.sees(node)) !== "absent",
           node.reachable.includes(sidecar),
         );
       }
