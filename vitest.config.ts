@@ -1,9 +1,18 @@
 import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
 
-export default defineConfig({
+/** These take the most CPU, and run by `npm run test:long`. */
+const LONG = [
+  "test/compat/*.test.ts",
+  "test/deploy/{autoscale,ingress}.test.ts",
+  "test/lint.test.ts",
+  "test/storage/{crash,upgrade}.test.ts",
+];
+
+export default defineConfig(({ mode }) => ({
   test: {
-    include: ["test/**/*.test.ts"],
+    include: mode === "long" ? LONG : ["test/**/*.test.ts"],
+    exclude: mode === "long" ? [] : LONG,
     // Scenarios spend most of their time waiting for HAProxy's timers, not computing.
     maxWorkers: Math.max(4, availableParallelism()),
     maxConcurrency: 4,
@@ -13,4 +22,4 @@ export default defineConfig({
     testTimeout: 180_000,
     hookTimeout: 60_000,
   },
-});
+}));

@@ -10,9 +10,14 @@ import { STALLED_MS, type Remote } from "./remote.js";
 /** One that joins or returns has heard, and so asked, every other within a status or two. */
 const GATHER_MS = 700;
 
+/** By then a donor that had missed our messages, as a newcomer joined, has said so. */
+const NEWCOMER_MS = 5000;
+
 export class Answers {
   /** Those whose request has not been answered in full. */
   private readonly waiting = new Set<Remote>();
+  /** Until when each may lack what we have, since it was left to a donor that may have lacked it too. */
+  private doubtedUntilMs = new WeakMap<Remote, number>();
   /** When to begin at the latest, if that is still to come. */
   private beginMs = Infinity;
 
@@ -29,6 +34,7 @@ export class Answers {
   requested(from: Remote, nowMs: number): void {
     if (!this.isOpen) this.waiting.clear();
     this.waiting.add(from);
+    this.doubtedUntilMs.set(from, from.progress ? Infinity : nowMs + NEWCOMER_MS);
     this.beginMs = Math.min(this.beginMs, nowMs + GATHER_MS);
     this.publisher.repeatClears();
   }
@@ -51,6 +57,7 @@ export class Answers {
         its.header.id < id &&
         its.progress &&
         !this.waiting.has(its) &&
+        nowMs >= (this.doubtedUntilMs.get(its) ?? 0) &&
         nowMs - its.heardMs < STALLED_MS,
     );
     // The earlier release would not ask again if the donor failed.
@@ -59,6 +66,7 @@ export class Answers {
     const hasDonor = donors.some((donor) => waiting.every((its) => hasAsked(its, donor)));
     if (!hasDonor && donors.length > 0 && nowMs < this.beginMs) return false;
     this.publisher.republish(hasDonor ? "own" : "all");
+    if (!hasDonor) this.doubtedUntilMs = new WeakMap();
     this.beginMs = Infinity;
     return true;
   }

@@ -237,7 +237,7 @@ export class Exchange implements MergerHost {
     }
     from.awaitsResend = true;
     if (isDue) {
-      from.resends++;
+      from.resends = ++this.requests;
       this.statusDueMs = nowMs;
     }
     return true;

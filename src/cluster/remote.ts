@@ -27,7 +27,7 @@ export class Remote implements OtherSite {
   sequence: number;
   /** Its messages with records since we last told it how far we are. */
   readonly unreported = { messages: 0, sizeBytes: 0 };
-  /** How often we have asked it to send missed messages again, and whether we wait for them. */
+  /** The number of our last request for missed messages, and whether we wait for them. */
   resends = 0;
   awaitsResend = false;
   /** The last of its own such requests that we have dealt with. */

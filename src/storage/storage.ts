@@ -202,6 +202,7 @@ export class Storage {
 
   private async round(): Promise<boolean> {
     const { recorder, folder } = this;
+    let isSnapshotDue: boolean;
     try {
       if (recorder.hasGap) {
         if (!this.isFailing && !this.isGapExpected) throw new SlowDiskError();
@@ -212,6 +213,9 @@ export class Storage {
         await this.snapshot(false);
       }
       await this.writeJournal();
+      isSnapshotDue = this.isSnapshotDue();
+      // The next commit acknowledges what was appended early, and will sync another journal.
+      if (isSnapshotDue && this.isUnsynced) await (await folder.journal()).sync();
     } catch (error) {
       this.failed(error, "STORAGE_FAILED");
       return false;
@@ -221,7 +225,7 @@ export class Storage {
       this.notify({ level: "info", code: "STORAGE_RECOVERED", message, fields: {} });
       this.isFailing = false;
     }
-    if (this.isSnapshotDue()) {
+    if (isSnapshotDue) {
       await folder.closeJournal();
       this.snapshotting = this.snapshot(true)
         .catch((error: unknown) => this.failed(error, "SNAPSHOT_FAILED"))

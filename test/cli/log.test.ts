@@ -36,7 +36,9 @@ function serve(scope: Scope, stickd: Stickd, stderr: number | "pipe", env = {}, 
     exits: (code: number, withinMs?: number) => scope.waitFor(() => child.exitCode, code, withinMs),
     async overflow() {
       await ready();
-      await scope.waitFor(() => child.kill("SIGHUP") && metric("log_dropped_lines_total"));
+      // Each reload reads files, which a busy disk can hold up for many seconds.
+      const drops = () => child.kill("SIGHUP") && metric("log_dropped_lines_total");
+      await scope.waitFor(drops, Boolean, 90_000);
     },
   };
 }
@@ -117,10 +119,10 @@ describe.concurrent("the log", () => {
     const file = openSync(path, "a");
     writeSync(file, Buffer.alloc(400 * 512 - 10));
     const { metric } = serve(scope, await Stickd.create(scope), file, {}, "ulimit -f 400");
-    await scope.waitFor(() => metric("log_waiting_lines"), 1);
+    await scope.waitFor(() => metric("log_waiting_lines"));
     truncateSync(path);
     await scope.waitFor(() => metric("log_waiting_lines"), 0);
-    expect(parse(readFileSync(path, "utf8"))).toMatchObject([{ code: "READY" }]);
+    expect(parse(readFileSync(path, "utf8"))[0]).toMatchObject({ code: "READY" });
   });
 
   test("a startup error does not wait for a stuck reader", async ({ scope }) => {

@@ -71,3 +71,23 @@ test("if the site that answers for all dies, another takes over", () => {
   fleet.world.clock.advance(15_000);
   expect(sizes(joiner)).toEqual([KEYS, KEYS]);
 });
+
+test("a ban that all the others have missed is not left to one of them to pass on", () => {
+  const world = new World();
+  const broadcast = new Broadcast(world);
+  const sites = [0, 1, 2].map(() => broadcast.addSite());
+  const nodes = sites.map((site) => world.addNode(TABLES, { peers: [site] }));
+  world.settle(6000);
+  const send = broadcast.send.bind(broadcast);
+  // It alone is not heard, and the first site has missed the second as well.
+  broadcast.send = (from, bytes) => from === sites[0] && send(from, bytes);
+  nodes[2].set("/bans", "k", { gpt0: 1 });
+  world.clock.advance(600);
+  broadcast.send = (from, bytes) => from !== sites[0] && send(from, bytes);
+  sites[1].isCutOff = true;
+  world.clock.advance(600);
+  broadcast.send = send;
+  sites[1].isCutOff = false;
+  world.clock.advance(5000);
+  expect(nodes.map((node) => node.read("/bans", "k", "gpt0"))).toEqual([1, 1, 1]);
+});

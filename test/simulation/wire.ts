@@ -130,7 +130,12 @@ export class EngineEnd implements PeerOutput {
         incoming.ttlMs = message.ttlMs ?? UNTIMED;
         incoming.values.set(message.words);
         incoming.serverKey = message.serverKey;
-        return sinks.get(tableId)!.update(message.updateId, incoming, nowMs);
+        return sinks.get(tableId)!.updateAll!(
+          Int32Array.of(message.updateId),
+          [incoming],
+          1,
+          nowMs,
+        );
       }
       case "ack":
         return listener.acknowledged(message.tableId, message.updateId, nowMs);

@@ -97,8 +97,10 @@ export class MemoryDisk implements Disk {
 
   private handle(file: File, name: string) {
     const sync = async () => {
+      // What is appended meanwhile may come too late.
+      const { length } = file.bytes;
       await this.before?.("sync", name);
-      file.syncedBytes = file.bytes.length;
+      file.syncedBytes = length;
     };
     return { sync, close: () => Promise.resolve() };
   }

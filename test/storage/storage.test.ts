@@ -151,3 +151,28 @@ describe("persist: false", () => {
     expect(holdsSecret(stored.disk)).toBe(false);
   });
 });
+
+test("what a flood appends during a sync is synced before a snapshot closes its journal", async () => {
+  const { disk, a, save, wait, storage, clock } = await started();
+  const flood = Array.from({ length: 2400 }, (_, at) =>
+    `key ${at}`.padEnd(3900, at < 50 ? "x" : ""),
+  );
+  let resume = () => {};
+  const syncing = new Promise<void>((resolve) => (resume = resolve));
+  disk.before = (operation, name) => {
+    if (name === "snapshot.tmp") throw diskError("ENOSPC", operation);
+    return operation === "sync" && syncing;
+  };
+  a.set(LOCAL, "k", { gpc0: 1 });
+  const saving = save();
+  await new Promise(setImmediate);
+  for (const key of flood) a.set("/wide", key, { gpc0: 1 });
+  wait(500);
+  await new Promise(setImmediate);
+  storage.requestSnapshot();
+  resume();
+  await saving;
+  expect(await save()).toBe(true);
+  const { engine } = await boot(disk.crashed(), clock.read());
+  expect(tableOf(engine, "wide").size).toBe(flood.length);
+});

@@ -28,3 +28,19 @@ test.for([LOCAL, "/flood"])(
     expect(engine.catalog.tables.reduce((sum, { size }) => sum + size, 0)).toBe(1);
   },
 );
+
+test("a node that joins a flood late loses no heavy client to it", () => {
+  const tables = pair("http_req_cnt");
+  const { nodes, wait, readings } = fleet([tables, tables], { maxMemoryBytes: LIMIT_BYTES });
+  nodes[1].track(LOCAL, "k", { http_req_cnt: 100 });
+  wait();
+  for (let key = 0; key < 2000; key++) {
+    nodes[0].track(LOCAL, `key${key}`, { http_req_cnt: 1 });
+    if (key > 1500 && key % 10 === 0) nodes[1].track(LOCAL, `late${key}`, { http_req_cnt: 2 });
+    if (key % 10 === 9) wait(2);
+  }
+  wait();
+  nodes[0].track(LOCAL, "k", { http_req_cnt: 1 });
+  wait();
+  expect(readings("http_req_cnt")).toEqual([101, 101]);
+});

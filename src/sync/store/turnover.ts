@@ -2,7 +2,7 @@
 import { Bitset } from "../../table/bitset.js";
 import { NONE } from "../../table/rows.js";
 import { KEPT, SELF, type Fleet, type FleetNode } from "../fleet/fleet.js";
-import { MARKED } from "../values/weight.js";
+import { ONE_REQUEST } from "../values/weight.js";
 import type { Copies } from "./copies.js";
 import type { Room } from "./evictor.js";
 import { KeptCounts } from "./kept-counts.js";
@@ -12,6 +12,9 @@ import type { Tags } from "./tags.js";
 
 /** Past the room by more than this, a node's parts go whatever those of others weigh. */
 const MAX_EXCESS_ROWS = 1024;
+
+/** A node with fewer parts is not the one that floods. */
+const MIN_CHOICE = 64;
 
 /** How many of a node's parts are looked at for counts. */
 const SAMPLED_PARTS = 1024;
@@ -78,7 +81,9 @@ export class Turnover {
     ) {
       const part = evictor.choose(nowMs);
       const isAtCap = ends.size > cap;
-      if (!isAtCap && evictor.weight >= MARKED && this.excess <= MAX_EXCESS_ROWS) break;
+      // Another node may have lighter ones, which the next slice finds.
+      const canWait = this.excess <= MAX_EXCESS_ROWS || ends.size < MIN_CHOICE;
+      if (!isAtCap && evictor.weight > ONE_REQUEST && canWait) break;
       if (isAtCap || this.table.room.evicts(evictor.weight, this.table.parts.rows.count))
         this.evict(part, holding, isAtCap, nowMs);
     }
