@@ -68,7 +68,7 @@ test("every code is in the manual", () => {
 });
 
 test("the storage page has every record type, with its number", () => {
-  const rows = under("docs/storage.md", "Records").matchAll(/^\| (\d+) +\| `(\w+)`/gm);
+  const rows = under("docs/internals/formats.md", "Records").matchAll(/^\| (\d+) +\| `(\w+)`/gm);
   const types = Object.entries(format).filter(([name]) => !/^(HAS|IS|KEY|MAX)_/.test(name));
   const listed = [...rows].map(([, number, name]) => [name, Number(number)]);
   expect(Object.fromEntries(listed)).toEqual(Object.fromEntries(types));

@@ -1,4 +1,4 @@
-/** What sidecars say to each other. docs/sites.md gives the layout. */
+/** What sidecars say to each other. docs/internals/formats.md gives the layout. */
 import { crc32 } from "node:zlib";
 import { MAX_PEER_NAME_BYTES } from "../protocol/limits.js";
 import { ByteReader, ByteWriter, RecordError } from "../records/bytes.js";

@@ -1,4 +1,4 @@
-/** Why a connection ends. The codes are stable, and docs/protocol.md lists each. */
+/** Why a connection ends. The codes are stable, and docs/log-codes.md lists each. */
 
 export const CLOSE_MESSAGES = {
   BAD_HELLO: "the caller does not speak the peers protocol",

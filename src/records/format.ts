@@ -1,5 +1,5 @@
 /**
- * The engine's state as records, in batches that can each be read alone. docs/storage.md gives the
+ * The engine's state as records, in batches that can each be read alone. docs/internals/formats.md gives the
  * layout. These numbers are stored: never change one, and add only under a new format version.
  */
 import type { KeyType } from "../protocol/definition.js";

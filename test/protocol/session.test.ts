@@ -194,6 +194,6 @@ describe("an established session", () => {
 });
 
 test("the manual lists every code", () => {
-  const manual = readFileSync(new URL("../../docs/protocol.md", import.meta.url), "utf8");
+  const manual = readFileSync(new URL("../../docs/log-codes.md", import.meta.url), "utf8");
   expect(Object.keys(CLOSE_MESSAGES).filter((code) => !manual.includes(`\`${code}\``))).toEqual([]);
 });
