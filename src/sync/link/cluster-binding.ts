@@ -219,11 +219,12 @@ export class ClusterBinding implements Binding, Ender {
   end(slice: KeySlice, nowMs: number): boolean {
     const { table } = this;
     (this.zeroer ??= this.wire.senderFor(this.definition)).sendZeros(slice);
-    for (const { channel, emulated } of this.tagFeeds)
-      for (const sender of emulated) sender.send(channel.tags.length, NO_NAME);
-    // A key that has begun again has none of the old tags.
     table.index.select(slice);
     const key = table.index.find();
+    // A key that has begun again has none of the old tags, but the node's new counts must live on.
+    if (key !== NONE) outgoing.ttlMs = ttlUntil(table.endOf(key), nowMs);
+    for (const { channel, emulated } of this.tagFeeds)
+      for (const sender of emulated) sender.send(channel.tags.length, NO_NAME);
     if (key !== NONE) this.sendKey(key, "all", nowMs);
     return true;
   }
