@@ -3,6 +3,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { createApi, type ApiState } from "./admin/api/api.js";
 import { loadToken } from "./admin/api/token.js";
+import { Logbook } from "./admin/changes/logbook.js";
 import { Commands } from "./admin/commands.js";
 import { createHttpServer } from "./admin/http.js";
 import { limitNotice } from "./admin/limits.js";
@@ -134,7 +135,9 @@ export async function startSidecar(
     );
     engine.onForgotten = (name) => network.forget(name);
     undo.push(() => network.stop());
-    const commands = new Commands({ engine, network, storage, settings, site });
+    const logbook = await Logbook.open(settings.dataDir, notify);
+    undo.push(() => logbook.close());
+    const commands = new Commands({ engine, network, storage, settings, site, logbook });
     const handlers = transferHandlers(commands.running);
     undo.push(await openAdminSocket(settings.dataDir, commands, engine.notify, handlers));
     const metrics = new Metrics(

@@ -47,7 +47,7 @@ test("every relative link and anchor resolves", () => {
 // Codes are written in many ways, so every word in capitals that is a whole string or a key counts
 // as one, except for these.
 const NOT_CODES = [
-  /^(GET|HEAD|PUT|DELETE|SIG[A-Z]+|STICKD_)$/,
+  /^(GET|HEAD|PUT|POST|DELETE|SIG[A-Z]+|STICKD_)$/,
   /^(EACCES|EADDR\w+|ECONN\w+|EEXIST|EISDIR|ENO[A-Z]+|EPERM|EPIPE|ERR_\w*|MULTIPLE_DOCS)$/,
 ];
 

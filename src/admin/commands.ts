@@ -9,18 +9,26 @@ import type { Settings } from "../config/settings.js";
 import { version } from "../manifest.js";
 import type { Network } from "../peers/network.js";
 import type { KeyType } from "../protocol/definition.js";
-import { escapeText, escapeWord, toWireText } from "../protocol/text.js";
+import { escapeText, escapeWord, toWireText, unescapeText } from "../protocol/text.js";
 import type { Storage, StorageStats } from "../storage/storage.js";
-import { Door, type Engine, type Role } from "../sync/index.js";
+import { Door, type Engine, type Role, type TableHandle } from "../sync/index.js";
+import type { RecordedChange } from "./changes/change.js";
+import { Logbook } from "./changes/logbook.js";
+import type { Origin } from "./changes/origin.js";
 import { describePeers, describeRefused, type PeerView, type RefusedView } from "./peers.js";
 import { describeSites, type SitesView } from "./sites.js";
-import { columnsOf, type Value } from "./tables/columns.js";
+import { BulkCommands, type KeyList } from "./tables/bulk-commands.js";
+import { columnsOf } from "./tables/columns.js";
 import { findTable, listTables, type NamedTable } from "./tables/directory.js";
 import { CommandError } from "./tables/errors.js";
+import { readKey } from "./tables/keys.js";
+import type { ClearOutcome, Outcome, Running, SetOutcome } from "./tables/outcome.js";
 import type { Filter } from "./tables/query.js";
 import { pages, rankingColumn, top, watch, type Page } from "./tables/reading.js";
-import { TableCommands, type Outcome, type Running } from "./tables/table-commands.js";
-import { keyFor, TableView, type EntryView, type KeyDetail } from "./tables/view.js";
+import { namesOf, search } from "./tables/search.js";
+import type { Data } from "./tables/setting.js";
+import { TableCommands } from "./tables/table-commands.js";
+import { TableView, type EntryView, type KeyDetail } from "./tables/view.js";
 
 const WATCH_INTERVAL_MS = 50;
 
@@ -30,6 +38,7 @@ export interface Parts {
   readonly storage: Pick<Storage, "now" | "commit" | "stats">;
   readonly settings: Pick<Settings, "name" | "dataDir">;
   readonly site?: Site;
+  readonly logbook?: Logbook;
 }
 
 export interface Info {
@@ -66,6 +75,13 @@ export interface Ranking {
   readonly entries: EntryView[];
 }
 
+export interface Found {
+  /** Those that hold the key. A pair is here once. */
+  readonly tables: { table: string; fields: string[]; entry: KeyDetail }[];
+  /** All that could. */
+  readonly searched: string[];
+}
+
 function summarise(door: Door, { name, role, expireMs, stores }: NamedTable): TableSummary {
   const table = stores.at(0);
   return {
@@ -85,6 +101,7 @@ export class Commands {
   readonly running: Running;
   private readonly door: Door;
   private readonly tableCommands: TableCommands;
+  private readonly bulkCommands: BulkCommands;
   private readonly startedMs: number;
 
   constructor(private readonly parts: Parts) {
@@ -95,9 +112,11 @@ export class Commands {
       wake: () => network.wake(),
       commit: () => storage.commit(),
       site,
+      logbook: parts.logbook ?? new Logbook(),
     };
     this.door = new Door(engine);
     this.tableCommands = new TableCommands(this.running);
+    this.bulkCommands = new BulkCommands(this.running);
     this.startedMs = storage.now();
   }
 
@@ -127,6 +146,13 @@ export class Commands {
   peers(): PeerView[] {
     const { network, storage } = this.parts;
     return describePeers(this.door, network.status(), storage.now());
+  }
+
+  peer(written: string): PeerView {
+    const wanted = escapeWord(unescapeText(written) ?? toWireText(written));
+    const peer = this.peers().find(({ name }) => name === wanted);
+    if (peer) return peer;
+    throw new CommandError("NOT_FOUND", `no peer ${wanted} is known`);
   }
 
   refused(): RefusedView[] {
@@ -169,28 +195,81 @@ export class Commands {
   /** `undefined` if the table does not hold the key. */
   key(table: string, key: string): KeyDetail | undefined {
     const view = this.view(table);
-    const isStored = view.reader.find(keyFor(view.table, key));
+    const isStored = view.reader.find(readKey(view.table.identity, key));
     const nowMs = this.running.now();
     return isStored && view.reader.endMs(nowMs) > nowMs ? view.detail(nowMs) : undefined;
+  }
+
+  /** As `key`, with the reason that an operator gave, which takes a search of the record. */
+  explain(table: string, key: string): KeyDetail | undefined {
+    const entry = this.key(table, key);
+    const [store] = findTable(this.door, table).stores;
+    return entry && this.withReason(store, readKey(store.identity, key), entry);
+  }
+
+  /** The key in every table that can hold it. */
+  findKey(text: string): Found {
+    const nowMs = this.running.now();
+    const places = search(this.door, text, nowMs);
+    const tables = places.flatMap(({ name, table, key, isHeld }) => {
+      const view = new TableView(this.door, table);
+      if (!isHeld || !view.reader.find(key)) return [];
+      const entry = this.withReason(table, key, view.detail(nowMs));
+      return [{ table: name, fields: view.columns.map((column) => column.name), entry }];
+    });
+    return { tables, searched: namesOf(places) };
+  }
+
+  /** The latest first. */
+  changes(count: number): RecordedChange[] {
+    return this.running.logbook.latest(count);
   }
 
   async set(
     table: string,
     key: string,
-    data: Readonly<Record<string, Value>>,
+    data: Data,
     ttlMs?: number,
-  ): Promise<Outcome & { expireMs: number }> {
-    if (Object.keys(data).length === 0) throw new CommandError("BAD_REQUEST", "no field to set");
-    return this.tableCommands.set(findTable(this.door, table), key, data, ttlMs);
+    origin?: Origin,
+  ): Promise<SetOutcome> {
+    return this.tableCommands.set(findTable(this.door, table), key, data, ttlMs, origin);
+  }
+
+  /** A bad key is named, and changes nothing. */
+  async setList(
+    table: string,
+    list: KeyList,
+    data: Data,
+    ttlMs: number | undefined,
+    origin: Origin,
+  ): Promise<SetOutcome> {
+    return this.bulkCommands.set(findTable(this.door, table), list, data, ttlMs, origin);
   }
 
   /** Without a key, the whole table. */
-  async clear(table: string, key?: string): Promise<Outcome> {
-    return this.tableCommands.clear(findTable(this.door, table), key);
+  async clear(table: string, key?: string, origin?: Origin): Promise<ClearOutcome> {
+    return this.tableCommands.clear(findTable(this.door, table), key, origin);
   }
 
-  forget(peer: string): Promise<Pick<Outcome, "stored">> {
-    return this.tableCommands.forget(peer);
+  async clearList(table: string, list: KeyList, origin: Origin): Promise<ClearOutcome> {
+    return this.bulkCommands.clear(findTable(this.door, table), list, origin);
+  }
+
+  async clearWhere(
+    table: string,
+    filters: readonly Filter[],
+    origin: Origin,
+  ): Promise<ClearOutcome> {
+    return this.bulkCommands.clearWhere(findTable(this.door, table), filters, origin);
+  }
+
+  /** From every table that can hold it. */
+  clearKey(key: string, origin: Origin): Promise<ClearOutcome> {
+    return this.tableCommands.clearKey(key, origin);
+  }
+
+  forget(peer: string, origin?: Origin): Promise<Pick<Outcome, "stored">> {
+    return this.tableCommands.forget(peer, origin);
   }
 
   /** The heaviest keys first. */
@@ -216,6 +295,11 @@ export class Commands {
         changes.close();
       }
     }
+  }
+
+  private withReason(table: TableHandle, key: Buffer, entry: KeyDetail): KeyDetail {
+    const reason = this.running.logbook.reasonFor(table, key, entry);
+    return reason ? { ...entry, reason } : entry;
   }
 
   private view(name: string): TableView {

@@ -7,6 +7,7 @@ import { Spool } from "../admin/transfer/spool.js";
 import { parseDurationMs } from "../config/units.js";
 import { MAX_PEER_NAME_BYTES, MAX_TIME_MS } from "../protocol/limits.js";
 import { addSocketOptions, ask, SocketError, type SocketFlags } from "./admin/client.js";
+import { reasonOption } from "./admin/reason.js";
 import { withInput } from "./input.js";
 import { standardOutput } from "./output.js";
 import { countOf, standardProgress, type Progress } from "./progress.js";
@@ -14,6 +15,7 @@ import { countOf, standardProgress, type Progress } from "./progress.js";
 interface Flags extends SocketFlags {
   readonly json?: boolean;
   readonly peer?: string;
+  readonly reason?: string;
   readonly age?: number;
 }
 
@@ -45,7 +47,7 @@ async function only<T>(replies: AsyncIterable<T>): Promise<T> {
 async function send(spool: Spool, flags: Flags, progress: Progress): Promise<ImportResult> {
   const pieces = spool.text((share) => progress.show("importing", spool.entries, share));
   try {
-    return await only(ask<ImportResult>(flags, "import", null, pieces));
+    return await only(ask<ImportResult>(flags, "import", flags.reason ?? null, pieces));
   } catch (error) {
     if (!(error instanceof SocketError)) throw error;
     throw new SocketError(`${error.message}; some entries may be in, and importing again is safe`);
@@ -98,6 +100,7 @@ export function addImportCommand(program: Command): void {
     .argument("[file]", "default: standard input")
     .option("--peer <name>", 'the node that the output of "show table" is from', peerName)
     .option("--age <duration>", "how long ago that output was saved (default: just now)", age)
+    .addOption(reasonOption())
     .option("--json", "print the result as JSON")
     .addHelpText("after", EXAMPLES)
     .action(importFile);

@@ -26,7 +26,7 @@ const BATCH_LENGTH = 1000;
 
 const COLUMN_GAP = "  ";
 
-function printable(part: Text): string {
+export function printable(part: Text): string {
   const text = String(typeof part === "object" ? part.text : part);
   return text.replace(UNPRINTABLE, (character) => escapeText(toWireText(character)));
 }

@@ -5,6 +5,7 @@ import { hideUrlSecrets } from "../config/secrets.js";
 import { description, version } from "../manifest.js";
 import { StartupError } from "../startup.js";
 import { SocketError } from "./admin/client.js";
+import { printable } from "./output.js";
 
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
@@ -40,14 +41,17 @@ async function exitCodeFor(error: unknown): Promise<number> {
   throw error;
 }
 
-/** What follows `table NAME key` is a key, even if it looks like an option. */
+/** What follows `table NAME key`, `show key` or `clear key` is a key, even if it looks like an option. */
 function protectKey(args: readonly string[]): string[] {
-  const at = args.findIndex((arg, index) => arg === "key" && args[index - 2] === "table");
+  const isBare = /^(show|clear) key (?!--help$)/.test(args.slice(0, 3).join(" "));
+  const at = isBare
+    ? 1
+    : args.findIndex((arg, index) => arg === "key" && args[index - 2] === "table");
   const key = at < 0 ? undefined : args.at(at + 1);
   const isOptionsEnd =
     key === "--" &&
     args.at(at + 2)?.startsWith("-") &&
-    !/^--(json|ttl|data-dir|socket)/.test(args[at + 2]);
+    !/^--(json|ttl|reason|data-dir|socket)/.test(args[at + 2]);
   return key?.startsWith("-") && !isOptionsEnd ? args.toSpliced(at, 2, `key=${key}`) : [...args];
 }
 
@@ -58,7 +62,7 @@ const program = new Command("stickd")
   .configureOutput({
     outputError: (text, write) => {
       const line = hideUrlSecrets(text.trim()).replaceAll("\n", " ");
-      write(`stickd: ${line.replace(/^error: /, "")}\n`);
+      write(`stickd: ${printable(line.replace(/^error: /, ""))}\n`);
     },
   });
 
@@ -76,6 +80,9 @@ try {
     process.exitCode = error.exitCode === 0 ? 0 : EXIT_USAGE;
   } else {
     process.exitCode = await exitCodeFor(error);
-    process.stderr.write(`stickd: ${(error as Error).message}\n`);
+    const { message } = error as Error;
+    // Only the faults of the settings come one to a line.
+    const lines = (error as Error).name === "SettingsError" ? message.split("\n") : [message];
+    process.stderr.write(`stickd: ${lines.map(printable).join("\n")}\n`);
   }
 }

@@ -72,6 +72,13 @@ function parseIpv6(text: string): Buffer | undefined {
   return Buffer.from(groups.map((group) => group.padStart(4, "0")).join(""), "hex");
 }
 
+/** A dual-stack listener logs an IPv4 client under its mapped address. */
+function parseIp(text: string): Buffer | undefined {
+  if (!text.includes(":")) return parseIpv4(text);
+  const key = parseIpv6(text);
+  return key?.toString("hex", 0, 12) === "00000000000000000000ffff" ? key.subarray(12) : undefined;
+}
+
 function parseString(text: string, keySize: number): Buffer | undefined {
   const bytes = unescapeText(text);
   if (bytes === undefined || bytes.includes("\0")) return undefined;
@@ -85,7 +92,7 @@ function parseBinary(text: string, keySize: number): Buffer | undefined {
 
 const PARSERS: Record<KeyType, [typeof parseString, expected: string]> = {
   integer: [parseInteger, "a 32-bit integer"],
-  ip: [parseIpv4, "an IPv4 address"],
+  ip: [parseIp, "an IPv4 address"],
   ipv6: [parseIpv6, "an IPv6 or IPv4 address"],
   string: [parseString, "a string with no NUL, and with \\\\ for a backslash"],
   binary: [parseBinary, "pairs of hexadecimal digits"],

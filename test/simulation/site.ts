@@ -1,4 +1,5 @@
 /** Sidecars with a clock of their own and a journal to restart from, alone or over a model of Redis. */
+import { Logbook } from "../../src/admin/changes/logbook.js";
 import { TableCommands } from "../../src/admin/tables/table-commands.js";
 import { Exchange, type Channel, type Identity } from "../../src/cluster/exchange.js";
 import { decodeMessage } from "../../src/cluster/message.js";
@@ -167,9 +168,8 @@ export class StoredSidecar extends Sidecar {
         resolve();
         return new Promise<boolean>(() => undefined);
       };
-      command(new TableCommands({ engine: this.engine, now: this.now, wake, commit })).catch(
-        reject,
-      );
+      const running = { engine: this.engine, now: this.now, logbook: new Logbook(), wake, commit };
+      command(new TableCommands(running)).catch(reject);
     });
   }
 

@@ -1,6 +1,6 @@
 /** Every route: what it takes, which command it runs, and what it answers. */
 import type { z } from "zod";
-import { escapeWord, unescapeText } from "../../protocol/text.js";
+import type { Origin } from "../changes/origin.js";
 import type { Commands } from "../commands.js";
 import { ApiError } from "./errors.js";
 import * as schemas from "./schemas.js";
@@ -18,7 +18,7 @@ export interface Route<
   Answer extends z.ZodType = z.ZodType,
 > {
   readonly id: string;
-  readonly method: "GET" | "PUT" | "DELETE";
+  readonly method: "GET" | "PUT" | "POST" | "DELETE";
   readonly path: string;
   readonly summary: string;
   readonly query?: Query;
@@ -37,12 +37,14 @@ function route<Query extends z.ZodObject, Body extends z.ZodType, Answer extends
   return definition;
 }
 
+function originOf({ reason }: { reason?: string }): Origin {
+  return { via: "api", reason };
+}
+
 /** The same three, for a key in the path and for one in the query. */
-function keyRoutes<Query extends z.ZodObject>(
-  suffix: string,
-  place: { path: string; query: Query },
-  keyOf: (input: Input<z.output<Query>, unknown>) => string,
-): Route[] {
+function keyRoutes(suffix: string, place: { path: string; query: z.ZodObject }): Route[] {
+  const keyOf = ({ path, query }: Input<Record<string, unknown>, unknown>): string =>
+    typeof query.key === "string" ? query.key : path.key;
   return [
     route({
       ...place,
@@ -51,7 +53,7 @@ function keyRoutes<Query extends z.ZodObject>(
       summary: "Read one key, with each node's part",
       answer: schemas.entryDetail,
       run(commands, input) {
-        const detail = commands.key(input.path.table, keyOf(input));
+        const detail = commands.explain(input.path.table, keyOf(input));
         if (detail) return detail;
         throw new ApiError("NO_ENTRY", "the table does not hold that key");
       },
@@ -64,15 +66,23 @@ function keyRoutes<Query extends z.ZodObject>(
       body: schemas.change,
       answer: schemas.setOutcome,
       run: (commands, input) =>
-        commands.set(input.path.table, keyOf(input), input.body.data, input.body.ttlMs),
+        commands.set(
+          input.path.table,
+          keyOf(input),
+          input.body.data,
+          input.body.ttlMs,
+          originOf(input.body),
+        ),
     }),
     route({
       ...place,
       id: `clearEntry${suffix}`,
       method: "DELETE",
       summary: "Clear one key on every node",
-      answer: schemas.outcome,
-      run: (commands, input) => commands.clear(input.path.table, keyOf(input)),
+      query: schemas.reasonQuery.extend(place.query.shape),
+      answer: schemas.clearOutcome,
+      run: (commands, input) =>
+        commands.clear(input.path.table, keyOf(input), originOf(input.query)),
     }),
   ];
 }
@@ -104,20 +114,16 @@ export const ROUTES: readonly Route[] = [
     path: "/v1/peers/{peer}",
     summary: "Describe one peer",
     answer: schemas.peer,
-    run(commands, { path }) {
-      const wanted = escapeWord(unescapeText(path.peer) ?? "");
-      const peer = commands.peers().find(({ name }) => name === wanted);
-      if (peer) return peer;
-      throw new ApiError("NOT_FOUND", `no peer ${wanted} is known`);
-    },
+    run: (commands, { path }) => commands.peer(path.peer),
   }),
   route({
     id: "forgetPeer",
     method: "DELETE",
     path: "/v1/peers/{peer}",
     summary: "Forget an absent node and its counters",
+    query: schemas.reasonQuery,
     answer: schemas.forgetOutcome,
-    run: (commands, { path }) => commands.forget(path.peer),
+    run: (commands, { path, query }) => commands.forget(path.peer, originOf(query)),
   }),
   route({
     id: "listTables",
@@ -154,17 +160,57 @@ export const ROUTES: readonly Route[] = [
     path: "/v1/tables/{table}/entries",
     summary: "Clear a whole table on every node",
     query: schemas.allQuery,
-    answer: schemas.outcome,
-    run: (commands, { path }) => commands.clear(path.table),
+    answer: schemas.clearOutcome,
+    run: (commands, { path, query }) => commands.clear(path.table, undefined, originOf(query)),
   }),
-  ...keyRoutes(
-    "",
-    { path: "/v1/tables/{table}/entries/{key}", query: schemas.noQuery },
-    ({ path }) => path.key,
-  ),
-  ...keyRoutes(
-    "ByQuery",
-    { path: "/v1/tables/{table}/entry", query: schemas.keyQuery },
-    ({ query }) => query.key,
-  ),
+  ...keyRoutes("", { path: "/v1/tables/{table}/entries/{key}", query: schemas.noQuery }),
+  ...keyRoutes("ByQuery", { path: "/v1/tables/{table}/entry", query: schemas.keyQuery }),
+  route({
+    id: "setEntries",
+    method: "POST",
+    path: "/v1/tables/{table}/set",
+    summary: "Set fields of a list of keys on every node; a bad key changes nothing",
+    body: schemas.listChange,
+    answer: schemas.setOutcome,
+    run: (commands, { path, body }) =>
+      commands.setList(path.table, { keys: body.keys }, body.data, body.ttlMs, originOf(body)),
+  }),
+  route({
+    id: "clearEntries",
+    method: "POST",
+    path: "/v1/tables/{table}/clear",
+    summary: "Clear a list of keys, or those that pass the filters, on every node",
+    body: schemas.selection,
+    answer: schemas.clearOutcome,
+    run: (commands, { path, body }) =>
+      body.filter
+        ? commands.clearWhere(path.table, body.filter, originOf(body))
+        : commands.clearList(path.table, { keys: body.keys ?? [] }, originOf(body)),
+  }),
+  route({
+    id: "findKey",
+    method: "GET",
+    path: "/v1/keys/{key}",
+    summary: "Read one key in every table that can hold it",
+    answer: schemas.found,
+    run: (commands, { path }) => commands.findKey(path.key),
+  }),
+  route({
+    id: "clearKey",
+    method: "DELETE",
+    path: "/v1/keys/{key}",
+    summary: "Clear one key from every table, on every node",
+    query: schemas.reasonQuery,
+    answer: schemas.clearOutcome,
+    run: (commands, { path, query }) => commands.clearKey(path.key, originOf(query)),
+  }),
+  route({
+    id: "listChanges",
+    method: "GET",
+    path: "/v1/changes",
+    summary: "List the changes that operators made through this sidecar, the latest first",
+    query: schemas.changesQuery,
+    answer: schemas.changes,
+    run: (commands, { query }) => ({ changes: commands.changes(query.limit) }),
+  }),
 ];

@@ -1,5 +1,7 @@
 /** What requests must look like, and what answers do. The OpenAPI file is made from these. */
 import { z } from "zod";
+import { reasonText, recordedChange } from "../changes/change.js";
+import { DEFAULT_CHANGES_SHOWN, MAX_CHANGES, VIAS } from "../changes/origin.js";
 import { MAX_FILTERS, OPERATORS, type Filter } from "../tables/query.js";
 import { STATUS_OF, type ErrorCode } from "./errors.js";
 
@@ -157,6 +159,10 @@ export const page = named(
 export const entryDetail = named(
   "EntryDetail",
   entry.extend({
+    reason: z
+      .object({ text, via: z.enum(VIAS), ageMs: ms })
+      .optional()
+      .describe("Why an operator set it, if that was through this sidecar."),
     setBy: text.optional().describe("In a shared table: who wrote the entry last."),
     parts: z
       .array(z.object({ peer: text, expireMs: lifeMs, data }))
@@ -184,7 +190,25 @@ export const outcome = named(
   }),
 );
 
-export const setOutcome = named("SetOutcome", outcome.extend({ expireMs: lifeMs }));
+export const setOutcome = named(
+  "SetOutcome",
+  outcome.extend({
+    expireMs: lifeMs,
+    written: count.optional().describe("Of a list: how many different keys it had."),
+    warnings: z.array(text).optional(),
+  }),
+);
+export const clearOutcome = named(
+  "ClearOutcome",
+  outcome.extend({
+    removed: count,
+    tables: z.array(text).describe("Those that lost an entry."),
+    heldIn: z
+      .array(text)
+      .optional()
+      .describe("Of a key that was not there: the tables that hold it."),
+  }),
+);
 export const forgetOutcome = named("ForgetOutcome", z.object({ stored }));
 
 const errorCode = z.enum(Object.keys(STATUS_OF) as ErrorCode[]);
@@ -192,6 +216,8 @@ export const failure = named(
   "Error",
   z.object({ error: z.object({ code: errorCode, message: text }) }),
 );
+
+const reason = reasonText.optional().describe("For the record of changes.");
 
 export const change = named(
   "Change",
@@ -203,6 +229,7 @@ export const change = named(
         .min(1)
         .optional()
         .describe("At most the table's expire, which is the default."),
+      reason,
     },
     {
       error: ({ code }) =>
@@ -239,9 +266,48 @@ export const keyQuery = z.strictObject({
 });
 
 export const allQuery = z.strictObject({
+  reason,
   all: z
     .literal("true", "no key is given; to clear the whole table, add ?all=true")
     .describe("Confirms that no key was meant."),
 });
 
 export const noQuery = z.strictObject({});
+
+export const reasonQuery = z.strictObject({ reason });
+
+export const changesQuery = z.strictObject({
+  limit: z.coerce.number().int().min(1).max(MAX_CHANGES).default(DEFAULT_CHANGES_SHOWN),
+});
+
+export const changes = named("Changes", z.object({ changes: z.array(recordedChange) }));
+
+export const found = named(
+  "Found",
+  z.object({
+    tables: z
+      .array(z.object({ table: text, fields: z.array(text), entry: entryDetail }))
+      .describe("Those that hold the key. A pair is here once, as its cluster table."),
+    searched: z.array(text).describe("All that could hold it."),
+  }),
+);
+
+const keys = z.array(text, 'expected keys as strings, such as ["192.0.2.1"]');
+
+export const listChange = named("ListChange", change.extend({ keys }));
+
+export const selection = named(
+  "Selection",
+  z
+    .strictObject({
+      keys: keys.optional(),
+      filter: z
+        .array(filter)
+        .min(1)
+        .max(MAX_FILTERS)
+        .optional()
+        .describe("In place of keys: FIELD:OP:VALUE. All must hold."),
+      reason,
+    })
+    .refine((given) => !given.keys !== !given.filter, "expected either keys or filter"),
+);

@@ -1,27 +1,40 @@
 /** The words of a command, which are the same on the command line and on the socket. */
 import { parseDurationMs } from "../../config/units.js";
-import { escapeText, toWireText } from "../../protocol/text.js";
+import { unescapeText } from "../../protocol/text.js";
+import { DEFAULT_CHANGES_SHOWN, isReason, MAX_CHANGES, REASON_RULE } from "../changes/origin.js";
 import { CommandError } from "../tables/errors.js";
+import { quote } from "../tables/keys.js";
 import { MAX_FILTERS, MAX_TOP, OPERATORS, type Filter } from "../tables/query.js";
 
 const DEFAULT_TOP = 20;
 
 export const USAGE = {
-  show: "show peers | show info | show table [NAME [key KEY | data.FIELD OP VALUE...]]",
-  set: "set table NAME key KEY data.FIELD VALUE... [ttl DURATION]",
-  clear: "clear table NAME [key KEY]",
-  forget: "forget peer NAME",
+  show: "show peers [NAME] | show info | show table [NAME [key KEY | data.FIELD OP VALUE...]] | show key KEY | show changes [count N]",
+  set: "set table NAME (key KEY | keys) data.FIELD VALUE... [ttl DURATION] [reason TEXT]",
+  clear:
+    "clear table NAME [key KEY | keys | data.FIELD OP VALUE...] [reason TEXT] | clear key KEY [reason TEXT]",
+  forget: "forget peer NAME [reason TEXT]",
   top: "top NAME [by FIELD] [count N]",
   watch: "watch NAME [data.FIELD OP VALUE]...",
 };
+
+/** `setList` and `clearList` get their keys apart from the words. */
+type ChangeRequest =
+  | { kind: "set"; table: string; key: string; data: Record<string, string>; ttlMs?: number }
+  | { kind: "setList"; table: string; data: Record<string, string>; ttlMs?: number }
+  | { kind: "clear" | "clearList"; table: string; key?: string }
+  | { kind: "clearWhere"; table: string; filters: Filter[] }
+  | { kind: "clearKey"; key: string }
+  | { kind: "forget"; peer: string };
 
 export type Request =
   | { kind: "help" | "info" | "peers" | "tables" }
   | { kind: "entries" | "watch"; table: string; filters: Filter[] }
   | { kind: "key"; table: string; key: string }
-  | { kind: "set"; table: string; key: string; data: Record<string, string>; ttlMs?: number }
-  | { kind: "clear"; table: string; key?: string }
-  | { kind: "forget"; peer: string }
+  | { kind: "peer"; peer: string }
+  | { kind: "findKey"; key: string }
+  | { kind: "changes"; count: number }
+  | (ChangeRequest & { reason?: string })
   | { kind: "top"; table: string; count: number; field?: string };
 
 /** Escapes stay as they are, so `a\ b` is one word. */
@@ -30,10 +43,6 @@ export function splitWords(line: string): string[] {
     .replaceAll(/\\?[^]/g, (unit) => (/^[ \t\r]$/.test(unit) ? "\n" : unit))
     .split("\n")
     .filter(Boolean);
-}
-
-function quote(word: string): string {
-  return `"${escapeText(toWireText(word.slice(0, 80)))}"`;
 }
 
 class Words {
@@ -50,6 +59,10 @@ class Words {
 
   get hasKey(): boolean {
     return /^key($|=)/.test(this.next ?? "");
+  }
+
+  get isAtEnd(): boolean {
+    return this.next === undefined || this.next === "reason";
   }
 
   unexpected(wanted: string): CommandError {
@@ -91,7 +104,7 @@ class Words {
 
   filters(): Filter[] {
     const filters: Filter[] = [];
-    while (this.next !== undefined) {
+    while (!this.isAtEnd) {
       if (filters.length === MAX_FILTERS) throw this.unexpected(`at most ${MAX_FILTERS} filters`);
       filters.push({
         field: this.field(),
@@ -102,6 +115,22 @@ class Words {
     return filters;
   }
 
+  count(usual: number, most: number): number {
+    if (!this.skip("count")) return usual;
+    return this.parse(`a count from 1 to ${most}`, (word) =>
+      /^[1-9]\d*$/.test(word) && Number(word) <= most ? Number(word) : undefined,
+    );
+  }
+
+  /** One word, so that it can never swallow a `key` and leave a clear of the whole table. */
+  reason(): string | undefined {
+    if (!this.skip("reason")) return undefined;
+    return this.parse(REASON_RULE, (word) => {
+      const text = Buffer.from(unescapeText(word) ?? "", "latin1").toString();
+      return isReason(text) ? text : undefined;
+    });
+  }
+
   table(): string {
     this.oneOf("table");
     return this.any("a table's name");
@@ -110,7 +139,13 @@ class Words {
 
 const PARSERS: Record<keyof typeof USAGE, (words: Words) => Request> = {
   show(words) {
+    if (words.hasKey) return { kind: "findKey", key: words.key() };
+    if (words.skip("tables")) return { kind: "tables" };
+    if (words.skip("changes"))
+      return { kind: "changes", count: words.count(DEFAULT_CHANGES_SHOWN, MAX_CHANGES) };
     const kind = words.oneOf("peers", "info", "table");
+    if (kind === "peers" && words.next !== undefined)
+      return { kind: "peer", peer: words.any("a peer's name") };
     if (kind !== "table") return { kind };
     if (words.next === undefined) return { kind: "tables" };
     const table = words.any("a table's name");
@@ -118,34 +153,37 @@ const PARSERS: Record<keyof typeof USAGE, (words: Words) => Request> = {
     return { kind: "entries", table, filters: words.filters() };
   },
   set(words) {
-    const [table, key] = [words.table(), words.key()];
+    const table = words.table();
+    const key = words.skip("keys") ? undefined : words.key();
     const data: Record<string, string> = {};
     do data[words.field()] = words.any("a value");
-    while (words.next !== undefined && words.next !== "ttl");
+    while (!words.isAtEnd && words.next !== "ttl");
     const ttlMs = words.skip("ttl")
       ? words.parse(
           "a ttl such as 90s or 10m",
           (word) => (/[a-z]$/.test(word) && parseDurationMs(word)) || undefined,
         )
       : undefined;
-    return { kind: "set", table, key, data, ttlMs };
+    const rest = { table, data, ttlMs, reason: words.reason() };
+    return key === undefined ? { kind: "setList", ...rest } : { kind: "set", key, ...rest };
   },
   clear(words) {
+    if (words.hasKey) return { kind: "clearKey", key: words.key(), reason: words.reason() };
     const table = words.table();
-    return { kind: "clear", table, key: words.next === undefined ? undefined : words.key() };
+    if (words.skip("keys")) return { kind: "clearList", table, reason: words.reason() };
+    if (words.next?.startsWith("data."))
+      return { kind: "clearWhere", table, filters: words.filters(), reason: words.reason() };
+    const key = words.isAtEnd ? undefined : words.key();
+    return { kind: "clear", table, key, reason: words.reason() };
   },
   forget(words) {
     words.oneOf("peer");
-    return { kind: "forget", peer: words.any("a peer's name") };
+    return { kind: "forget", peer: words.any("a peer's name"), reason: words.reason() };
   },
   top(words) {
     const table = words.any("a table's name");
     const field = words.skip("by") ? words.any("a field") : undefined;
-    const count = words.skip("count")
-      ? words.parse(`a count from 1 to ${MAX_TOP}`, (word) =>
-          /^[1-9]\d*$/.test(word) && Number(word) <= MAX_TOP ? Number(word) : undefined,
-        )
-      : DEFAULT_TOP;
+    const count = words.count(DEFAULT_TOP, MAX_TOP);
     return { kind: "top", table, field, count };
   },
   watch: (words) => ({

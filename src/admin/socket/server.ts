@@ -18,6 +18,7 @@ import {
   type Frame,
 } from "./channel.js";
 import { parseRequest, splitWords } from "./grammar.js";
+import { readPayload, runWithList } from "./lists.js";
 import { answer } from "./replies.js";
 import { textOf } from "./text.js";
 
@@ -73,7 +74,8 @@ async function serveText(channel: Channel, first: string, commands: Commands): P
   for (; line !== undefined; line = await channel.read(NEXT_LINE_MS)) {
     const words = splitWords(line);
     if (words.length === 0) continue;
-    for await (const reply of answer(commands, parseRequest(words))) {
+    const keys = await readPayload(channel, words);
+    for await (const reply of answer(commands, parseRequest(words), "socket", keys && { keys })) {
       // Even an empty write finds out that the client has gone.
       await channel.write(
         textOf(reply)
@@ -96,8 +98,9 @@ class Callers {
     private readonly notify: Notify,
   ) {
     const run: Handler = (args) =>
-      answer(commands, parseRequest(Array.isArray(args) ? args.map(asText) : []));
-    this.handlers = new Map(Object.entries({ run, ...more }));
+      answer(commands, parseRequest(Array.isArray(args) ? args.map(asText) : []), "cli");
+    const runList: Handler = (args, input) => runWithList(commands, args, input);
+    this.handlers = new Map(Object.entries({ run, runList, ...more }));
   }
 
   async serve(socket: Socket): Promise<void> {

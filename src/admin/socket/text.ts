@@ -1,4 +1,7 @@
 /** Replies as the socket's text: `name=value` words, in the manner of HAProxy's runtime API. */
+import { escapeWord, toWireText } from "../../protocol/text.js";
+import type { RecordedChange } from "../changes/change.js";
+import { describeChange } from "../changes/describe.js";
 import type { Info, TableSummary } from "../commands.js";
 import type { PeerView, RefusedView } from "../peers.js";
 import type { SitesView } from "../sites.js";
@@ -34,7 +37,7 @@ function asWord(peer: string): string {
 }
 
 function keyLines(entry: KeyDetail): string[] {
-  const { setBy, parts = [], tags = [] } = entry;
+  const { setBy, parts = [], tags = [], reason } = entry;
   return [
     entryLine(entry),
     ...(setBy === undefined ? [] : [`  set_by=${asWord(setBy)}`]),
@@ -44,7 +47,19 @@ function keyLines(entry: KeyDetail): string[] {
     ...tags.map(
       ({ field, ...tag }) => `  ${pairs({ tag: field, ...tag, setBy: asWord(tag.setBy) })}`,
     ),
+    ...(reason
+      ? [`  ${pairs({ reason: reasonWord(reason.text), via: reason.via, ageMs: reason.ageMs })}`]
+      : []),
   ];
+}
+
+function reasonWord(text: string | undefined): string | undefined {
+  return text && escapeWord(toWireText(text));
+}
+
+function changeLine(change: RecordedChange): string {
+  const { time, via, entries, reason } = change;
+  return `${pairs({ time, via, entries, reason: reasonWord(reason) })} ${describeChange(change)}`;
 }
 
 function peerLines({ name, lastError, clash, tables, ...peer }: PeerView): string[] {
@@ -91,7 +106,7 @@ function infoLines({ peers, storage, ...plain }: Info): string[] {
 export function textOf(reply: Reply): string[] {
   switch (reply.kind) {
     case "help":
-      return Object.values(USAGE).flatMap((usage) => usage.split(/ \| (?=show)/));
+      return Object.values(USAGE).flatMap((usage) => usage.split(/ \| (?=show|clear)/));
     case "info":
       return infoLines(reply.info);
     case "peers":
@@ -110,7 +125,15 @@ export function textOf(reply: Reply): string[] {
       return [heading(reply.table), ...(reply.entry ? keyLines(reply.entry) : [])];
     case "top":
       return [heading(reply.table), ...reply.ranking.entries.map(entryLine)];
+    case "found":
+      return reply.found.tables.flatMap(({ table, entry }) => [
+        `# table: ${table}`,
+        ...keyLines(entry),
+      ]);
+    case "changes":
+      return reply.changes.map(changeLine);
     case "change": {
+      const { written, removed, tables, heldIn, warnings = [] } = reply.change;
       const { stored, applied, pending, elsewhere, expireMs: exp } = reply.change;
       return [
         pairs({
@@ -119,7 +142,12 @@ export function textOf(reply: Reply): string[] {
           pending: pending?.join(),
           elsewhere: elsewhere?.join(),
           exp,
+          written,
+          removed,
+          tables: tables?.join(),
+          heldIn: heldIn?.join(),
         }),
+        ...warnings.map((warning) => `warning: ${warning}`),
       ];
     }
   }

@@ -1,5 +1,5 @@
 /** A table's values by the names that operators read and type. */
-import { escapeWord, unescapeText } from "../../protocol/text.js";
+import { escapeWord, toWireText, unescapeText } from "../../protocol/text.js";
 import type { Cell, ValueRecord, Values } from "../../sync/index.js";
 import { CommandError } from "./errors.js";
 
@@ -41,7 +41,7 @@ export function findColumn(columns: readonly Column[], written: string): Column 
       .slice(0, 30)
       .map((column) => column.name)
       .join(", ") || "nothing";
-  const shown = escapeWord(unescapeText(name) ?? "");
+  const shown = escapeWord(unescapeText(name) ?? toWireText(name));
   throw new CommandError("BAD_REQUEST", `the table does not store ${shown} (it stores ${stored})`);
 }
 
@@ -55,7 +55,7 @@ export function parseInteger(value: Value, what: string): bigint {
   const isInteger =
     typeof value === "number" ? Number.isSafeInteger(value) : /^-?\d{1,20}$/.test(value);
   if (isInteger) return BigInt(value);
-  const shown = escapeWord(unescapeText(String(value)) ?? "");
+  const shown = escapeWord(unescapeText(String(value)) ?? toWireText(String(value)));
   throw new CommandError("BAD_REQUEST", `${what} takes a whole number, not "${shown}"`);
 }
 

@@ -1,54 +1,29 @@
 /** `set`, `clear` and `forget`: changes that an operator makes for the whole fleet. */
-import { setTimeout as sleep } from "node:timers/promises";
-import type { Site } from "../../cluster/site.js";
+import { formatKey } from "../../protocol/key-text.js";
 import { escapeWord, unescapeText } from "../../protocol/text.js";
-import {
-  Door,
-  type Engine,
-  type Mark,
-  type NodeHandle,
-  type TableHandle,
-} from "../../sync/index.js";
-import { findColumn, parseValue, type Value } from "./columns.js";
+import { Door, type TableHandle } from "../../sync/index.js";
+import { FROM_LIBRARY, type Origin } from "../changes/origin.js";
+import { printOf } from "../changes/prints.js";
 import type { NamedTable } from "./directory.js";
 import { CommandError } from "./errors.js";
-import { keyFor, TableView } from "./view.js";
+import { readKey } from "./keys.js";
+import { outcomeOf, pause } from "./outcome.js";
+import type { ClearOutcome, Outcome, Running, SetOutcome } from "./outcome.js";
+import { holds, namesOf, placesOf, search, type Place } from "./search.js";
+import { checkSetting, type Data } from "./setting.js";
+import { TableView } from "./view.js";
 
-/** What the commands need of the running sidecar. */
-export interface Running {
-  readonly engine: Engine;
-  readonly now: () => number;
-  readonly site?: Site;
-  /** Has the engine send what is due. */
-  wake(): void;
-  /** Resolves to whether all changes so far are on disk. */
-  commit(): Promise<boolean>;
+export type { Running };
+
+/** A text is a key only in the stores that have the first one's type of key. */
+export function alikeStores({ stores }: NamedTable): TableHandle[] {
+  return stores.filter(({ identity }) => identity.keyType === stores[0].identity.keyType);
 }
 
-export interface Outcome {
-  /** False if the disk is failing: the change holds, but would not survive a restart of stickd. */
-  readonly stored: boolean;
-  /** Nodes that have acknowledged the change. */
-  readonly applied: string[];
-  /** Nodes that get it when they connect or finish reloading, or when Redis returns. */
-  readonly pending: string[];
-  /** With `--redis`: nodes of other sidecars. The change is on its way, and their answers go there. */
-  readonly elsewhere?: string[];
-}
-
-/** How long a connected node is given to acknowledge, before it is reported as pending. */
-const PATIENCE_MS = 2000;
-const POLL_MS = 5;
-
-/** A command that waits must not keep a stopped stickd alive. */
-function pause(): Promise<void> {
-  return sleep(POLL_MS, undefined, { ref: false });
-}
-
-/** The text is a key only in the stores that have the first one's type of key. */
-function keysFor(stores: readonly TableHandle[], text: string): Map<TableHandle, Buffer> {
-  const alike = stores.filter(({ identity }) => identity.keyType === stores[0].identity.keyType);
-  return new Map(alike.map((table) => [table, keyFor(table, text)]));
+export async function emptied(running: Running, tables: readonly TableHandle[]): Promise<void> {
+  const door = new Door(running.engine);
+  running.wake();
+  while (tables.some((table) => door.isEmptying(table))) await pause();
 }
 
 export class TableCommands {
@@ -58,106 +33,125 @@ export class TableCommands {
     this.door = new Door(running.engine);
   }
 
-  /** `ttlMs` is cut to the table's `expire`, as HAProxy would; the result has the one in force. */
+  /** The result has the lifetime that is in force. */
   async set(
     named: NamedTable,
     keyText: string,
-    data: Readonly<Record<string, Value>>,
+    given: Data,
     ttlMs?: number,
-  ): Promise<Outcome & { expireMs: number }> {
-    const { door } = this;
+    origin = FROM_LIBRARY,
+  ): Promise<SetOutcome> {
+    const { door, running } = this;
     const [table] = named.stores;
-    await this.emptied([table]);
-    if (!door.tables.includes(table)) {
-      throw new CommandError("CONFLICT", `${escapeWord(named.name)} has just changed: try again`);
-    }
+    const name = escapeWord(named.name);
+    await emptied(running, [table]);
+    if (!door.tables.includes(table))
+      throw new CommandError("CONFLICT", `${name} has just changed: try again`);
     const view = new TableView(door, table);
-    const key = keyFor(table, keyText);
-    const values = Object.entries(data).map(([field, value]) => {
-      const column = findColumn(view.columns, field);
-      if (column.cell.kind === "gauge") {
-        throw new CommandError(
-          "BAD_REQUEST",
-          "conn_cur counts live connections, and cannot be set",
-        );
-      }
-      return parseValue(column, value);
-    });
-    if (ttlMs !== undefined && named.expireMs === 0) {
-      throw new CommandError(
-        "BAD_REQUEST",
-        `${escapeWord(named.name)} has no expire, so its entries take no ttl`,
-      );
-    }
-    const expireMs = Math.min(ttlMs ?? Infinity, named.expireMs);
-    const isTimed = ttlMs !== undefined;
-    const nowMs = this.running.now();
-    const mark = door.set(table, key, values, { expireMs, isTimed }, nowMs);
+    const key = readKey(table.identity, keyText);
+    const { values, data, life, warnings } = checkSetting(named, view.columns, given, ttlMs);
+    const nowMs = running.now();
+    const mark = door.set(table, key, values, life, nowMs);
     // A node's part may outlast ours, and a tag without a lifetime stays as long as its key does.
-    const isSum = table.kind === "summed" && !isTimed && view.reader.find(key);
-    const life = { expireMs: isSum ? view.entry(nowMs).expireMs : expireMs };
-    return { ...(await this.outcome(mark)), ...life };
+    const isSum = table.kind === "summed" && !life.isTimed && view.reader.find(key);
+    const { expireMs } = isSum ? view.entry(nowMs) : life;
+    const shown = formatKey(table.identity.keyType, key);
+    const [outcome] = await Promise.all([
+      outcomeOf(running, mark),
+      running.logbook.record(
+        origin,
+        { command: "set", tables: [name], key: shown, data, expireMs, entries: 1 },
+        { stores: [table], prints: [printOf(table, key)] },
+      ),
+    ]);
+    return { ...outcome, expireMs, ...(warnings.length > 0 && { warnings }) };
   }
 
   /** Without a key, the whole table. For a pair, every part and both tables. */
-  async clear({ stores }: NamedTable, keyText?: string): Promise<Outcome> {
-    const keys = keyText === undefined ? undefined : keysFor(stores, keyText);
-    const mark = this.door.clear(stores, keys, this.running.now());
-    await this.emptied(stores);
-    return this.outcome(mark);
+  async clear(named: NamedTable, keyText?: string, origin = FROM_LIBRARY): Promise<ClearOutcome> {
+    if (keyText === undefined) return this.clearTable(named, origin);
+    const { door } = this;
+    const nowMs = this.running.now();
+    const name = escapeWord(named.name);
+    const places = alikeStores(named).map((table) => {
+      const key = readKey(table.identity, keyText);
+      return { name, table, key, isHeld: holds(door, table, key, nowMs) };
+    });
+    const outcome = await this.clearIn(places, [name], origin);
+    if (outcome.removed > 0) return outcome;
+    const others = placesOf(door, keyText, this.running.now()).filter(
+      ({ isHeld, table }) => isHeld && !named.stores.includes(table),
+    );
+    return { ...outcome, heldIn: namesOf(others) };
+  }
+
+  /** Also where stickd does not hold it, since a node that is away may. */
+  async clearKey(keyText: string, origin: Origin): Promise<ClearOutcome> {
+    const all = search(this.door, keyText, this.running.now());
+    // A clear is stored with its key, which must not reach the disk by way of another table.
+    const isSecret = all.some(({ table }) => !table.isPersistent);
+    const places = all.filter(({ table, isHeld }) => isHeld || !isSecret || !table.isPersistent);
+    return this.clearIn(places, namesOf(all.filter(({ isHeld }) => isHeld)), origin);
   }
 
   /** The other nodes get the lower sums as they get any change, so none is waited for. */
-  async forget(written: string): Promise<Pick<Outcome, "stored">> {
-    const { door } = this;
+  async forget(written: string, origin = FROM_LIBRARY): Promise<Pick<Outcome, "stored">> {
+    const { door, running } = this;
     const name = unescapeText(written) ?? "";
+    const peer = escapeWord(name);
     const node = door.findNode(name);
-    if (!node) throw new CommandError("NOT_FOUND", `no peer ${escapeWord(name)} is known`);
+    if (!node) throw new CommandError("NOT_FOUND", `no peer ${peer} is known`);
     const presence = door.presenceOf(node);
     if (presence !== "absent") {
       throw new CommandError(
         "CONFLICT",
-        `${escapeWord(name)} is connected${presence === "here" ? "" : " to another sidecar"}, and would report its counters again: stop it first`,
+        `${peer} is connected${presence === "here" ? "" : " to another sidecar"}, and would report its counters again: stop it first`,
       );
     }
-    const nowMs = this.running.now();
+    const nowMs = running.now();
     door.forget(node, nowMs);
-    this.running.site?.exchange.forgot(name, nowMs);
-    this.running.wake();
-    return { stored: await this.running.commit() };
-  }
-
-  private async emptied(tables: readonly TableHandle[]): Promise<void> {
-    this.running.wake();
-    while (tables.some((table) => this.door.isEmptying(table))) await pause();
-  }
-
-  private async outcome(mark: Mark): Promise<Outcome> {
-    const { running, door } = this;
-    const { nodes } = mark;
+    running.site?.exchange.forgot(name, nowMs);
     running.wake();
-    await running.commit();
-    const isAwaited = (node: NodeHandle): boolean =>
-      door.presenceOf(node) === "here" && !mark.isReachedBy(node);
-    for (
-      const endMs = running.now() + PATIENCE_MS;
-      nodes.some(isAwaited) && running.now() < endMs;
-    ) {
-      await pause();
-    }
-    // Or after a crash the nodes would be sent it again, over what they have done since.
-    const stored = await running.commit();
-    const namesOf = (some: NodeHandle[]): string[] =>
-      some.map(({ name }) => escapeWord(name)).sort();
-    const isElsewhere = (node: NodeHandle): boolean => door.presenceOf(node) === "elsewhere";
-    const isApplied = (node: NodeHandle): boolean => !isElsewhere(node) && mark.isReachedBy(node);
-    const { site } = running;
-    const isSent = (node: NodeHandle): boolean => isElsewhere(node) && site?.channel.state === "up";
-    return {
-      stored,
-      applied: namesOf(nodes.filter(isApplied)),
-      pending: namesOf(nodes.filter((node) => !isApplied(node) && !isSent(node))),
-      ...(site && { elsewhere: namesOf(nodes.filter(isSent)) }),
-    };
+    const [stored] = await Promise.all([
+      running.commit(),
+      running.logbook.record(origin, { command: "forget", tables: [], peer }),
+    ]);
+    return { stored };
+  }
+
+  private async clearTable({ name, stores }: NamedTable, origin: Origin): Promise<ClearOutcome> {
+    const { running } = this;
+    const tables = [escapeWord(name)];
+    const removed = stores.reduce((sum, { size }) => sum + size, 0);
+    const mark = this.door.clear(stores, undefined, running.now());
+    const [outcome] = await Promise.all([
+      emptied(running, stores).then(() => outcomeOf(running, mark)),
+      running.logbook.record(
+        origin,
+        { command: "clear", tables, entries: removed },
+        { stores, prints: stores.map((table) => printOf(table)) },
+      ),
+    ]);
+    return { ...outcome, removed, tables: removed > 0 ? tables : [] };
+  }
+
+  private async clearIn(places: Place[], tables: string[], origin: Origin): Promise<ClearOutcome> {
+    const { running } = this;
+    const stores = places.map(({ table }) => table);
+    const held = places.filter(({ isHeld }) => isHeld);
+    const keys = new Map(places.map(({ table, key }) => [table, key]));
+    const first = held.at(0) ?? places.at(0);
+    if (!first) throw new CommandError("NOT_FOUND", "no table can hold such a key");
+    const shown = formatKey(first.table.identity.keyType, first.key);
+    const mark = this.door.clear(stores, keys, running.now());
+    const [outcome] = await Promise.all([
+      emptied(running, stores).then(() => outcomeOf(running, mark)),
+      running.logbook.record(
+        origin,
+        { command: "clear", tables, key: shown, entries: held.length },
+        { stores, prints: places.map(({ table, key }) => printOf(table, key)) },
+      ),
+    ]);
+    return { ...outcome, removed: held.length, tables: namesOf(held) };
   }
 }

@@ -1,5 +1,5 @@
 /** Reads one stored table for an operator. Local and cluster names both show the fleet's totals. */
-import { formatKey, KeyTextError, parseKey } from "../../protocol/key-text.js";
+import { formatKey } from "../../protocol/key-text.js";
 import { escapeWord } from "../../protocol/text.js";
 import {
   isForever,
@@ -9,6 +9,7 @@ import {
   type TableHandle,
   type Values,
 } from "../../sync/index.js";
+import type { Via } from "../changes/origin.js";
 import {
   columnsOf,
   findColumn,
@@ -17,7 +18,6 @@ import {
   type Column,
   type Value,
 } from "./columns.js";
-import { CommandError } from "./errors.js";
 import type { Filter } from "./query.js";
 
 export interface EntryView {
@@ -33,7 +33,15 @@ interface PartView {
   readonly data: Record<string, Value>;
 }
 
+/** Why an operator set a key. */
+export interface Reason {
+  readonly text: string;
+  readonly via: Via;
+  readonly ageMs: number;
+}
+
 export interface KeyDetail extends EntryView {
+  readonly reason?: Reason;
   /** Of a shared table: the node that wrote the entry last. */
   readonly setBy?: string;
   readonly parts?: PartView[];
@@ -63,14 +71,6 @@ export function authorName(author: Author): string {
   if (typeof author !== "string") return escapeWord(author.name);
   if (author === "kept") return KEPT_NAME;
   return author === "operator" ? OPERATOR_NAME : FORGOTTEN_NAME;
-}
-
-export function keyFor({ identity }: TableHandle, text: string): Buffer {
-  try {
-    return parseKey(identity, text);
-  } catch (error) {
-    throw error instanceof KeyTextError ? new CommandError("BAD_REQUEST", error.message) : error;
-  }
 }
 
 /** Shows the key that its reader stands on. */

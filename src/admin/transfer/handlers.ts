@@ -1,5 +1,6 @@
 /** The admin socket's side of `export` and `import`. */
 import { Door } from "../../sync/index.js";
+import { isReason } from "../changes/origin.js";
 import { asText } from "../socket/channel.js";
 import type { Handler } from "../socket/server.js";
 import type { Running } from "../tables/table-commands.js";
@@ -19,8 +20,9 @@ export function transferHandlers(running: Running): Record<string, Handler> {
       yield await Promise.resolve(nodeLines(new Door(running.engine)));
     },
     /** The input is the text of an export, in pieces cut anywhere. */
-    async *import(_args, pieces) {
-      yield await importLines(running, readLines(asBytes(pieces)));
+    async *import(reason, pieces) {
+      const origin = { via: "cli", reason: isReason(reason) ? reason : undefined } as const;
+      yield await importLines(running, readLines(asBytes(pieces)), origin);
     },
   };
 }

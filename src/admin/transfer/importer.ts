@@ -3,7 +3,9 @@
  * against this sidecar before anything changes.
  */
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import { escapeWord } from "../../protocol/text.js";
 import { Door, type Import, type KeyRecord } from "../../sync/index.js";
+import { FROM_LIBRARY, type Origin } from "../changes/origin.js";
 import { CommandError } from "../tables/errors.js";
 import type { Running } from "../tables/table-commands.js";
 import { Checker } from "./checker.js";
@@ -51,10 +53,13 @@ class Job {
     await nextTurn();
   }
 
-  end(): void {
+  async end(origin: Origin): Promise<void> {
     if (!this.hasBegun) return;
     this.writer.end(this.running.now());
     this.running.wake();
+    const tables = this.checker.tables.map((line) => escapeWord(toTableRecord(line).identity.name));
+    const entries = this.writer.counts.imported;
+    await this.running.logbook.record(origin, { command: "import", tables, entries });
   }
 
   private begin(nowMs: number): void {
@@ -74,6 +79,7 @@ class Job {
 export async function importLines(
   running: Running,
   batches: AsyncIterable<readonly string[]>,
+  origin = FROM_LIBRARY,
 ): Promise<ImportResult> {
   const checker = new Checker();
   const job = new Job(running, checker);
@@ -93,7 +99,7 @@ export async function importLines(
     checker.finish();
     await job.apply([]);
   } finally {
-    job.end();
+    await job.end(origin);
   }
   return { ...job.writer.counts, stored: await running.commit() };
 }

@@ -2,9 +2,12 @@
 import type { Command } from "commander";
 import { parseRequest } from "../../admin/socket/grammar.js";
 import type { Reply } from "../../admin/socket/replies.js";
+import { escapeWord, toWireText } from "../../protocol/text.js";
 import { standardOutput } from "../output.js";
 import { addSocketOptions, ask, type SocketFlags } from "./client.js";
+import { confirmClear } from "./confirm.js";
 import { printChanges, printListing, printReply } from "./print.js";
+import { reasonOption } from "./reason.js";
 import { liveTop } from "./top.js";
 
 interface Flags extends SocketFlags {
@@ -13,14 +16,21 @@ interface Flags extends SocketFlags {
   readonly by?: string;
   readonly count?: string;
   readonly once?: boolean;
+  readonly keys?: string;
+  readonly column?: string;
+  readonly reason?: string;
+  readonly yes?: boolean;
 }
 
 const HELP = {
   show: {
-    usage: "peers | info | table [NAME [key KEY | data.FIELD OP VALUE...]]",
-    description: "show the peers, the running stickd, its tables, or a table's entries",
+    usage:
+      "key KEY | changes | peers [NAME] | info | table [NAME [key KEY | data.FIELD OP VALUE...]]",
+    description: "show a key, the latest changes, the peers, the running stickd, or its tables",
     notes: "OP is eq, ne, lt, le, gt or ge. One key is shown with each node's part.",
     examples: [
+      "key 192.0.2.1",
+      "changes",
       "peers",
       "table",
       "table rate.clust data.http_req_rate gt 100",
@@ -29,19 +39,26 @@ const HELP = {
     ],
   },
   set: {
-    usage: "table NAME key KEY data.FIELD VALUE...",
-    description: "set a key's values on every node",
+    usage: "table NAME (key KEY | --keys FILE) data.FIELD VALUE...",
+    description: "set the values of a key, or of a list of keys, on every node",
     notes: "Nodes that are away are listed as pending, and get the change when they return.",
     examples: [
       "table bans key 192.0.2.1 data.gpt0 1 --ttl 10m",
+      "table bans --keys list.txt data.gpt0 1 --ttl 1d --reason 'ticket 12'",
       "table users.clust key alice 'data.gpt[2]' 7",
     ],
   },
   clear: {
-    usage: "table NAME [key KEY]",
-    description: "remove a key, or all keys of a table, from every node and the disk",
+    usage: "key KEY | table NAME [key KEY | --keys FILE | data.FIELD OP VALUE...]",
+    description: "remove a key, or some or all keys of a table, from every node and the disk",
     notes: "Nodes that are away are listed as pending, and get the change when they return.",
-    examples: ["table bans key 192.0.2.1", "table rate.local"],
+    examples: [
+      "key 192.0.2.1",
+      "table bans key 192.0.2.1",
+      "table bans --keys list.csv --column ip",
+      "table bans data.gpt0 eq 2",
+      "table rate.local --yes",
+    ],
   },
   forget: {
     usage: "peer NAME",
@@ -66,17 +83,36 @@ const HELP = {
 /** These flags are words on the socket. */
 const WORD_FLAGS = ["ttl", "by", "count"] as const;
 
-async function run(given: readonly string[], flags: Flags): Promise<void> {
+async function run(given: readonly string[], flags: Flags, command: Command): Promise<void> {
+  if (flags.column !== undefined && flags.keys === undefined)
+    command.error("--column needs --keys");
+  if (
+    flags.keys !== undefined &&
+    (given.at(1) !== "table" || given.length < 3 || /^key($|=)/.test(given.at(3) ?? ""))
+  )
+    command.error(`--keys takes the place of a key: ${given[0]} table NAME --keys FILE`);
+  const own = flags.keys === undefined ? given : given.toSpliced(3, 0, "keys");
+  // First without the flags' words, which would be taken for a word that is missing.
+  parseRequest(own);
   const words = [
-    ...given,
+    ...own,
     ...WORD_FLAGS.flatMap((name) => (flags[name] === undefined ? [] : [name, flags[name]])),
+    ...(flags.reason === undefined ? [] : ["reason", escapeWord(toWireText(flags.reason))]),
   ];
   // Bad usage is reported as such, whether or not a stickd is running.
-  const { kind } = parseRequest(words);
+  const request = parseRequest(words);
+  const { kind } = request;
   const output = standardOutput();
   const isJson = flags.json === true;
   const replies = (more: string[] = []): AsyncGenerator<Reply, void> =>
     ask(flags, "run", [...words, ...more]);
+  if (flags.keys !== undefined && "table" in request) {
+    const { sendList } = await import("./list.js");
+    const list = { table: request.table, path: flags.keys, column: flags.column };
+    return printReply(output, await sendList(command, flags, words, list), isJson);
+  }
+  if (kind === "clear" && request.key === undefined && !flags.yes)
+    await confirmClear(flags, request.table);
   if (kind === "entries") return printListing(output, replies(), isJson);
   if (kind === "watch") return printChanges(output, replies(), isJson);
   if (kind === "top" && output.isTerminal && !isJson && !flags.once) {
@@ -95,7 +131,15 @@ export function addAdminCommands(program: Command): void {
       .argument("[words...]")
       .usage(`${usage} [options]`)
       .addHelpText("after", `\n${notes}\n\nExamples:\n${lines.join("\n")}`)
-      .action((words: string[], flags: Flags) => run([verb, ...words], flags));
+      .action((words: string[], flags: Flags, own: Command) => run([verb, ...words], flags, own));
+    if (verb === "show") command.option("-n, --count <n>", "how many changes (default: 20)");
+    if (verb === "set" || verb === "clear") {
+      command
+        .option("--keys <file>", "a list of keys, one a line or in a CSV file; - is standard input")
+        .option("--column <name>", "its column of keys, by name or number; 0 is the whole line");
+    }
+    if (verb === "clear") command.option("-y, --yes", "clear a whole table without asking");
+    if (["set", "clear", "forget"].includes(verb)) command.addOption(reasonOption());
     if (verb === "set")
       command.option(
         "--ttl <duration>",

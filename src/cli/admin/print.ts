@@ -1,11 +1,12 @@
 /** Prints the socket's replies, for reading or as JSON. */
-import type { Info, TableSummary } from "../../admin/commands.js";
-import type { Change, Reply } from "../../admin/socket/replies.js";
+import type { Found, Info, TableSummary } from "../../admin/commands.js";
+import type { Reply } from "../../admin/socket/replies.js";
 import { entryLine } from "../../admin/socket/text.js";
 import type { EntryView, KeyDetail } from "../../admin/tables/view.js";
 import type { Column, Output, Text } from "../output.js";
+import { printChange, printRecord } from "./changes.js";
 import { printPeers } from "./peers.js";
-import { formatBytes, formatExpiry, formatSpan } from "./units.js";
+import { counted, formatBytes, formatExpiry, formatSpan } from "./units.js";
 
 function entryColumns(first: string, fields: readonly string[]): Column[] {
   return [
@@ -38,11 +39,11 @@ export function printEntries(
 
 async function printKey(
   output: Output,
-  { name, fields }: TableSummary,
+  { name, fields }: Pick<TableSummary, "name" | "fields">,
   entry?: KeyDetail,
 ): Promise<void> {
   if (!entry) return output.line(`${name} does not hold this key.`);
-  const { setBy, parts = [], tags = [] } = entry;
+  const { setBy, parts = [], tags = [], reason } = entry;
   await printEntries(output, fields, [entry]);
   if (parts.length > 0) {
     await output.line();
@@ -51,13 +52,26 @@ async function printKey(
       parts.map((part) => entryRow(part.peer, part, fields)),
     );
   }
-  if (setBy !== undefined || tags.length > 0) await output.line();
+  if (setBy !== undefined || tags.length > 0 || reason) await output.line();
   if (setBy !== undefined) await output.line(`last written by ${setBy}`);
   for (const tag of tags) {
     await output.line(
       { text: `${tag.field}=${tag.value}`, style: "cyan" },
       ` set by ${tag.setBy} ${formatSpan(tag.ageMs)} ago`,
     );
+  }
+  if (reason)
+    await output.line(`reason: ${reason.text} (${reason.via}, ${formatSpan(reason.ageMs)} ago)`);
+}
+
+async function printFound(output: Output, { tables, searched }: Found): Promise<void> {
+  if (searched.length === 0) return output.line("No table can hold such a key.");
+  if (tables.length === 0)
+    return output.line(`No table holds this key. Looked in: ${searched.join(" ")}`);
+  for (const [at, { table: name, fields, entry }] of tables.entries()) {
+    if (at > 0) await output.line();
+    await output.line({ text: `table ${name}`, style: "cyan" });
+    await printKey(output, { name, fields }, entry);
   }
 }
 
@@ -95,7 +109,7 @@ async function printInfo(output: Output, { peers, storage, ...info }: Info): Pro
     [
       "Storage",
       disk,
-      `, ${formatBytes(storage.sizeBytes)}, ${storage.failures} failures, ${storage.damagedFiles} damaged files`,
+      `, ${formatBytes(storage.sizeBytes)}, ${counted(storage.failures, "failure")}, ${counted(storage.damagedFiles, "damaged file")}`,
     ],
   ];
   for (const [title, ...rest] of lines) {
@@ -105,27 +119,6 @@ async function printInfo(output: Output, { peers, storage, ...info }: Info): Pro
       ...rest,
     );
   }
-}
-
-async function printChange(
-  output: Output,
-  { stored, applied, pending = [], elsewhere = [], expireMs }: Change,
-): Promise<void> {
-  await output.line(
-    ...(applied
-      ? [{ text: "applied: ", style: "green" } as const, applied.join(" ") || "no node"]
-      : ["forgotten"]),
-  );
-  if (pending.length > 0)
-    await output.line({ text: "pending: ", style: "yellow" }, pending.join(" "));
-  if (elsewhere.length > 0) await output.line(`sent to other sites: ${elsewhere.join(" ")}`);
-  if (expireMs !== undefined)
-    await output.line(`expires: ${expireMs > 0 ? "in " : ""}${formatExpiry(expireMs)}`);
-  if (!stored)
-    await output.line(
-      { text: "not on disk: ", style: "red" },
-      "storage is failing, so a restart of stickd may undo this",
-    );
 }
 
 /** For the commands that have one reply. */
@@ -147,6 +140,10 @@ export function printReply(output: Output, reply: Reply, isJson: boolean): Promi
       return isJson
         ? output.json(reply.ranking)
         : printEntries(output, reply.table.fields, reply.ranking.entries);
+    case "found":
+      return isJson ? output.json(reply.found) : printFound(output, reply.found);
+    case "changes":
+      return isJson ? output.json({ changes: reply.changes }) : printRecord(output, reply.changes);
     case "change":
       if (!reply.change.stored) process.exitCode = 1;
       return isJson ? output.json(reply.change) : printChange(output, reply.change);

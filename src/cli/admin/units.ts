@@ -30,3 +30,8 @@ export function formatBytes(bytes: number): string {
     ? `${Math.ceil(bytes / 2 ** 10)} KiB`
     : `${(bytes / 2 ** 20).toFixed(1)} MiB`;
 }
+
+/** For a noun whose plural takes an s. */
+export function counted(count: number, noun: string): string {
+  return `${count} ${noun}${count === 1 ? "" : "s"}`;
+}

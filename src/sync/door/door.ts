@@ -12,11 +12,11 @@ import { memoryOfAll } from "../store/memory.js";
 import type { Mismatch } from "../store/mismatches.js";
 import { fieldsOf } from "../values/layout.js";
 import { lifeOf } from "../values/lifetime.js";
-import { Reader } from "./reading.js";
+import { Reader, sliceOf } from "./reading.js";
 import type { ConnectionStatus, Mark, NodeHandle, NodeRecord, NodeStatus } from "./types.js";
 import type { Presence, TableHandle, TableRecord, TableTraffic } from "./types.js";
 import type { Traffic, ValueRecord } from "./types.js";
-import { clear, Import, plainLocalsWith, setKey } from "./writing.js";
+import { clear, Import, plainLocalsWith, setKeys } from "./writing.js";
 
 const tableOf = (handle: TableHandle): Table => handle as Table;
 // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- the door made the handle from one
@@ -173,18 +173,33 @@ export class Door {
     table: TableHandle,
     key: Buffer,
     values: readonly ValueRecord[],
+    life: { expireMs: number; isTimed: boolean },
+    nowMs: number,
+  ): Mark {
+    return this.setAll(table, [key], values, life, nowMs);
+  }
+
+  /** As `set`, for each of the keys. */
+  setAll(
+    table: TableHandle,
+    keys: readonly Buffer[],
+    values: readonly ValueRecord[],
     { expireMs, isTimed }: { expireMs: number; isTimed: boolean },
     nowMs: number,
   ): Mark {
-    return setKey(
-      this.engine,
-      tableOf(table),
-      key,
-      values,
-      nowMs + lifeOf(expireMs),
-      isTimed,
-      nowMs,
-    );
+    const endMs = nowMs + lifeOf(expireMs);
+    return setKeys(this.engine, tableOf(table), keys, values, endMs, isTimed, nowMs);
+  }
+
+  /** Clears each of the keys. The mark is for all of `marked`, and for every clear so far. */
+  clearAll(
+    table: TableHandle,
+    keys: readonly Buffer[],
+    marked: readonly TableHandle[],
+    nowMs: number,
+  ): Mark {
+    for (const key of keys) this.engine.eraser.clearKey(tableOf(table), sliceOf(key), nowMs);
+    return this.clear(marked, new Map(), nowMs);
   }
 
   /** Clears the key that `keys` has for each table, if any. Without `keys`, the whole tables. */

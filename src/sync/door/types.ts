@@ -12,6 +12,8 @@ export interface TableHandle {
   readonly maxEntries: number;
   readonly evictions: number;
   readonly expiries: number;
+  /** False under `persist: false`. */
+  readonly isPersistent: boolean;
 }
 
 /** Stands for a node until it is forgotten. If the name returns, it gets another handle. */

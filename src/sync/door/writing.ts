@@ -21,10 +21,10 @@ function markAt(stamp: number, progress: "acked" | "cleared", nodes: FleetNode[]
   return { nodes, isReachedBy: (node: FleetNode) => node.positions[progress] >= stamp };
 }
 
-export function setKey(
+export function setKeys(
   { eraser, context }: Engine,
   table: Table,
-  key: Buffer,
+  keys: readonly Buffer[],
   values: readonly ValueRecord[],
   endMs: number,
   isTimed: boolean,
@@ -32,9 +32,11 @@ export function setKey(
 ): Mark {
   const nodes = eraser.nodesWith(table);
   const writer = new KeyWriter(context, nowMs, 0);
-  table.index.select(sliceOf(key));
-  if (table.kind === "shared") writer.setShared(table, sliceOf(key), values, SELF, endMs);
-  else writer.setSummed(table, sliceOf(key), values, endMs, isTimed);
+  for (const key of keys.map(sliceOf)) {
+    table.index.select(key);
+    if (table.kind === "shared") writer.setShared(table, key, values, SELF, endMs);
+    else writer.setSummed(table, key, values, endMs, isTimed);
+  }
   return markAt(++context.fleet.stamp, "acked", nodes);
 }
 
