@@ -49,6 +49,7 @@ test.for<[string | Buffer, typeof IP | typeof STRING, string, string?]>([
   ["user,why\nann,x", STRING, "choose one with --column"],
   [Buffer.from("ann\nmüller", "latin1"), STRING, "line 2 is neither UTF-8"],
   ["PK\x03\x04\0\0", STRING, "save a spreadsheet as CSV"],
+  ["when,why\n2026-01-05,x", IP, "no column has a key of type ip"],
   ["# nothing\n", IP, "no keys"],
 ])("refuses %j", async ([file, shape, message, column]) => {
   await expect(read(file, shape, column)).rejects.toThrow(message);

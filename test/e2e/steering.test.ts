@@ -96,7 +96,7 @@ test.concurrent.for([
     await scope.waitFor(state, left.map(everywhere));
 
     await fleet.inSync();
-    expect(await json("clear table users.local key a")).toEqual({
+    expect(await json("clear table users.local key a")).toMatchObject({
       stored: true,
       applied: ALL,
       pending: [],

@@ -11,7 +11,7 @@ import { decodePrints, encodePrints } from "./prints.js";
 export interface Item {
   readonly change: RecordedChange;
   prints: Float64Array;
-  /** A table of it has `persist: false`. */
+  /** Its tables have `persist: false`, so nothing else puts its keys on the disk. */
   readonly isPrivate: boolean;
 }
 

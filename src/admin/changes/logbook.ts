@@ -61,7 +61,7 @@ export class Logbook {
       key: key && key.length > MAX_KEY_SHOWN ? `${key.slice(0, MAX_KEY_SHOWN)}...` : key,
       reason: origin.reason,
     };
-    const isPrivate = stores.some(({ isPersistent }) => !isPersistent);
+    const isPrivate = stores.length > 0 && !stores.some(({ isPersistent }) => isPersistent);
     const item = { change, prints: new Float64Array(prints), isPrivate };
     this.keep(item);
     this.log(change);

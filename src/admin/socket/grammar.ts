@@ -57,7 +57,7 @@ class Words {
     return this.words.at(this.at);
   }
 
-  get hasKey(): boolean {
+  isAtKey(): boolean {
     return /^key($|=)/.test(this.next ?? "");
   }
 
@@ -139,7 +139,7 @@ class Words {
 
 const PARSERS: Record<keyof typeof USAGE, (words: Words) => Request> = {
   show(words) {
-    if (words.hasKey) return { kind: "findKey", key: words.key() };
+    if (words.isAtKey()) return { kind: "findKey", key: words.key() };
     if (words.skip("tables")) return { kind: "tables" };
     if (words.skip("changes"))
       return { kind: "changes", count: words.count(DEFAULT_CHANGES_SHOWN, MAX_CHANGES) };
@@ -149,7 +149,7 @@ const PARSERS: Record<keyof typeof USAGE, (words: Words) => Request> = {
     if (kind !== "table") return { kind };
     if (words.next === undefined) return { kind: "tables" };
     const table = words.any("a table's name");
-    if (words.hasKey) return { kind: "key", table, key: words.key() };
+    if (words.isAtKey()) return { kind: "key", table, key: words.key() };
     return { kind: "entries", table, filters: words.filters() };
   },
   set(words) {
@@ -168,7 +168,7 @@ const PARSERS: Record<keyof typeof USAGE, (words: Words) => Request> = {
     return key === undefined ? { kind: "setList", ...rest } : { kind: "set", key, ...rest };
   },
   clear(words) {
-    if (words.hasKey) return { kind: "clearKey", key: words.key(), reason: words.reason() };
+    if (words.isAtKey()) return { kind: "clearKey", key: words.key(), reason: words.reason() };
     const table = words.table();
     if (words.skip("keys")) return { kind: "clearList", table, reason: words.reason() };
     if (words.next?.startsWith("data."))

@@ -69,7 +69,12 @@ function byContent(rows: readonly Row[], shape: KeyShape, chosen: number | undef
   const head = rows.slice(0, MAX_HEAD_ROWS);
   const columnIn = ({ cells }: Row): number =>
     cells.findIndex((cell, at) => at === (chosen ?? at) && isKey(shape, cell));
-  const column = head.map(columnIn).find((at) => at >= 0) ?? chosen ?? 0;
+  const found = head.map(columnIn).find((at) => at >= 0) ?? chosen;
+  if (found === undefined && head.some(({ cells }) => cells.length > 1)) {
+    const { line } = head[head.length - 1];
+    throw badList(`up to line ${line}, no column has a key of type ${shape.keyType}`);
+  }
+  const column = found ?? 0;
   const start = head.findIndex(({ cells }) => {
     const cell = cells.at(column) ?? "";
     return isKey(shape, cell) || MISTYPED_KEY.test(cell.slice(0, 200));

@@ -4,6 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Reply } from "../../admin/socket/replies.js";
 import { MAX_TOP } from "../../admin/tables/query.js";
 import { Output } from "../output.js";
+import { countOf } from "../progress.js";
 import { printEntries } from "./print.js";
 
 const REFRESH_MS = 1000;
@@ -33,7 +34,7 @@ async function draw(
   const { field, entries } = ranking;
   await output.line(
     { text: table.name, style: "bold" },
-    ` by ${field}, ${table.entries} entries  `,
+    ` by ${field}, ${countOf(table.entries)}  `,
     {
       text: `${new Date().toTimeString().slice(0, 8)}  q quits`,
       style: "dim",

@@ -42,7 +42,8 @@ test.concurrent("a ban makes every node deny the client until it is deleted", as
     expect(await statuses()).toEqual([403, 403, 403]);
     expect(await statuses("127.0.0.2")).toEqual([200, 200, 200]);
     expect((await api("GET", path)).body).toMatchObject({ key: "127.0.0.1", ...BAN });
-    expect((await api("DELETE", path)).body).toEqual(everywhere);
+    const removal = { removed: 1, tables: [`/${table}`] };
+    expect((await api("DELETE", path)).body).toEqual({ ...everywhere, ...removal });
     expect((await api("GET", path)).code).toBe("NO_ENTRY");
     expect(await statuses()).toEqual([200, 200, 200]);
   }

@@ -20,6 +20,9 @@ const LINES = [
   "set table bans key 192.0.2.1 data.gpt[1] 1 data.gpc0_rate(1000) 4",
   "clear table t.local key bert",
   "clear table bans",
+  "clear table t.clust data.gpt0 gt 0 reason a\\ b",
+  "set table bans keys data.gpt[1] 1 <<\n192.0.2.1\n::ffff:192.0.2.2\n",
+  ...["show key anna", "clear key 192.0.2.1", "show changes count 3", "show peers lb1"],
   "top t.clust by http_req_rate count 2",
   "watch s data.gpt0 ne 0",
 ];
