@@ -13,9 +13,9 @@ const EPILOGUE = `
 Exits with 1 if there is an error. It does not replace "haproxy -c".
 
 Examples:
-  stickd check -f /etc/haproxy/haproxy.cfg
+  stickd check /etc/haproxy/haproxy.cfg
   stickd check -f haproxy.cfg -f conf.d -L lb1 --json
-  stickd check -f haproxy.cfg --sidecar clust --pair hits=hits_total`;
+  stickd check haproxy.cfg --sidecar clust --pair hits=hits_total`;
 
 const COLUMNS: readonly Column[] = [
   { title: "TABLE" },
@@ -30,7 +30,7 @@ const COLUMNS: readonly Column[] = [
 const STYLES: Readonly<Record<Severity, Style>> = { error: "red", warning: "yellow" };
 
 interface Flags {
-  readonly file: readonly string[];
+  readonly file?: readonly string[];
   readonly localpeer?: string;
   readonly sidecar?: readonly string[];
   readonly pair?: readonly string[];
@@ -104,10 +104,13 @@ async function printReport(output: Output, { tables, findings }: Report): Promis
   await output.line({ text, style: findings.length === 0 ? "green" : "bold" });
 }
 
-async function check({ file, sidecar, haproxyVersion, json, ...flags }: Flags): Promise<void> {
+async function check(paths: readonly string[], given: Flags, command: Command): Promise<void> {
+  const { file = [], sidecar, haproxyVersion, json, ...flags } = given;
+  const files = [...file, ...paths];
+  if (files.length === 0) command.error("name a file, as in: stickd check haproxy.cfg");
   const options = await loadCheckOptions(flags, process.env);
   const sidecars = sidecar?.map(toWireText) ?? options.sidecars;
-  const report = checkFiles(file, {
+  const report = checkFiles(files, {
     ...options,
     sidecars,
     version: haproxyVersion ?? options.version,
@@ -132,7 +135,8 @@ export function addCheckCommand(program: Command): void {
   program
     .command("check")
     .description("find what in a haproxy.cfg would keep stickd from working")
-    .requiredOption("-f, --file <path>", "a file or folder, as for HAProxy; repeatable", collect)
+    .argument("[files...]", "files or folders, which make one configuration")
+    .option("-f, --file <path>", "the same, as HAProxy takes it; repeatable", collect)
     .option("-L, --localpeer <name>", "the name that HAProxy is given with -L")
     .option(
       "--sidecar <name>",

@@ -1,8 +1,9 @@
 /** `stickd import`: checks all of its input, and only then gives it to the running stickd. */
 import { InvalidArgumentError, type Command } from "commander";
 import { CommandError } from "../admin/tables/errors.js";
-import { plainName, wireName, type NodeLine } from "../admin/transfer/format.js";
+import { plainName, wireName } from "../admin/transfer/format.js";
 import type { ImportResult } from "../admin/transfer/importer.js";
+import type { KnownNode } from "../admin/transfer/show-table.js";
 import { Spool } from "../admin/transfer/spool.js";
 import { parseDurationMs } from "../config/units.js";
 import { MAX_PEER_NAME_BYTES, MAX_TIME_MS } from "../protocol/limits.js";
@@ -64,7 +65,7 @@ async function report(result: ImportResult, notes: string[], flags: Flags): Prom
 }
 
 async function importFile(path: string | undefined, flags: Flags, command: Command): Promise<void> {
-  const nodes = await only(ask<NodeLine[]>(flags, "nodes", null));
+  const nodes = await only(ask<KnownNode[]>(flags, "nodes", null));
   const options = { nodes, peer: flags.peer, savedAt: Date.now() - (flags.age ?? 0) };
   const spool = await Spool.open(options).catch((error: unknown) => {
     const reason = (error as Error).message;
@@ -94,7 +95,7 @@ async function importFile(path: string | undefined, flags: Flags, command: Comma
 export function addImportCommand(program: Command): void {
   const command = program
     .command("import")
-    .description(`load an export, or saved output of HAProxy's "show table"`)
+    .description(`load an export, or saved output of "show table"`)
     .argument("[file]", "default: standard input")
     .option("--peer <name>", 'the node that the output of "show table" is from', peerName)
     .option("--age <duration>", "how long ago that output was saved (default: just now)", age)

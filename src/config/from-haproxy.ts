@@ -134,6 +134,7 @@ function takeTables(
     const value = {
       name: written(table.name),
       size: table.size > 0 ? String(Math.min(table.size, MAX_COUNT)) : undefined,
+      "brates-factor": String(table.bratesFactor),
       "write-to": isNative ? "native" : undefined,
     };
     return { place: table, value };

@@ -41,6 +41,7 @@ const table = is.mappingOf({
     .describe("write-to, for this pair alone"),
   maxEntries: is.count.optional().describe("the cap, on a shared or a local table"),
   size: is.count.optional().describe("the size that the table has on the nodes"),
+  bratesFactor: is.count.optional().describe("the brates-factor that the table has on the nodes"),
   keepCounts: is.onOrOff.optional().describe("keep-counts, for this pair alone"),
   connCurAs: is
     .parsedBy((text) => parseCarrier(text) && text, "gpc0, gpc1, gpt0, gpc[N] or gpt[N]")

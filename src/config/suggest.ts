@@ -20,14 +20,22 @@ function letters(word: string): string {
   return word.toLowerCase().replace(/[-_]/g, "");
 }
 
-/** The end of a message, such as ` (did you mean bind?)`, or nothing if no choice is near. */
-export function suggest(word: string, choices: readonly string[], prefix = ""): string {
+/** The choice that is nearest to the word, if any is near. */
+export function nearest(word: string, choices: readonly string[]): string | undefined {
   const typed = letters(word);
   const mostEdits = typed.length > 4 ? 2 : 1;
-  const nearest = choices
+  const isNear = (known: string): boolean =>
+    typed.startsWith(known) ||
+    (Math.abs(known.length - typed.length) <= mostEdits && distance(typed, known) <= mostEdits);
+  return choices
+    .filter((choice) => isNear(letters(choice)))
     .map((choice) => ({ choice, edits: distance(typed, letters(choice)) }))
-    .filter(({ choice, edits }) => edits <= mostEdits || typed.startsWith(letters(choice)))
     .sort((a, b) => a.edits - b.edits)
-    .at(0);
-  return nearest ? ` (did you mean ${prefix}${nearest.choice}?)` : "";
+    .at(0)?.choice;
+}
+
+/** The end of a message, such as ` (did you mean bind?)`, or nothing if no choice is near. */
+export function suggest(word: string, choices: readonly string[], prefix = ""): string {
+  const choice = nearest(word, choices);
+  return choice === undefined ? "" : ` (did you mean ${prefix}${choice}?)`;
 }

@@ -46,7 +46,7 @@ b.cfg:2: warning CLUSTER_SIZE_SMALL: total holds every node's keys, but its size
   });
 
   test("takes the settings of serve, and prints JSON", async ({ scope }) => {
-    const { exit, stdout } = await check(scope, "-f a.cfg -f b.cfg --config stickd.yaml --json");
+    const { exit, stdout } = await check(scope, "a.cfg b.cfg --config stickd.yaml --json");
     const { tables, findings } = JSON.parse(stdout);
     expect(exit).toBe(0);
     expect(tables[0]).toEqual({
@@ -94,7 +94,7 @@ b.cfg:2: warning CLUSTER_SIZE_SMALL: total holds every node's keys, but its size
   });
 
   test.for([
-    ["", "required option '-f, --file <path>'"],
+    ["", "name a file"],
     ["-f a.cfg --pair hits", "--pair: expected LOCAL=CLUSTER"],
     ["-f a.cfg --pair a=c --pair b=c", "c is paired with both a and b"],
   ])("exits with 2 for %j", async ([args, words], { scope }) => {

@@ -59,11 +59,25 @@ const shards = (...taken: string[]) => ({
 const MESH = "peers mesh\npeer lb1 127.0.0.1:10002\npeer lb2 127.0.0.1:10003";
 const WRITE_TO = "table copy type ip size 3m expire 1h store gpt0 write-to fleet/bans";
 const status = (text: string) => ({
-  [BANS]: `table bans type ip size 1\ntable stickd.status type string size 16 ${text}`,
+  [BANS]: `table bans type ip size 1 store gpt0\ntable stickd.status type string size 16 ${text}`,
 });
-const both = (text: string) => ({ ...local(`type ip ${text}`), ...cluster(`type ip ${text}`) });
+const both = (text: string) => ({
+  ...local(`type ip ${text}`),
+  ...cluster(`type ip ${text}`),
+  ...(text.includes("http_req_rate") ? {} : { [LIMIT]: "", [BACKSTOP]: "" }),
+});
 const DAILY = both("expire 2d store http_req_rate(1d)");
 const TAGGED = keys("ip store gpt0", "ip store gpt0");
+
+const RATE = "http_req_rate";
+const rule = (condition: string) => `http-request deny if { ${condition} gt 9 }`;
+const bans = (store: string) => ({ [BANS]: `table bans type ip size 1m expire 1h store ${store}` });
+const renamed = (from: string, to: string): Edits =>
+  Object.fromEntries(BASE.split("\n").map((line, at) => [at + 1, line.replace(from, to)]));
+const BYTES = keys("ip store bytes_out_rate(1s)", "ip store bytes_out_rate(1s)");
+const filter = (table: string) => `filter bwlim-out down limit 1m key src table fleet/${table}`;
+const TWO = `${MESH}\ntable t type ip size 1`;
+const CURE = "stick-table type integer size 1 expire 1s peers fleet";
 
 const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: string][]> = {
   KEY_MISMATCH: [
@@ -80,9 +94,19 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
     [expires("", "expire 1d"), [CLUSTER], "never expires"],
   ],
   SUMMED_TABLE_MESHED: [
-    [{ [BANS]: "table bans type ip size 1\npeer lb2 127.0.0.1:2" }, [LOCAL, CLUSTER], "(lb2)"],
+    [
+      { [BANS]: "table bans type ip size 1 store gpt0\npeer lb2 127.0.0.1:2" },
+      [LOCAL, CLUSTER],
+      "(lb2)",
+    ],
     [{ [SIDECAR]: "peer clust 127.0.0.1:10000" }, [LOCAL, CLUSTER], "if clust is a stickd"],
-    [{ 14: `${MESH}\nbackend b.local\nstick-table type ip size 1 peers mesh` }, [18], "peers mesh"],
+    [
+      {
+        14: `${MESH}\ntable b.clust type ip size 2\nbackend b.local\nstick-table type ip size 1 peers mesh`,
+      },
+      [17, 19],
+      "peers mesh",
+    ],
   ],
   NO_LOCAL_PEER: [
     [{ 2: "" }, [SECTION], "named host (this machine's host name)"],
@@ -90,16 +114,124 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
   ],
   CLUSTER_TABLE_TRACKED: [
     [
-      { 14: "http-request track-sc1 src table fleet/rate.clust\nhttp-request sc-inc-gpc0(1)" },
+      {
+        ...keys("ip", "ip store gpc0"),
+        14: "http-request track-sc1 src table fleet/rate.clust\nhttp-request sc-inc-gpc0(1)",
+      },
       [14],
       "use fleet/rate.local here",
     ],
     [{ 14: "backend app\nstick on src table fleet/rate.clust" }, [15], '"stick match"'],
-    [{ 14: "http-request allow if { src_inc_gpc0(fleet/rate.clust) gt 0 }" }, [14], "src_inc_gpc0"],
+    [
+      {
+        ...keys("ip", "ip store gpc0"),
+        14: "http-request allow if { src_inc_gpc0(fleet/rate.clust) gt 0 }",
+      },
+      [14],
+      "src_inc_gpc0",
+    ],
+  ],
+  PAIR_MISSPELT: [
+    [renamed("rate.clust", "rate.clsut"), [CLUSTER], "rename it rate.clust"],
+    [renamed("rate.clust", "rate_clust"), [CLUSTER], "rename it rate.clust"],
+    [renamed("rate.clust", "rate.global"), [CLUSTER], "--pair fleet/rate.local=fleet/rate.global"],
+    [{ ...renamed("rate.local", "rate.node"), [LIMIT]: "" }, [LOCAL], "rename it rate.local"],
+  ],
+  FACTOR_MISMATCH: [
+    [
+      keys("ip brates-factor 1k store bytes_in_rate(1s)", "ip store bytes_in_rate(1s)"),
+      [CLUSTER],
+      '"brates-factor 1024"',
+    ],
+  ],
+  FIELD_NOT_STORED: [
+    [cluster("type ip expire 1m store conn_rate(10s)"), [LIMIT], "stores is conn_rate(10s)"],
+    [
+      bans("gpc0"),
+      [10],
+      "needs gpt0, which fleet/bans does not store (the nearest that it stores is gpc0)",
+    ],
+    [{ ...bans("gpt(2)"), 14: rule("src,table_gpt(2,fleet/bans)") }, [14], "needs gpt[2]"],
+    [{ 14: `http-request set-var(txn.a) sc0_conn_cur\n${rule("var(txn.a)")}` }, [14], "conn_cur"],
+    [{ 14: filter("rate.clust") }, [14], "needs bytes_out_rate"],
+  ],
+  FIELD_NOT_SUMMED: [
+    [
+      {
+        ...local("type ip expire 1m store conn_rate(10s)"),
+        [LIMIT]: `acl a src,table_${RATE}(fleet/rate.clust) gt 9`,
+        [BACKSTOP]: "use_backend slow if a",
+      },
+      [LIMIT],
+      "which fleet/rate.local does not store (the nearest that it stores is conn_rate(10s))",
+    ],
+  ],
+  NO_CLUSTER_TABLE: [
+    [{ [CLUSTER]: "", [LIMIT]: "" }, [LOCAL], "add rate.clust"],
+    [{ [CLUSTER]: "table rateclust type ip size 1", [LIMIT]: "" }, [LOCAL], "is rateclust meant"],
+  ],
+  FIELD_IGNORED: [
+    [{ 14: "http-request sc-inc-gpc0(0)" }, [14], "sc-inc-gpc0 needs gpc0"],
+    [{ 14: "log-format %[sc0_http_req_cnt]" }, [14], "needs http_req_cnt"],
+  ],
+  FIELD_NEVER_FILLED: [
+    [
+      {
+        ...keys("ip store gpc(2)", "ip"),
+        14: `${rule("sc_get_gpc(1,0)")}\nhttp-request sc-inc-gpc0(0)`,
+      },
+      [14],
+      "did you mean gpc0?",
+    ],
+    [
+      {
+        ...bans("gpt0,gpc0"),
+        14: "http-request track-sc1 src table fleet/bans\nhttp-request sc-inc-gpc0(1)",
+      },
+      [10],
+      "no rule sets it in fleet/bans (did you mean gpc0?)",
+    ],
+    [{ 14: "backend app\nstick match src table fleet/rate.clust" }, [15], "stick store-request"],
+  ],
+  TABLE_NEVER_FILLED: [
+    [
+      { [TRACK]: "", [BACKSTOP]: rule(`src_${RATE}(fleet/rate.local)`) },
+      [LIMIT, BACKSTOP],
+      "no rule puts a key into fleet/rate.local",
+    ],
+    [{ ...bans("gpt0,conn_cur"), 14: rule("src_conn_cur(fleet/bans)") }, [14], "into fleet/bans"],
+    [{ 14: "backend app\nstick match src table fleet/bans" }, [15], "stick on src"],
+  ],
+  KEY_NEVER_TRACKED: [
+    [renamed("sc0 src", "sc0 req.hdr_ip(x-real-ip)"), [LIMIT], "counts by req.hdr_ip(x-real-ip)"],
+    [renamed("sc0 src", "sc0 src,ipmask(24)"), [LIMIT], "for the key src,"],
+  ],
+  COUNTER_NOT_TRACKED: [
+    [{ 14: rule(`sc1_${RATE}`) }, [14], "did you mean sc0?"],
+    [{ 14: rule(`sc_${RATE}(1,fleet/rate.local)`) }, [14], "uses sc1"],
+    [{ 14: `tcp-request connection reject if { sc0_${RATE} gt 9 }` }, [14], "before line 11"],
+    [{ 10: rule(`sc0_${RATE}`) }, [10], "before line 11"],
+  ],
+  COUNTER_TAKEN: [
+    [{ 14: "tcp-request connection track-sc0 src table fleet/bans" }, [TRACK], "line 14 has"],
+  ],
+  EXPIRE_UNDER_PERIOD: [[both(`expire 1m store ${RATE}(1h)`), [LOCAL], '"expire 2h"']],
+  NO_CLUSTER_LIMIT: [
+    [{ [LIMIT]: "" }, [BACKSTOP], "add the same rule for fleet/rate.clust"],
+    [{ ...BYTES, 14: filter("rate.local") }, [14], 'give the filter "table fleet/rate.clust"'],
+  ],
+  SECTION_NOT_HANDED_OVER: [
+    [{ 14: TWO }, [SECTION], CURE],
+    [{ 14: `stick-table type ip size 1 peers mesh\n${MESH}` }, [SECTION], "(fleet, mesh)"],
+    [{ 14: `backend b\n${CURE}\n${TWO}` }, [SECTION], "to a frontend"],
   ],
   CLUSTER_SIZE_SMALL: [
     [{ [CLUSTER]: `table rate.clust type ip size 1024k ${REST}` }, [CLUSTER], "size of 1m"],
-    [{ [BANS]: `table bans type ip size 1\ntable rate.others type ip size 9` }, [9], "size of 9"],
+    [
+      { [BANS]: `table bans type ip size 1 store gpt0\ntable rate.others type ip size 9` },
+      [9],
+      "size of 9",
+    ],
   ],
   TABLE_NOT_REPLICATED: [
     [{ 14: "stick-table type ip size 1" }, [14], 'add "peers"'],
@@ -110,12 +242,19 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
   CLUSTER_NOPURGE: [[keys("ip", "ip nopurge"), [CLUSTER], 'remove "nopurge"']],
   NO_LOCAL_LIMIT: [
     [{ [BACKSTOP]: "" }, [LIMIT], "add the same rule for fleet/rate.local"],
-    [{ [BACKSTOP]: "http-request deny if { sc_conn_rate(0) gt 1 }" }, [LIMIT], "http_req_rate"],
+    [
+      {
+        ...keys("ip store conn_rate(1s)", "ip"),
+        [BACKSTOP]: "http-request deny if { sc_conn_rate(0) gt 1 }",
+      },
+      [LIMIT],
+      "http_req_rate",
+    ],
     [{ [BACKSTOP]: "http-request set-header x %[sc_http_req_rate(0)]" }, [LIMIT], "alone"],
     [
       {
         [LIMIT]: "acl a src,table_http_req_rate(fleet/rate.clust) gt 9",
-        [BACKSTOP]: "acl a dst,table_http_req_rate(fleet/rate.clust) gt 9",
+        [BACKSTOP]: "acl a src_http_req_rate(fleet/rate.clust) gt 9",
         14: "http-request tarpit if a",
       },
       [14],
@@ -124,9 +263,16 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
   ],
   SHARD_UNCOVERED: [[shards("shard 2", "shard 2"), [SECTION], "takes shard 1, 3,"]],
   NO_LOCAL_TABLE: [
-    [{ [BANS]: "table bans type ip size 1\ntable rtae.agg type ip size 1" }, [9], "add rtae.local"],
+    [
+      { [BANS]: "table bans type ip size 1 store gpt0\ntable rtae.agg type ip size 1" },
+      [9],
+      "add rtae.local",
+    ],
   ],
-  NO_SIDECAR: [[{ [SIDECAR]: "" }, [SECTION], "lists no sidecar"]],
+  NO_SIDECAR: [
+    [{ [SIDECAR]: "" }, [SECTION], "lists no sidecar"],
+    [{ 5: "", 6: "", 7: "", 11: "", 12: "", 13: "" }, [SECTION], "no peers section lists"],
+  ],
   SIDECAR_LISTED_TWICE: [
     [
       {
@@ -137,7 +283,11 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
     ],
   ],
   WRITE_TO_UNPAIRED: [
-    [{ [BANS]: `table bans type ip size 1\n${WRITE_TO}` }, [9], "--pair fleet/bans=fleet/copy"],
+    [
+      { [BANS]: `table bans type ip size 1 store gpt0\n${WRITE_TO}` },
+      [9],
+      "--pair fleet/bans=fleet/copy",
+    ],
   ],
   TABLE_NOPURGE: [
     [keys("ip nopurge", "ip"), [LOCAL], 'remove "nopurge"'],
@@ -164,6 +314,7 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
     [
       {
         [BANS]: "table bans type ip size 1",
+        10: "",
         14: "http-request deny if { src,in_table(fleet/bans) }",
       },
       [14],
@@ -203,7 +354,24 @@ const SOUND: Record<string, Edits> = {
       table rate.local type ipv6 size 5m\ntable rate.clust type ipv6 size 9m`,
   },
   "a tracked shared table": { 14: "http-request track-sc1 src table fleet/bans" },
-  "stick match on a cluster table": { 14: "backend app\nstick match src table fleet/rate.clust" },
+  "stick match on a cluster table": {
+    14: "backend app\nstick match src table fleet/rate.clust\nstick store-request src table fleet/rate.local",
+  },
+  "gpt0 read from an array": bans("gpt(2)"),
+  "a ban in gpc0 that only an operator sets": {
+    ...bans("gpc0"),
+    10: rule("src_get_gpc0(fleet/bans)"),
+  },
+  "a filter on the cluster table": { ...BYTES, 14: filter("rate.clust") },
+  "a filter per stream": { 14: "filter bwlim-in up default-limit 1m default-period 1s" },
+  "a counter that falls back on src": {
+    10: "http-request track-sc0 req.hdr_ip(a) table fleet/bans",
+  },
+  "one header in two spellings": {
+    [TRACK]: "http-request track-sc0 req.hdr_ip(X-Real-IP,-1) table fleet/rate.local",
+    [LIMIT]: rule(`hdr(x-real-ip),table_${RATE}(fleet/rate.clust)`),
+  },
+  "a shared table that begins like a pair": renamed("bans", "rate.bans"),
   "conn_cur with recv-only": keys("ip store conn_cur", "ip store conn_cur recv-only"),
   "conn_cur on a local table": keys("ip store conn_cur", "ip"),
   "nopurge and in_table where stickd is no peer": {
@@ -240,28 +408,47 @@ const SOUND: Record<string, Edits> = {
     [LIMIT]: "",
     [BACKSTOP]: "",
   },
-  "a sum of conn_cur that travels in gpc0": {
-    ...keys("ip store conn_cur", "ip store gpc0"),
-    [LIMIT]: "http-request deny if { src,table_gpc0(fleet/rate.clust) gt 9 }",
-    [BACKSTOP]: "http-request deny if { sc_conn_cur(0) gt 9 }",
-  },
   "a sidecar for every shard": shards("shard 3", "shard 1", "shard 2"),
   "a sidecar for all shards": shards("shard 1", ""),
 };
 
+const CARRIED = {
+  ...keys("ip store conn_cur", "ip store gpc0"),
+  [LIMIT]: "http-request deny if { src,table_gpc0(fleet/rate.clust) gt 9 }",
+  [BACKSTOP]: "http-request deny if { sc_conn_cur(0) gt 9 }",
+};
+
+/** Many cases need a second peers section, which is a finding of its own from 3.0. */
+const OLD = { version: "2.8" };
+
 describe.for(Object.entries(FAULTS))("%s", ([code, cases]) => {
   test.for(cases)("is found in case %#", async ([edits, lines, words], { scope }) => {
-    const { findings } = await check(scope, edited(edits));
+    const { findings } = await check(
+      scope,
+      edited(edits),
+      code === "SECTION_NOT_HANDED_OVER" ? {} : OLD,
+    );
     expect(findings.map((each) => [each.code, each.line])).toEqual(lines.map((at) => [code, at]));
     expect(`${findings[0].message} ${findings[0].fix}`).toContain(words);
   });
 });
 
 test.for(Object.keys(SOUND))("nothing is found in %s", async (name, { scope }) => {
-  expect((await check(scope, edited(SOUND[name]))).findings).toEqual([]);
+  expect((await check(scope, edited(SOUND[name]), OLD)).findings).toEqual([]);
+});
+
+test("a stick-table in a frontend has its section handed over", async ({ scope }) => {
+  expect((await check(scope, edited({ 14: `${CURE}\n${TWO}` }))).findings).toEqual([]);
+});
+
+test("an unknown table is given its near match", async ({ scope }) => {
+  const { findings } = await check(scope, edited({ 14: rule("src,table_gpt0(fleet/bnas)") }));
+  expect(findings[0].message).toContain('did you mean "fleet/bans"?');
 });
 
 test.for([
+  [CARRIED, { tables: [{ name: "rate.clust", connCurAs: "gpc0" }] }, []],
+  [CARRIED, {}, ["FIELD_NEVER_FILLED"]],
   [DAILY, { keepCounts: true }, []],
   [DAILY, { forgetAfterMs: 86_400_000 }, []],
   [DAILY, { tables: [{ name: "rate.clust", keepCounts: true }] }, []],
@@ -273,7 +460,7 @@ test.for([
   [TAGGED, { tables: [{ name: "rate.local", size: 1024 }] }, []],
   [TAGGED, { tables: [{ name: "rate.clust", size: 1024 }] }, ["EVICTION_LIFTS_TAG"]],
   [
-    { [BANS]: "table bans type ip size 1 nopurge" },
+    { [BANS]: "table bans type ip size 1 nopurge store gpt0" },
     { tables: [{ name: "bans", role: "ignored" }] },
     [],
   ],

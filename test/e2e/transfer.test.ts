@@ -1,8 +1,9 @@
 // `export` and `import`, with real nodes.
 import { writeFile } from "node:fs/promises";
 import { expect } from "vitest";
+import { operatorOf } from "../admin/operator.js";
 import { runStickd } from "../cli/run.js";
-import { startFleet, Stickd, test, trio, VERSIONS, type Scope } from "../support/index.js";
+import { HOST, startFleet, Stickd, test, trio, VERSIONS, type Scope } from "../support/index.js";
 
 const STORE = "store gpt0,http_req_cnt,http_req_rate(1h),bytes_in_cnt,conn_cur";
 const CONFIG = {
@@ -208,4 +209,53 @@ test.concurrent("keeps a plain table local, and a server's ID with its name", as
   const copy = await emptyStickd(scope);
   await load(scope, copy, backup);
   expect(await exported(copy)).toBe(backup);
+});
+
+test.concurrent("dumps of stickd's own and of scaled rates, and one ban", async ({ scope }) => {
+  const tables = `${CONFIG.tables}
+    table bytes type ip size 1k expire 1h store bytes_out_rate(1h) brates-factor 1024`;
+  const rules = `http-request track-sc2 src table fleet/bans
+    http-request deny if { sc_get_gpt0(2) gt 0 }
+    http-request return status 200`;
+  const cfg = `${await scope.tempDir()}/haproxy.cfg`;
+  const peers = ["lb1", "lb2", "stickd"].map((name) => `peer ${name} /${name}`).join("\n");
+  await writeFile(cfg, `global\nlocalpeer lb1\npeers fleet\n${peers}${tables}\n`);
+  const args = ["--haproxy-cfg", cfg];
+  const fleet = await startFleet(scope, { nodes: ["3.2", "3.4"], stickd: { args }, tables, rules });
+  const { stickd, nodes } = fleet;
+  await fleet.inSync();
+  const { say } = operatorOf(stickd);
+  const statuses = () => fleet.each(async (node) => (await node.request({ path: "/k" })).status);
+
+  await nodes[0].set("fleet/t.local", "idle", { http_req_cnt: 5, gpt0: 7 });
+  await scope.waitFor(() => fleet.values("fleet/t.clust", "idle", "gpt0"), [7, 7]);
+  const received = async () => (await say("show peers")).match(/table=\/t\.local .*/g);
+  const before = await received();
+  const ban = `# table: fleet/bans, type: ip, size:1024, used:1\nkey=${HOST} use=0 exp=0 gpt0=1\n`;
+  let result;
+  const done = load(scope, stickd, ban, "--peer", "lb1").then((own) => (result = own));
+  while (!result) await statuses();
+  expect((await done).stdout).toBe("imported 1 entry\n");
+  await scope.waitFor(() => fleet.values("fleet/bans", HOST, "gpt0"), [1, 1]);
+  expect(await statuses()).toEqual([403, 403]);
+  await fleet.inSync();
+  expect(before).toHaveLength(2);
+  expect(await received()).toEqual(before);
+
+  const own = (await say("show table bans")) + (await say("show table t.clust key idle"));
+  await say("clear table bans");
+  await say("clear table t.clust");
+  await scope.waitFor(statuses, [200, 200]);
+  const bytes = `# table: fleet/bytes, type: ip, size:1024, used:1
+0x1: key=192.0.2.1 use=0 exp=600000 bytes_out_rate(3600000)=1024000\n`;
+  expect(await load(scope, stickd, own + bytes)).toMatchObject({
+    stdout: "imported 3 entries\n",
+    stderr: expect.stringContaining("/t.clust's counts are left out"),
+  });
+  await scope.waitFor(statuses, [403, 403]);
+  await scope.waitFor(() => fleet.values("fleet/t.clust", "idle", "gpt0"), [7, 7]);
+  await scope.waitFor(
+    () => fleet.values("fleet/bytes", "192.0.2.1", "bytes_out_rate"),
+    [1_024_000, 1_024_000],
+  );
 });

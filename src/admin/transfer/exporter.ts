@@ -3,12 +3,15 @@
  * whole. The nodes, tables and fields are those of the moment at which the export began.
  */
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { remembered } from "../../config/groups.js";
 import { formatField, type TableDefinition } from "../../protocol/definition.js";
 import { escapeWord } from "../../protocol/text.js";
 import {
   Door,
   isForever,
+  isNameFor,
   type Author,
+  type Engine,
   type TableHandle,
   type TableRecord,
   type Values,
@@ -18,7 +21,8 @@ import { findTable } from "../tables/directory.js";
 import type { Running } from "../tables/table-commands.js";
 import { authorName, TableView } from "../tables/view.js";
 import type { Data, Definition, Line, NodeLine, SumLine, TableLine } from "./format.js";
-import { LATEST_TIME, VERSION } from "./format.js";
+import { LATEST_TIME, VERSION, wireName } from "./format.js";
+import type { KnownNode } from "./show-table.js";
 import { wallOffsetMs } from "./wall-clock.js";
 
 /** A slice ends at either. That is about 2 ms of work. */
@@ -57,6 +61,18 @@ export function nodeLines(door: Door, only?: readonly TableHandle[]): NodeLine[]
         .sort(byName)
         .map((own) => definitionOf(door, own)),
     }));
+}
+
+/** The nodes, with what the settings say of their tables and the wire does not. */
+export function knownNodes(engine: Engine): KnownNode[] {
+  const scaled = engine.options.tables.filter(({ bratesFactor }) => bratesFactor !== undefined);
+  const factors = new Map<string, number | undefined>();
+  const factorOf = (name: string): number | undefined =>
+    remembered(factors, name, () => scaled.find((own) => isNameFor(own.name, name))?.bratesFactor);
+  return nodeLines(new Door(engine)).map((node) => ({
+    ...node,
+    tables: node.tables?.map((own) => ({ ...own, bratesFactor: factorOf(wireName(own.name)) })),
+  }));
 }
 
 function tableLine({ kind, identity, fields, hasRelayed }: TableRecord, label: string): TableLine {

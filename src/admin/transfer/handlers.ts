@@ -1,9 +1,8 @@
 /** The admin socket's side of `export` and `import`. */
-import { Door } from "../../sync/index.js";
 import { asText } from "../socket/channel.js";
 import type { Handler } from "../socket/server.js";
 import type { Running } from "../tables/table-commands.js";
-import { exportLines, nodeLines } from "./exporter.js";
+import { exportLines, knownNodes } from "./exporter.js";
 import { importLines } from "./importer.js";
 import { readLines } from "./text-input.js";
 
@@ -16,7 +15,7 @@ export function transferHandlers(running: Running): Record<string, Handler> {
     export: (table) => exportLines(running, typeof table === "string" ? table : undefined),
     /** What `show table` leaves out is taken from these. */
     async *nodes() {
-      yield await Promise.resolve(nodeLines(new Door(running.engine)));
+      yield await Promise.resolve(knownNodes(running.engine));
     },
     /** The input is the text of an export, in pieces cut anywhere. */
     async *import(_args, pieces) {

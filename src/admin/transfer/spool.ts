@@ -17,6 +17,7 @@ const PIECE_LENGTH = 64 * 1024;
 export class Spool {
   entries = 0;
   private readonly checker = new Checker();
+  private isAtEnd = false;
   private form: ShowTable | "export" | undefined;
 
   private constructor(
@@ -44,7 +45,7 @@ export class Spool {
   async fill(chunks: AsyncIterable<Buffer>, onProgress: () => void): Promise<void> {
     let number = 1;
     try {
-      for await (const lines of readLines(chunks)) {
+      for await (const lines of readLines(chunks, () => (this.isAtEnd = true))) {
         let checked = "";
         for (const text of lines) {
           checked += this.take(text.trim());
@@ -87,10 +88,11 @@ export class Spool {
     if (text === "") return "";
     if (text.includes("\ufffd")) throw badLine("is not UTF-8; write other bytes as \\xNN");
     if (!this.form) {
-      this.form = /^[{[]/.test(text) ? "export" : new ShowTable(this.options);
+      // A shell's prompt can begin with a bracket too.
+      this.form = /^(\{|\[\s*([{"\]]|$))/.test(text) ? "export" : new ShowTable(this.options);
       if (this.form !== "export") for (const line of this.form.begin()) this.checker.take(line);
     }
-    const lines = this.form === "export" ? [parseLine(text)] : this.form.take(text);
+    const lines = this.form === "export" ? [parseLine(text)] : this.form.take(text, this.isAtEnd);
     const entries = lines.filter((line) => this.checker.take(line));
     this.entries += entries.length;
     return entries.map((line) => `${JSON.stringify(line)}\n`).join("");

@@ -8,8 +8,14 @@ function encodingOf([first, second]: Uint8Array): string {
   return (first === 0xfe && second === 0xff) || (first === 0 && second > 0) ? "utf-16be" : "utf-8";
 }
 
-/** Yields the lines of each chunk. Bytes that are not of the encoding become U+FFFD. */
-export async function* readLines(chunks: AsyncIterable<Buffer>): AsyncGenerator<string[]> {
+/**
+ * Yields the lines of each chunk. Bytes that are not of the encoding become U+FFFD. `onEnd` is called
+ * before the last line, which is what follows the last line ending.
+ */
+export async function* readLines(
+  chunks: AsyncIterable<Buffer>,
+  onEnd?: () => void,
+): AsyncGenerator<string[]> {
   let decoder: TextDecoder | undefined;
   let start = Buffer.alloc(0);
   let rest = "";
@@ -32,5 +38,6 @@ export async function* readLines(chunks: AsyncIterable<Buffer>): AsyncGenerator<
     rest = lines.pop() ?? "";
     yield lines;
   }
+  onEnd?.();
   yield [rest + (decoder?.decode() ?? start.toString())];
 }

@@ -10,10 +10,13 @@ import {
 } from "../haproxy/model.js";
 import { readHaproxyConfig } from "../haproxy/read.js";
 import type { Finding } from "./finding.js";
-import { assignRoles, type CheckedTable } from "./roles.js";
+import { checkOrphans } from "./orphans.js";
+import { checkCounters, Reads } from "./reads.js";
+import { assignRoles, Pairs, type CheckedTable } from "./roles.js";
 import { checkRules } from "./rules.js";
-import { checkSections } from "./sections.js";
+import { checkHandover, checkSections, checkUnserved } from "./sections.js";
 import { checkTables } from "./tables.js";
+import { Usage } from "./usage.js";
 import { checkWritten } from "./written.js";
 
 export interface CheckOptions extends ReadOptions {
@@ -58,19 +61,26 @@ function checkConfig(config: HaproxyConfig, options: CheckOptions): Report {
       .map(({ name }) => name),
   );
   const reached = tables.filter(({ isReplicated, peers }) => isReplicated && served.has(peers));
+  const [pairs, usage] = [new Pairs(tables), new Usage(config.uses)];
+  const orphans = checkOrphans(tables, pairs, usage);
   const all = [
     ...config.warnings.map(({ code, file, line, message }): Finding => {
       return { severity: "warning", code, file, line, message, fix: READER_FIXES[code] };
     }),
     ...checkSections(config, tables, isSidecar),
-    ...checkTables(tables),
-    ...checkRules(config.uses, tables),
+    ...(served.size === 0 ? checkUnserved(config, tables) : []),
+    ...(/^[12]\./.test(options.version ?? "") ? [] : checkHandover(config, tables, served)),
+    ...checkTables(tables, pairs),
+    ...orphans.findings,
+    ...new Reads(tables, pairs, usage, orphans.explained).check(config.uses),
+    ...checkCounters(config.uses),
+    ...checkRules(tables, pairs, usage),
     ...checkWritten(reached, config.uses, { forgetAfterMs: engine.forgetAfterMs, readsHaproxyCfg }),
   ];
   // One rule can reach a table by several routes.
   const findings = [...new Map(all.map((each) => [JSON.stringify(each), each])).values()];
-  const { files } = config;
-  findings.sort((a, b) => files.indexOf(a.file) - files.indexOf(b.file) || a.line - b.line);
+  const order = new Map(config.files.map((file, index) => [file, index]));
+  findings.sort((a, b) => (order.get(a.file) ?? 0) - (order.get(b.file) ?? 0) || a.line - b.line);
   return { tables, findings };
 }
 

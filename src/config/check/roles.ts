@@ -1,6 +1,7 @@
 /** Gives a configuration's tables the roles that the engine would, by asking the engine's `Roles`. */
 import { escapeText } from "../../protocol/text.js";
 import { Roles, type Assignment, type EngineOptions } from "../../sync/index.js";
+import { groupBy } from "../groups.js";
 import type { ConfigTable, HaproxyConfig } from "../haproxy/model.js";
 
 export interface CheckedTable extends ConfigTable, Assignment {
@@ -19,10 +20,10 @@ function surveyed(tables: readonly ConfigTable[], options: EngineOptions): Roles
 }
 
 export function assignRoles(config: HaproxyConfig, options: EngineOptions): CheckedTable[] {
-  const enabled = config.sections.filter(({ disabled }) => !disabled);
-  const replicated = new Set(
-    config.tables.filter(({ peers }) => enabled.some(({ name }) => name === peers)),
+  const enabled = new Set<string | undefined>(
+    config.sections.flatMap(({ name, disabled }) => (disabled ? [] : name)),
   );
+  const replicated = new Set(config.tables.filter(({ peers }) => enabled.has(peers)));
   const actual = surveyed([...replicated], options);
   const intended = surveyed(config.tables, options);
   return config.tables.map((table) => {
@@ -38,9 +39,33 @@ export function isCluster({ role }: CheckedTable): boolean {
   return role === "cluster" || role === "others";
 }
 
+/** The other half of each pair. */
+export class Pairs {
+  readonly #locals: ReadonlyMap<string, CheckedTable[]>;
+  readonly #clusters: ReadonlyMap<string, CheckedTable[]>;
+
+  constructor(tables: readonly CheckedTable[]) {
+    this.#locals = groupBy(
+      tables.filter(({ role }) => role === "local"),
+      ({ stem }) => stem,
+    );
+    this.#clusters = groupBy(tables.filter(isCluster), ({ stem }) => stem);
+  }
+
+  localsOf(cluster: CheckedTable): readonly CheckedTable[] {
+    return nearestTo(cluster, this.#locals.get(cluster.stem));
+  }
+
+  clustersOf(local: CheckedTable): readonly CheckedTable[] {
+    return nearestTo(local, this.#clusters.get(local.stem));
+  }
+}
+
 /** Two peers sections may lead to two fleets that use the same names, so its own comes first. */
-export function localsOf(cluster: CheckedTable, tables: readonly CheckedTable[]): CheckedTable[] {
-  const locals = tables.filter(({ role, stem }) => role === "local" && stem === cluster.stem);
-  const beside = locals.filter(({ peers }) => peers === cluster.peers);
-  return beside.length > 0 ? beside : locals;
+function nearestTo(
+  table: CheckedTable,
+  others: readonly CheckedTable[] = [],
+): readonly CheckedTable[] {
+  const beside = others.filter(({ peers }) => peers === table.peers);
+  return beside.length > 0 ? beside : others;
 }

@@ -1,45 +1,47 @@
-/** Checks how the proxies' rules use cluster tables. */
-import { dataTypeNamed } from "../../protocol/data-types.js";
+/** Checks how the proxies' rules use the two tables of a pair. */
 import { escapeText } from "../../protocol/text.js";
 import type { TableUse } from "../haproxy/model.js";
 import { finding, type Finding } from "./finding.js";
-import { isCluster, localsOf, type CheckedTable } from "./roles.js";
+import { isCluster, type CheckedTable, type Pairs } from "./roles.js";
+import { isCounted, slotOf, type Usage } from "./usage.js";
 
 const REFUSALS = new Set(["deny", "reject", "tarpit", "silent-drop", "return", "close"]);
 
-/** Tags are left out: a node has nothing of its own to fall back on for another node's ban. */
-const SUMMED_KINDS = new Set(["counter", "counter64", "rate", "gauge"]);
-
-function writes(use: TableUse, uses: readonly TableUse[]): boolean {
+function writes(use: TableUse, tracked: ReadonlySet<number | undefined>): boolean {
   if (use.kind === "track") return true;
   if (use.kind === "stick") return use.keyword !== "stick match";
   // A write through a tracked counter has its cause in the rule that tracks.
-  const isTracked = (other: TableUse): boolean =>
-    other.kind === "track" && other.table === use.table && other.counter === use.counter;
-  return /_(inc|clr|updt)_/.test(use.keyword) && !uses.some(isTracked);
+  return /_(inc|clr|updt)_/.test(use.keyword) && !tracked.has(use.counter);
 }
 
+/** Tags are left out: a node has nothing of its own to fall back on for another node's ban. */
 function isLimit({ inCondition, action, field }: TableUse): boolean {
-  const kind = dataTypeNamed(field ?? "")?.kind ?? "";
-  return inCondition && REFUSALS.has(action) && SUMMED_KINDS.has(kind);
+  return inCondition && REFUSALS.has(action) && isCounted(field);
 }
 
-/** Any decision on the local value counts, since a limit can also be a redirect or a backend. */
-function backs(use: TableUse, limit: TableUse): boolean {
-  // Before HAProxy 3.2, the sum of conn_cur travels in a gpc field.
-  const isCarried = use.field === "conn_cur" && /^gpc\d?$/.test(limit.field ?? "");
-  return use.inCondition && (use.field === limit.field || isCarried);
+function fieldsOf(uses: readonly TableUse[]): Set<string | undefined> {
+  return new Set(uses.map(({ field }) => field));
 }
 
-function* checkUses(
+function* checkCluster(
   cluster: CheckedTable,
   locals: readonly CheckedTable[],
-  uses: readonly TableUse[],
+  usage: Usage,
 ): Generator<Finding> {
   const local = locals.at(0)?.label ?? "a local table";
-  const localUses = uses.filter(({ table }) => locals.some(({ id }) => id === table));
-  for (const use of uses.filter(({ table }) => table === cluster.id)) {
-    if (writes(use, uses)) {
+  const { uses } = usage.of(cluster);
+  const tracked = new Set(
+    uses.filter(({ kind }) => kind === "track").map(({ counter }) => counter),
+  );
+  // Any decision on the local value counts, since a limit can also be a redirect or a backend.
+  const backed = fieldsOf(
+    locals.flatMap((each) => usage.of(each).uses).filter((use) => use.inCondition),
+  );
+  // Before HAProxy 3.2, the sum of conn_cur travels in a gpc field.
+  const isBacked = ({ field = "" }: TableUse): boolean =>
+    backed.has(field) || (backed.has("conn_cur") && /^gpc\d?$/.test(field));
+  for (const use of uses) {
+    if (writes(use, tracked)) {
       yield finding(
         "CLUSTER_TABLE_TRACKED",
         use,
@@ -48,7 +50,7 @@ function* checkUses(
           ? `store in ${local}, and read ${cluster.label} with "stick match" or through write-to`
           : `use ${local} here, and read ${cluster.label} with a table_* converter`,
       );
-    } else if (isLimit(use) && !localUses.some((other) => backs(other, use))) {
+    } else if (isLimit(use) && !isBacked(use)) {
       yield finding(
         "NO_LOCAL_LIMIT",
         use,
@@ -59,11 +61,40 @@ function* checkUses(
   }
 }
 
-export function* checkRules(
-  uses: readonly TableUse[],
-  tables: readonly CheckedTable[],
+function* checkLocal(
+  local: CheckedTable,
+  clusters: readonly CheckedTable[],
+  usage: Usage,
 ): Generator<Finding> {
-  for (const cluster of tables.filter(isCluster)) {
-    yield* checkUses(cluster, localsOf(cluster, tables), uses);
+  const read = clusters.flatMap((each) => usage.of(each).uses);
+  const [anyhow, filtered] = [
+    fieldsOf(read),
+    fieldsOf(read.filter(({ kind }) => kind === "filter")),
+  ];
+  for (const use of usage.of(local).uses) {
+    const isFilter = use.kind === "filter";
+    if (isFilter ? filtered.has(use.field) : !isLimit(use) || anyhow.has(use.field)) continue;
+    // A limit on a field that the cluster table leaves out is meant to be each node's own.
+    const cluster = clusters.find((each) => isFilter || slotOf(use, each));
+    if (!cluster) continue;
+    yield finding(
+      "NO_CLUSTER_LIMIT",
+      use,
+      `this limit on ${use.field ?? ""} uses ${local.label} alone, so each node allows the whole of it`,
+      isFilter
+        ? `give the filter "table ${cluster.label}", and fill ${local.label} with a track-sc rule and "option contstats"`
+        : `add the same rule for ${cluster.label}, with a table_* converter`,
+    );
+  }
+}
+
+export function* checkRules(
+  tables: readonly CheckedTable[],
+  pairs: Pairs,
+  usage: Usage,
+): Generator<Finding> {
+  for (const table of tables) {
+    if (isCluster(table)) yield* checkCluster(table, pairs.localsOf(table), usage);
+    if (table.role === "local") yield* checkLocal(table, pairs.clustersOf(table), usage);
   }
 }

@@ -1,5 +1,6 @@
 /** Checks who each peers section lists, against the tables that it replicates. */
 import { escapeText } from "../../protocol/text.js";
+import { groupBy } from "../groups.js";
 import type { ConfigPeer, HaproxyConfig, LocalPeer, PeersSection } from "../haproxy/model.js";
 import { finding, type Finding } from "./finding.js";
 import { isCluster, type CheckedTable } from "./roles.js";
@@ -101,14 +102,59 @@ function* checkRepeats(
   }
 }
 
+/** For a file in which no section lists a sidecar, unless a finding about its tables says so. */
+export function* checkUnserved(
+  { files, sections }: HaproxyConfig,
+  tables: readonly CheckedTable[],
+): Generator<Finding> {
+  const replicated = tables.filter(({ isReplicated }) => isReplicated);
+  if (replicated.some((table) => table.role === "local" || isCluster(table))) return;
+  const section = sections.find(({ name }) => name === replicated.at(0)?.peers);
+  if (tables.length > 0 && !section?.peers.some(({ isLocal }) => isLocal)) return;
+  yield finding(
+    "NO_SIDECAR",
+    section ?? { file: files.at(0) ?? "", line: 0 },
+    "no peers section lists a sidecar, so nothing reaches stickd",
+    'add "peer stickd" with the address of its --bind; if it has another name, give --sidecar',
+  );
+}
+
+/**
+ * From 3.0 the first section to wake at a reload is the only one to be handed over. A frontend that
+ * stops wakes the section of its own stick-table before any other.
+ */
+export function* checkHandover(
+  { sections }: HaproxyConfig,
+  tables: readonly CheckedTable[],
+  served: ReadonlySet<string | undefined>,
+): Generator<Finding> {
+  const replicated = tables.filter(({ isReplicated }) => isReplicated);
+  const names = new Set(replicated.map(({ peers }) => peers));
+  const rivals = sections.filter(({ name }) => names.has(name));
+  if (rivals.length < 2) return;
+  const woken = new Set(replicated.filter((table) => table.isInFrontend).map(({ peers }) => peers));
+  const ours = rivals.filter(({ name }) => served.has(name));
+  const all = listed(rivals.map(({ name }) => name));
+  for (const section of ours.length > 0 ? ours : rivals.slice(0, 1)) {
+    if (woken.size === 1 && woken.has(section.name)) continue;
+    yield finding(
+      "SECTION_NOT_HANDED_OVER",
+      section,
+      `several peers sections have tables (${all}), and from HAProxy 3.0 a reload hands over only one, so those of ${title(section)} can be empty for 5 s`,
+      `keep all tables in one section, or add "stick-table type integer size 1 expire 1s ${title(section)}" to a frontend, and keep the other sections' tables out of frontends`,
+    );
+  }
+}
+
 export function* checkSections(
   { sections, localPeer }: HaproxyConfig,
   tables: readonly CheckedTable[],
   isSidecar: (name: string) => boolean,
 ): Generator<Finding> {
   const firstListings = new Map<string, PeersSection>();
+  const bySection = groupBy(tables, ({ peers }) => peers);
   for (const section of sections.filter(({ disabled }) => !disabled)) {
-    const own = tables.filter(({ peers }) => peers === section.name);
+    const own = bySection.get(section.name) ?? [];
     if (!section.peers.some(({ isLocal }) => isLocal)) yield noLocalPeer(section, localPeer);
     if (own.length === 0) {
       yield finding(

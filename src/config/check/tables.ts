@@ -1,8 +1,11 @@
 /** Checks each table's own line, and each cluster table against its local table. */
 import { escapeText } from "../../protocol/text.js";
 import { finding, type Finding } from "./finding.js";
-import { isCluster, localsOf, type CheckedTable } from "./roles.js";
+import { isCluster, type CheckedTable, type Pairs } from "./roles.js";
 import { formatDuration, formatKey, formatSize, formatStored } from "./words.js";
+
+/** In whole days. */
+const LONGEST_EXPIRE_MS = 24 * 86_400_000;
 
 function* checkShape(cluster: CheckedTable, local: CheckedTable): Generator<Finding> {
   if (cluster.keyType !== local.keyType || cluster.keySize !== local.keySize) {
@@ -23,6 +26,28 @@ function* checkShape(cluster: CheckedTable, local: CheckedTable): Generator<Find
       `store ${formatStored(source)} in both`,
     );
   }
+  const hasByteRate = cluster.fields.some(({ type }) => /^bytes_.*_rate$/.test(type.name));
+  if (hasByteRate && cluster.bratesFactor !== local.bratesFactor) {
+    yield finding(
+      "FACTOR_MISMATCH",
+      cluster,
+      `${cluster.label} has brates-factor ${cluster.bratesFactor} and ${local.label} has ${local.bratesFactor}, so its byte rates are off by that ratio`,
+      `give both "brates-factor ${local.bratesFactor}"`,
+    );
+  }
+}
+
+/** A cluster table is held against its local table instead. */
+function* checkExpire(table: CheckedTable): Generator<Finding> {
+  const field = table.fields.toSorted((a, b) => b.periodMs - a.periodMs).at(0);
+  if (!field || table.expireMs === 0 || table.expireMs >= field.periodMs) return;
+  const expire = formatDuration(table.expireMs);
+  yield finding(
+    "EXPIRE_UNDER_PERIOD",
+    table,
+    `${table.label} stores ${formatStored(field)} but has expire ${expire}, so a client that pauses for ${expire} starts again from 0`,
+    `give it "expire ${formatDuration(Math.min(2 * field.periodMs, LONGEST_EXPIRE_MS))}"${table.role === "local" ? ", and its cluster table too" : ""}`,
+  );
 }
 
 function* checkRoom(cluster: CheckedTable, local: CheckedTable): Generator<Finding> {
@@ -48,19 +73,10 @@ function* checkRoom(cluster: CheckedTable, local: CheckedTable): Generator<Findi
   }
 }
 
-function* checkCluster(cluster: CheckedTable, tables: readonly CheckedTable[]): Generator<Finding> {
-  const locals = localsOf(cluster, tables);
+function* checkCluster(cluster: CheckedTable, locals: readonly CheckedTable[]): Generator<Finding> {
   for (const local of locals) {
     yield* checkShape(cluster, local);
     yield* checkRoom(cluster, local);
-  }
-  if (locals.length === 0 && cluster.isReplicated) {
-    yield finding(
-      "NO_LOCAL_TABLE",
-      cluster,
-      `no replicated table feeds ${cluster.label}, so this node adds nothing to its sums`,
-      `unless the node only reads them, add ${escapeText(cluster.stem.replace(/^\//, ""))}.local, or name the local table with --pair`,
-    );
   }
   if (!cluster.recvOnly && cluster.fields.some(({ type }) => type.name === "conn_cur")) {
     yield finding(
@@ -100,10 +116,11 @@ function unpaired(table: CheckedTable, target: string): Finding {
   );
 }
 
-export function* checkTables(tables: readonly CheckedTable[]): Generator<Finding> {
+export function* checkTables(tables: readonly CheckedTable[], pairs: Pairs): Generator<Finding> {
   for (const table of tables) {
     if (!table.isReplicated) yield notReplicated(table);
-    if (isCluster(table)) yield* checkCluster(table, tables);
+    if (isCluster(table)) yield* checkCluster(table, pairs.localsOf(table));
+    else yield* checkExpire(table);
     if (table.role === "shared" && table.writeTo !== undefined)
       yield unpaired(table, table.writeTo);
   }

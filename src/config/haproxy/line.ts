@@ -1,5 +1,6 @@
 /** A line of haproxy.cfg once it is split into words, and how to refuse one. */
 import { escapeText } from "../../protocol/text.js";
+import { nearest } from "../suggest.js";
 import { HaproxyConfigError, type ErrorCode, type Place } from "./model.js";
 
 export interface Line extends Place {
@@ -16,6 +17,15 @@ export function placeOf({ file, line }: Place): Place {
 /** The file's bytes, fit for a message. */
 export function quote(word: string): string {
   return `"${escapeText(word)}"`;
+}
+
+/** Comparing two names takes the product of their lengths. */
+const MAX_COMPARED_LENGTH = 256;
+
+/** The end of a message about an unknown name, or nothing if no known one is near. */
+export function meant(word: string, choices: Iterable<string>): string {
+  const choice = word.length > MAX_COMPARED_LENGTH ? undefined : nearest(word, [...choices]);
+  return choice === undefined ? "" : `; did you mean ${quote(choice)}?`;
 }
 
 export function describeUnset(names: readonly string[]): string {

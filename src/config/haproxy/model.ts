@@ -69,6 +69,10 @@ export interface ConfigTable extends TableDefinition, Place {
   readonly size: number;
   readonly nopurge: boolean;
   readonly recvOnly: boolean;
+  /** Its byte rates are stored, and travel, in units of so many bytes. */
+  readonly bratesFactor: number;
+  /** It is the `stick-table` of a frontend or a listen section. */
+  readonly isInFrontend: boolean;
   /** The `id` of the table that `write-to` names. */
   readonly writeTo: string | undefined;
 }
@@ -79,12 +83,27 @@ export interface ConfigTable extends TableDefinition, Place {
  * - `converter`: `table_*`, `in_table`.
  * - `fetch`: `sc_*`, `sc0_*`, `src_*`, `table_cnt`, `table_avl`.
  * - `update`: the actions `sc-inc-gpc0`, `sc-set-gpt0` and their like.
+ * - `filter`: `filter bwlim-in` and `bwlim-out` with a `key`.
  */
-export type UseKind = "track" | "stick" | "converter" | "fetch" | "update";
+export type UseKind = "track" | "stick" | "converter" | "fetch" | "update" | "filter";
+
+/**
+ * Why a use of a sticky counter does nothing.
+ *
+ * - `untracked`: no rule that the stream meets tracks the counter.
+ * - `early`: the rules that do all run later.
+ * - `taken`: this rule would track it, but an earlier one always has.
+ */
+export type CounterFault =
+  | { readonly kind: "untracked"; readonly tracked: readonly number[] }
+  | ({ readonly kind: "early" | "taken" } & Place);
 
 /**
  * One mention of a table, at the place of its rule. A counter that may track several tables gives
  * one use for each. A named ACL gives uses at each rule that names it, and none of its own.
+ *
+ * Where a counter, an ACL or a variable has several sources, only the first of the rules that use it
+ * alike has these uses. Else n sites in one frontend would give n times n.
  */
 export interface TableUse extends Place {
   readonly kind: UseKind;
@@ -96,6 +115,11 @@ export interface TableUse extends Place {
   readonly counter: number | undefined;
   /** The data type that it reads or writes, as named after `store`: `http_req_rate`, `gpc`. */
   readonly field: string | undefined;
+  /** The element, if that type is an array. */
+  readonly element: number | undefined;
+  /** The sample expression that gives the key, where the rule has one. */
+  readonly key: string | undefined;
+  readonly counterFault: CounterFault | undefined;
   /** The frontend, backend, listen or defaults section that holds the rule. */
   readonly proxy: string;
   /** `http-request`, `tcp-request connection`, `use_backend`, `stick`. */

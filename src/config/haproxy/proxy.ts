@@ -12,6 +12,7 @@ export interface Rule {
   readonly body: Reads;
   readonly condition: Reads;
   readonly aclNames: readonly string[];
+  readonly isConditional: boolean;
 }
 
 export interface Acl extends Reads {
@@ -54,15 +55,46 @@ function mentionOf(action: Call, args: readonly string[]): Mention | undefined {
   const track = /^track-sc(\d*)$/.exec(action.name);
   if (track) {
     const counter = Number(track[1] || action.args.at(0));
-    return { ...base, kind: "track", keyword: `track-sc${counter}`, counter };
+    return { ...base, kind: "track", keyword: `track-sc${counter}`, counter, key: args.at(0) };
   }
   const update = /^sc-(?:inc|add|set)-(gp[ct][01]?)$/.exec(action.name);
   if (!update) return undefined;
-  return { ...base, kind: "update", counter: Number(action.args.at(-1) ?? 0), field: update[1] };
+  const [, field] = update;
+  const element = field.length === 3 ? Number(action.args.at(0)) : undefined;
+  return { ...base, kind: "update", counter: Number(action.args.at(-1) ?? 0), field, element };
+}
+
+/** A bandwidth limit without a `key` is per stream, and has no table. */
+function readFilter(line: Line): Rule | undefined {
+  const [directive, action = "", , ...args] = line.words;
+  const valueOf = (word: string): string | undefined =>
+    args.find((_, at) => at % 2 === 1 && args[at - 1] === word);
+  const way = /^bwlim-(in|out)$/.exec(action)?.[1];
+  const key = valueOf("key");
+  if (way === undefined || key === undefined) return undefined;
+  const body = noReads();
+  body.mentions.push({
+    kind: "filter",
+    keyword: `filter ${action}`,
+    tableName: valueOf("table") ?? "",
+    counter: undefined,
+    field: `bytes_${way}_rate`,
+    key,
+  });
+  return {
+    line,
+    directive,
+    action,
+    sets: undefined,
+    body,
+    isConditional: false,
+    ...readCondition([]),
+  };
 }
 
 function readRule(line: Line): Rule | undefined {
   const [keyword] = line.words;
+  if (keyword === "filter") return readFilter(line);
   const hasStage =
     TAKES_STAGE_AND_ACTION.test(keyword) ||
     (keyword === "stats" && line.words[1] === "http-request");
@@ -82,7 +114,15 @@ function readRule(line: Line): Rule | undefined {
   for (const word of own ? args.slice(0, 1) : args) scan(word, body);
   const sets = action.name.startsWith("set-var") ? action.args.at(0) : undefined;
   const condition = readCondition(split < 0 ? [] : line.words.slice(split + 1));
-  return { line, directive, action: action.name, sets, body, ...condition };
+  return {
+    line,
+    directive,
+    action: action.name,
+    sets,
+    body,
+    isConditional: split >= 0,
+    ...condition,
+  };
 }
 
 export class ProxyReader {

@@ -11,6 +11,8 @@ export interface Mention {
   readonly tableName: string;
   readonly counter: number | undefined;
   readonly field: string | undefined;
+  readonly element?: number | undefined;
+  readonly key?: string | undefined;
 }
 
 export interface Reads {
@@ -39,18 +41,23 @@ function mentionIn({ name, args }: Call, isFetch: boolean): Mention | undefined 
   const rest = args.slice(type?.isArray ? 1 : 0);
   const digits = family === "sc" ? rest.shift() : /\d/.exec(family)?.[0];
   const counter = digits === undefined ? undefined : Number(digits);
-  return { ...base, counter, field: type?.name, tableName: rest.at(0) ?? "" };
+  const element = type?.isArray ? Number(args.at(0)) : undefined;
+  const key = family === "src" ? "src" : undefined;
+  return { ...base, counter, field: type?.name, element, key, tableName: rest.at(0) ?? "" };
 }
 
 /** Reads a fetch and its converters into `reads`. */
 export function scanExpression(text: string, reads: Reads, start = 0): void {
   let call = readCall(text, start);
-  for (let isFetch = true; call; isFetch = false) {
+  for (let keyEnd = start; call;) {
+    const isFetch = keyEnd === start;
     const mention = mentionIn(call, isFetch);
-    if (mention) reads.mentions.push(mention);
+    if (mention && isFetch) reads.mentions.push(mention);
+    else if (mention) reads.mentions.push({ ...mention, key: text.slice(start, keyEnd) });
     else if (!/^(un)?set-var$/.test(call.name)) {
       for (const arg of call.args) if (VARIABLE.test(arg)) reads.variables.push(arg);
     }
+    keyEnd = call.end;
     call = text[call.end] === "," ? readCall(text, call.end + 1) : undefined;
   }
 }

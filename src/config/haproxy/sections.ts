@@ -1,7 +1,15 @@
 /** Hands each line to the reader of its section, and joins what they found. */
 import { DATA_TYPES } from "../../protocol/data-types.js";
 import type { Environment } from "./environment.js";
-import { describeUnset, placeOf, quote, refuse, refuseDuplicate, type Line } from "./line.js";
+import {
+  describeUnset,
+  meant,
+  placeOf,
+  quote,
+  refuse,
+  refuseDuplicate,
+  type Line,
+} from "./line.js";
 import type { ConfigTable, ConfigWarning, HaproxyConfig } from "./model.js";
 import { PeersReader } from "./peers.js";
 import { ProxyReader } from "./proxy.js";
@@ -137,12 +145,12 @@ export class Sections {
       return;
     }
     if (proxy.kind === "defaults") refuse("CFG_BAD_TABLE", line, "defaults cannot hold a table");
-    this.#addTable(line, { kind: "proxy", name: proxy.name });
+    this.#addTable(line, { kind: "proxy", name: proxy.name }, proxy.kind !== "backend");
     this.#proxyOfTable.set(proxy.name, proxy);
   }
 
-  #addTable(line: Line, owner: ConfigTable["owner"]): void {
-    const table = readTable(line, owner);
+  #addTable(line: Line, owner: ConfigTable["owner"], isInFrontend = false): void {
+    const table = { ...readTable(line, owner), isInFrontend };
     const first = this.#tables.get(table.id);
     if (first) refuseDuplicate(line, `the table ${quote(table.id)}`, first);
     this.#tables.set(table.id, table);
@@ -152,12 +160,20 @@ export class Sections {
   #checkNames(table: ConfigTable): void {
     const { peers, writeTo } = table;
     if (peers !== undefined && !this.#peers.has(peers)) {
-      refuse("CFG_UNKNOWN_NAME", table, `the peers section ${quote(peers)} is not defined`);
+      refuse(
+        "CFG_UNKNOWN_NAME",
+        table,
+        `the peers section ${quote(peers)} is not defined${meant(peers, this.#peers.keys())}`,
+      );
     }
     if (writeTo === undefined) return;
     const target =
       this.#tables.get(writeTo) ??
-      refuse("CFG_UNKNOWN_NAME", table, `write-to names ${quote(writeTo)}, which is not defined`);
+      refuse(
+        "CFG_UNKNOWN_NAME",
+        table,
+        `write-to names ${quote(writeTo)}, which is not defined${meant(writeTo, this.#tables.keys())}`,
+      );
     if (target.keyType !== table.keyType || target.keySize !== table.keySize) {
       refuse("CFG_BAD_TABLE", table, `write-to needs the key type and len of ${quote(writeTo)}`);
     }

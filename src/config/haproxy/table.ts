@@ -1,9 +1,9 @@
 /** Reads a `table` or `stick-table` line. */
-import { dataTypeNamed, MAX_ARRAY_LENGTH } from "../../protocol/data-types.js";
+import { DATA_TYPES, dataTypeNamed, MAX_ARRAY_LENGTH } from "../../protocol/data-types.js";
 import type { Field, KeyType } from "../../protocol/definition.js";
 import { MAX_TIME_MS } from "../../protocol/limits.js";
 import { parseDurationMs, parseSize } from "../units.js";
-import { placeOf, quote, refuse, type Line } from "./line.js";
+import { meant, placeOf, quote, refuse, type Line } from "./line.js";
 import type { ConfigTable } from "./model.js";
 
 type Key = Pick<ConfigTable, "keyType" | "keySize">;
@@ -17,6 +17,8 @@ const KEYS = new Map<string, readonly [KeyType, defaultSize: number]>([
   ["string", ["string", 32]],
   ["binary", ["binary", 32]],
 ]);
+
+const TYPE_NAMES = DATA_TYPES.map(({ name }) => name);
 
 /** An array, and a type that it replaces. */
 const EXCLUSIVE = [
@@ -46,6 +48,12 @@ function readSize(line: Line, text: string): number {
   bad(line, `size needs a whole number below 4g, such as 100k, not ${quote(text)}`);
 }
 
+function readFactor(line: Line, text: string): number {
+  const factor = parseSize(text) ?? 0;
+  if (factor >= 1 && factor <= 1024) return factor;
+  bad(line, `brates-factor needs a number from 1 to 1024, not ${quote(text)}`);
+}
+
 /** Takes `len N` from `rest`: HAProxy knows it only straight after the type. */
 function readKey(line: Line, name: string, rest: string[]): Key {
   const [keyType, keySize] =
@@ -60,7 +68,9 @@ function readKey(line: Line, name: string, rest: string[]): Key {
 }
 
 function readField(line: Line, name: string, args: string[]): Field {
-  const type = dataTypeNamed(name) ?? bad(line, `${quote(name)} is not a data type to store`);
+  const type =
+    dataTypeNamed(name) ??
+    bad(line, `${quote(name)} is not a data type to store${meant(name, TYPE_NAMES)}`);
   const length = type.isArray ? parseInt(args.shift() ?? "", 10) : 1;
   if (!(length >= 1 && length <= MAX_ARRAY_LENGTH)) {
     bad(line, `${name} needs a length from 1 to ${MAX_ARRAY_LENGTH} in parentheses`);
@@ -115,7 +125,8 @@ function readArgument(line: Line, table: Draft, rest: string[]): void {
   else if (word === "recv-only") table.recvOnly = true;
   else if (word === "write-to") table.writeTo = value();
   else if (word === "peers" && table.owner.kind === "proxy") table.peers = value();
-  else if (word === "srvkey" || word === "brates-factor") value();
+  else if (word === "brates-factor") table.bratesFactor = readFactor(line, value());
+  else if (word === "srvkey") value();
   else refuseArgument(line, word);
 }
 
@@ -137,6 +148,8 @@ export function readTable(line: Line, owner: ConfigTable["owner"]): ConfigTable 
     fields: [],
     nopurge: false,
     recvOnly: false,
+    bratesFactor: 1,
+    isInFrontend: false,
     writeTo: undefined,
   };
   while (rest.length > 0) readArgument(line, table, rest);

@@ -73,11 +73,17 @@ class KeyWriter {
     const { context } = this;
     const known = table.index.find();
     const row = known || table.insert(this.nowMs);
+    const isLate = author === SELF || context.fleet.withId(author)?.isConnected === true;
     // Even with the same mark, or a busy node's next report would undo the counts.
-    if (known === NONE) beginEntry(table, key, author === SELF, 0, context);
+    if (known === NONE) beginEntry(table, key, isLate, 0, context);
     else replaceEntry(table, key, row, context);
     this.store(table.layout, row, values);
     table.commit(row, author, endMs, isMixed);
+    if (isLate && author !== SELF) {
+      // Its author is to be sent it too.
+      table.noteCrossed(row);
+      table.changes.touch(row);
+    }
     if (table.versions.hasColumn || context.fleet.hasOtherSites)
       table.versions.set(row, this.versionAfter(table.versions.get(row), table, key));
   }
@@ -119,8 +125,8 @@ class KeyWriter {
     const endMs = this.endOf(entry);
     if (endMs <= this.nowMs) return false;
     const author = this.nodeIdOf(entry.node);
-    const positions = this.context.fleet.withId(author)?.positions;
-    if (positions) positions.isOwedRestore = true;
+    const node = this.context.fleet.withId(author);
+    if (node && !node.isConnected) node.positions.isOwedRestore = true;
     this.setShared(table, sliceOf(key), entry.values, author, endMs, isMixed);
     return true;
   }
@@ -212,10 +218,13 @@ export function plainLocalsWith({ catalog }: Engine, nodes: readonly NodeRecord[
   return new Set([...catalog.roles.plainLocals, ...nodes.flatMap(({ localNames }) => localNames)]);
 }
 
+/** Past this a resync costs little beside the import, and guards any number of entries. */
+const MAX_SET_ENTRIES = 1000;
+
 /**
  * Takes records in slices, between `begin` and `end`. A connected node is treated as one that has
  * lost its tables: its reports cannot lower what is imported, and at the end it is read again and
- * sent what it lacks.
+ * sent what it lacks. That reads all its tables, so a few shared entries go out as `set` sends them.
  */
 export class Import {
   readonly counts = { imported: 0, expired: 0, evicted: 0 };
@@ -239,7 +248,12 @@ export class Import {
   /** `wallOffsetMs` is the time of day less `nowMs`. Stops and returns false at the limit on tables. */
   apply(records: readonly KeyRecord[], nowMs: number, wallOffsetMs: number): boolean {
     const { engine, counts } = this;
+    const isLikeSet =
+      engine.options.relay &&
+      counts.imported + records.length <= MAX_SET_ENTRIES &&
+      records.every(({ table }) => table.kind === "shared");
     for (const link of engine.links) {
+      if (isLikeSet && link.isInSync) continue;
       if (!this.releases.has(link)) this.releases.set(link, link.holdRestore(nowMs));
     }
     // A table is dropped whenever it is empty and unused, also between two slices.

@@ -24,6 +24,8 @@ export interface TableOptions {
   readonly maxEntries?: number;
   /** Its `size` on the nodes. It is this table's alone, not the pair's, and the cap unless one is given. */
   readonly size?: number;
+  /** Its `brates-factor` on the nodes, by which their `show table` multiplies byte rates. */
+  readonly bratesFactor?: number;
   readonly keepCounts?: boolean;
   /** A `gpc` or `gpt` field, such as `gpc1` or `gpt[2]`, that carries the sum of `conn_cur`. */
   readonly connCurAs?: string;

@@ -179,6 +179,23 @@ describe("uses", () => {
     expect(uses(`${head}\n${rule}`).slice(1)).toMatchObject([{ table, field, counter }]);
   });
 
+  test("sites that share a counter, an ACL or a variable give uses in proportion", () => {
+    const count = (sites: number) => {
+      const each = (line: (n: number) => string) =>
+        Array.from({ length: sites }, (_, n) => line(n));
+      const lines = [
+        ...each((n) => `table t${n} type ip size 1`),
+        "frontend f",
+        ...each((n) => `http-request track-sc0 src table p/t${n} if { path /${n} }`),
+        ...each((n) => `http-request set-var(txn.a) src_conn_cur(p/t${n})`),
+        ...each((n) => `acl a src_conn_cur(p/t${n}) gt 1`),
+        ...each(() => "http-request deny if a { sc0_conn_cur gt 1 } { var(txn.a) gt 1 }"),
+      ];
+      return uses(lines.join("\n")).length;
+    };
+    expect(count(100)).toBe(10 * count(10));
+  });
+
   test("other fetches and patterns are not uses", () => {
     const rule = "http-request deny if { src_port 1 } { src_is_local } { path sc0_conn_cur }";
     expect(uses(`frontend f\nacl unused sc0_conn_cur gt 1\n${rule}`)).toEqual([]);
