@@ -230,17 +230,20 @@ test.concurrent("dumps of stickd's own and of scaled rates, and one ban", async 
   await nodes[0].set("fleet/t.local", "idle", { http_req_cnt: 5, gpt0: 7 });
   await scope.waitFor(() => fleet.values("fleet/t.clust", "idle", "gpt0"), [7, 7]);
   const received = async () => (await say("show peers")).match(/table=\/t\.local .*/g);
-  const before = await received();
-  const ban = `# table: fleet/bans, type: ip, size:1024, used:1\nkey=${HOST} use=0 exp=0 gpt0=1\n`;
-  let result;
-  const done = load(scope, stickd, ban, "--peer", "lb1").then((own) => (result = own));
-  while (!result) await statuses();
-  expect((await done).stdout).toBe("imported 1 entry\n");
-  await scope.waitFor(() => fleet.values("fleet/bans", HOST, "gpt0"), [1, 1]);
+  // A node that has just started is read once more by itself, so a round can be spoilt.
+  let mark = 0;
+  await scope.waitFor(async () => {
+    const before = await received();
+    const ban = `# table: fleet/bans, type: ip, size:1024, used:1
+0x1: key=${HOST} use=0 exp=0 gpt0=${++mark}\n`;
+    let result;
+    const done = load(scope, stickd, ban, "--peer", "lb1").then((own) => (result = own));
+    while (!result) await statuses();
+    expect((await done).stdout).toBe("imported 1 entry\n");
+    await scope.waitFor(() => fleet.values("fleet/bans", HOST, "gpt0"), [mark, mark]);
+    return before?.length === 2 && String(await received()) === String(before);
+  }, true);
   expect(await statuses()).toEqual([403, 403]);
-  await fleet.inSync();
-  expect(before).toHaveLength(2);
-  expect(await received()).toEqual(before);
 
   const own = (await say("show table bans")) + (await say("show table t.clust key idle"));
   await say("clear table bans");
