@@ -35,11 +35,16 @@ function nearMatch(name: string, { fields }: CheckedTable): string {
 function notStored(use: TableUse, table: CheckedTable, isDecisive: boolean): Finding {
   const name = fieldOf(use) ?? "";
   const value = use.element === undefined ? name : `${name}[${use.element}]`;
+  const args = [
+    ...(use.element === undefined ? [] : [use.element + 1]),
+    ...(name.endsWith("_rate") ? ["<period>"] : []),
+  ];
+  const stored = args.length > 0 ? `${name}(${args.join()})` : name;
   return finding(
     isDecisive ? "FIELD_NOT_STORED" : "FIELD_IGNORED",
     originOf(use),
     `${escapeText(use.keyword)} needs ${value}, which ${table.label} does not store (${nearMatch(name, table)})`,
-    `store ${value} in ${table.label}, or use a field that it stores`,
+    `store ${stored} in ${table.label}, or use a field that it stores`,
   );
 }
 
