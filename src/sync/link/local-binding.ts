@@ -201,6 +201,8 @@ export class LocalBinding implements Binding {
     if (!this.tagRules.isEmpty) {
       // With write-to, no entry has the fleet's tags until the restore is through.
       how.isGuarded ||= how.isWrittenTo && guard !== undefined && !resync.hasKeptTables;
+      // A node that has kept its tables means its lifts, even if it is owed counts from elsewhere.
+      if (report.verdict === "kept") how.isGuarded = isCrossing;
       how.wasRemade =
         (!isNewPart && counts.hasLess(entry, part, nowMs)) ||
         (this.isFull && counts.looksNew(entry));
