@@ -2,7 +2,7 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { createApi, type ApiState } from "./admin/api/api.js";
-import { loadToken } from "./admin/api/token.js";
+import { loadTokens } from "./admin/api/token.js";
 import { Commands } from "./admin/commands.js";
 import { createHttpServer } from "./admin/http.js";
 import { limitNotice } from "./admin/limits.js";
@@ -33,7 +33,7 @@ export interface Sidecar {
   /** As bound. */
   readonly address: Address;
   readonly httpAddress: Address;
-  /** Applies the peers, admission, certificates and token. After a `StartupError` nothing has changed. */
+  /** Applies the peers, admission, certificates and tokens. After a `StartupError` nothing has changed. */
   reconfigure(settings: Settings): void;
   stop(): Promise<void>;
 }
@@ -108,13 +108,14 @@ export async function startSidecar(
 
   try {
     const options = networkOptions(settings);
-    let token = loadToken(settings.apiTokenFile);
+    let token = loadTokens(settings);
+    const denials = { UNAUTHORIZED: 0, READ_ONLY: 0 };
     const api = (): ApiState => ({ token, commands: isReady ? commands : undefined });
     await prepareDataDir(settings.dataDir);
     const scrape = (): Promise<string> | undefined => (isReady ? metrics.scrape() : undefined);
     const engine = new Engine(engineOptions(settings), notify, secureRandom);
     // The engine's own `notify` counts, and keeps a caller from flooding the log.
-    const http = createHttpServer(() => isReady, scrape, createApi(api, engine.notify));
+    const http = createHttpServer(() => isReady, scrape, createApi(api, engine.notify, denials));
     http.on("drop", () => engine.notify(limitNotice("httpConnections")));
     const httpAddress = await listen(http, settings.http, "--http", notify);
     undo.push(() => {
@@ -138,7 +139,7 @@ export async function startSidecar(
     const handlers = transferHandlers(commands.running);
     undo.push(await openAdminSocket(settings.dataDir, commands, engine.notify, handlers));
     const metrics = new Metrics(
-      { engine, network, storage, commands, settings, site, log: daemon?.log },
+      { engine, network, storage, commands, settings, site, denials, log: daemon?.log },
       notify,
     );
     undo.push(() => metrics.stop());
@@ -160,7 +161,7 @@ export async function startSidecar(
       address: bind,
       httpAddress,
       reconfigure(next: Settings): void {
-        const nextToken = loadToken(next.apiTokenFile);
+        const nextToken = loadTokens(next);
         network.reconfigure(networkOptions(next));
         token = nextToken;
         sidecar.settings = next;

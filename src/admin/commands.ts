@@ -14,6 +14,7 @@ import type { Storage, StorageStats } from "../storage/storage.js";
 import { Door, type Engine, type Role } from "../sync/index.js";
 import { describePeers, describeRefused, type PeerView, type RefusedView } from "./peers.js";
 import { describeSites, type SitesView } from "./sites.js";
+import { describeStatus, type Status } from "./status/status.js";
 import { columnsOf, type Value } from "./tables/columns.js";
 import { findTable, listTables, type NamedTable } from "./tables/directory.js";
 import { CommandError } from "./tables/errors.js";
@@ -122,6 +123,10 @@ export class Commands {
       mismatches: door.mismatches.length,
       storage: storage.stats,
     };
+  }
+
+  status(): Status {
+    return describeStatus(this.parts);
   }
 
   peers(): PeerView[] {

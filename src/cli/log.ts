@@ -10,13 +10,25 @@ export interface Log {
   setLevel(level: Notice["level"]): void;
 }
 
+/** The fields are escaped by now. `maxEntries` reads as "max entries". */
+function sentence(line: Record<string, unknown>): string {
+  const details = Object.entries(line)
+    .filter(([name]) => !["level", "time", "code", "msg"].includes(name))
+    .map(([name, value]) => `${name.replace(/[A-Z]/g, " $&").toLowerCase()}: ${String(value)}`);
+  const more = details.length > 0 ? ` (${details.join(", ")})` : "";
+  return `${String(line.msg)}${more} [${String(line.code)}]`;
+}
+
 async function lineStyle(): Promise<(json: string) => string> {
   if (!process.stderr.isTTY) return (json) => json;
   const { prettyFactory } = await import("pino-pretty");
   return prettyFactory({
-    singleLine: true,
     colorize: process.stderr.hasColors(),
-    translateTime: "SYS:HH:MM:ss.l",
+    translateTime: "SYS:yyyy-mm-dd HH:MM:ss.l",
+    messageFormat: sentence,
+    hideObject: true,
+    // It would take fields of these names for the logger's own, and print them twice.
+    ignore: "name,pid,hostname,caller",
   });
 }
 

@@ -18,6 +18,7 @@ const MODULES: [names: string[], load: () => Promise<(program: Command) => void>
       return (await import("./serve.js")).addServeCommand;
     },
   ],
+  [["status"], async () => (await import("./status.js")).addStatusCommand],
   [
     ["show", "set", "clear", "forget", "top", "watch"],
     async () => (await import("./admin/commands.js")).addAdminCommands,

@@ -13,7 +13,7 @@ import { favourEventLoop } from "./priority.js";
 
 const EPILOGUE = `
 Each flag is also a variable (STICKD_DATA_DIR) and a key in the YAML file (data-dir).
-SIGHUP reloads the peers, admission, certificates, API token and log level.
+SIGHUP reloads the peers, admission, certificates, API tokens and log level.
 
 Examples:
   stickd serve

@@ -163,6 +163,13 @@ export const SETTINGS = {
     isReloaded: true,
     help: "turn on the HTTP API under /v1, for callers that bear the token in this file",
   },
+  apiReadTokenFile: {
+    value: is.path,
+    argument: "file",
+    isPath: true,
+    isReloaded: true,
+    help: "let callers that bear the token in this file read the HTTP API, and change nothing",
+  },
   pair: {
     value: is.pair,
     argument: "local=cluster",

@@ -1,21 +1,36 @@
 import { expect, onTestFinished, test, vi } from "vitest";
 import { EventLoopDelay } from "../../src/admin/metrics/event-loop.js";
-import { Histogram } from "../../src/admin/metrics/histogram.js";
+import { expose } from "../../src/admin/metrics/exposition.js";
+import { family, type Reading } from "../../src/admin/metrics/family.js";
+import { durations } from "../../src/admin/metrics/histogram.js";
 import { fleet, LOCAL, pair } from "../sync/fleet.js";
 
-test("a histogram's buckets are cumulative, in seconds, and include their bound", () => {
-  const histogram = new Histogram();
-  for (const durationMs of [0, 1, 2, 59_997]) histogram.observe(durationMs);
-  const { values } = histogram.family("x", "");
-  const samples = values.map(({ metricName, labels, value }) => [labels.le ?? metricName, value]);
-  expect(Object.fromEntries(samples)).toMatchObject({
-    "0.001": 2,
-    "0.002": 3,
-    "10": 3,
-    "+Inf": 4,
-    stickd_x_sum: 60,
-    stickd_x_count: 4,
+test("a histogram's buckets are cumulative, in seconds, and include their bound", async () => {
+  const histogram = durations("x", "X.");
+  for (const seconds of [0, 0.001, 0.002, 59.997]) histogram.observe(seconds);
+  expect((await expose([], [histogram])).split("\n")).toEqual(
+    expect.arrayContaining([
+      'stickd_x_bucket{le="0.001"} 2',
+      'stickd_x_bucket{le="0.002"} 3',
+      'stickd_x_bucket{le="10"} 3',
+      'stickd_x_bucket{le="+Inf"} 4',
+      "stickd_x_sum 60",
+    ]),
+  );
+});
+
+test("a large scrape gives the peers turns, and no reading makes no series", async () => {
+  const many = Array.from({ length: 5000 }, (_, at): Reading => [{ peer: `lb${at}` }, at]);
+  const families = [family("a", "A.", many), family("b", "B.", []), family("c_total", "C.", [])];
+  let turns = 0;
+  let next = setImmediate(function count() {
+    turns++;
+    next = setImmediate(count);
   });
+  const text = await expose(families, []);
+  clearImmediate(next);
+  expect(turns).toBeGreaterThanOrEqual(5);
+  expect(text.match(/^stickd_/gm)).toHaveLength(5000);
 });
 
 test("the longest stall shows for a minute, whoever reads it, and then fades", () => {
@@ -26,7 +41,7 @@ test("the longest stall shows for a minute, whoever reads it, and then fades", (
   const delay = new EventLoopDelay();
   const maxAfter = (waitMs: number) => {
     vi.advanceTimersByTime(waitMs);
-    return delay.families()[1].values[0].value;
+    return delay.longest().values[0].value;
   };
   expect(maxAfter(59_000)).toBe(0);
   stalledMs = 300;

@@ -123,6 +123,25 @@ describe.concurrent("the log", () => {
     expect(parse(readFileSync(path, "utf8"))).toMatchObject([{ code: "READY" }]);
   });
 
+  test("on a terminal it has dates, and is text", async ({ scope }) => {
+    const { dataDir, ports } = await Stickd.create(scope);
+    const flags = `--bind ${HOST}:${ports.peer} --http ${HOST}:${ports.http}`;
+    const command = `exec "$NODE" "$MAIN" serve ${flags}`;
+    const env = { NODE: process.execPath, MAIN: STICKD_MAIN, STICKD_DATA_DIR: dataDir };
+    const child = spawn("script", ["-qec", command, "/dev/null"], {
+      env: { PATH: process.env.PATH, NO_COLOR: "1", ...env },
+    });
+    scope.defer(() => child.kill());
+    const text = collect(child.stdout);
+    await scope.waitFor(() => /READY.*\n/.test(text()));
+    // Ctrl-C.
+    child.stdin.write("\x03");
+    await scope.waitFor(() => child.exitCode, 0);
+    expect(text()).toMatch(
+      /^\[\d{4}-\d\d-\d\d [\d:.]{12}\] INFO: stickd is ready \(peer name: stickd, [^{"]*\) \[READY\]\r$/m,
+    );
+  });
+
   test("a startup error does not wait for a stuck reader", async ({ scope }) => {
     const pipe = await stuckPipe(scope);
     pipe.fill();

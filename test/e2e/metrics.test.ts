@@ -82,10 +82,19 @@ test.concurrent("the manual has every metric, with its type and labels", async (
   const { body, headers } = await stickd.get("/metrics");
   expect(headers["content-type"]).toBe("text/plain; version=0.0.4; charset=utf-8");
   await checkMetrics(body);
-  const served = [...body.matchAll(/^# TYPE (\S+) (\S+)\n(.*)/gm)].map(([, name, type, first]) => {
-    const labels = [...first.matchAll(/(\w+)="/g)].map(([, label]) => label);
-    return [name, type, ...labels.filter((label) => label !== "le")].join(" ");
-  });
+  for (const name of [
+    "process_cpu_seconds_total",
+    "process_open_fds",
+    "nodejs_heap_size_used_bytes",
+  ])
+    expect(body).toMatch(new RegExp(`^${name} \\d`, "m"));
+  expect(body).not.toContain("nodejs_eventloop");
+  const served = [...body.matchAll(/^# TYPE (stickd_\S+) (\S+)\n(.*)/gm)].map(
+    ([, name, type, first]) => {
+      const labels = [...first.matchAll(/(\w+)="/g)].map(([, label]) => label);
+      return [name, type, ...labels.filter((label) => label !== "le")].join(" ");
+    },
+  );
   const rows = (await readFile("docs/metrics.md", "utf8")).matchAll(
     /^\| `stickd_\w+` .*?\|.*?\|.*?\|/gm,
   );

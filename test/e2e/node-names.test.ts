@@ -54,6 +54,7 @@ test.concurrent("without it, show peers gives the clash and the fix", async ({ s
     async () => (await api("GET", "/v1/peers")).body.peers[0].clash,
   );
   expect(clash.message).toContain("--node-name '{peer}@{address}'");
+  expect(await say("status")).toMatch(/^- local at .*\[DUPLICATE_NAME]\n {2}fix: .*--node-name/m);
   expect(await say("show peers")).toMatch(/^ {2}clash=127.0.0.2:\d+,127.0.0.3:\d+ .*--node-name/m);
   expect((await run("show", "peers")).stdout).toMatch(
     /^local: at 127.0.0.2:\d+ and 127.0.0.3:\d+, two live nodes .*--node-name .*\[DUPLICATE_NAME]$/m,

@@ -23,6 +23,9 @@ export interface ApiState {
   readonly commands?: Commands;
 }
 
+/** Requests that were refused for their token, by the code of the answer. */
+export type Denials = Record<"UNAUTHORIZED" | "READ_ONLY", number>;
+
 type PathValues = Record<string, string>;
 
 /** No `{name}` matches an empty segment, which is what an unset shell variable leaves. */
@@ -50,7 +53,7 @@ function findRoute(method: string | undefined, { segments }: Target): [Route, Pa
   const hint =
     segments[2] === "tables"
       ? "; write a slash in a name or key as %2F, and the empty key as /v1/tables/TABLE/entry?key="
-      : "; begin at /v1/info, /v1/peers or /v1/tables";
+      : "; begin at /v1/status, /v1/info, /v1/peers or /v1/tables";
   throw new ApiError("NO_ROUTE", `no such route${hint}`);
 }
 
@@ -71,14 +74,26 @@ async function readBody({ body: schema }: Route, request: IncomingMessage): Prom
   return undefined;
 }
 
-async function carryOut(request: IncomingMessage, state: () => ApiState): Promise<unknown> {
-  const { token } = state();
-  if (!token) throw new ApiError("API_OFF", "the API is off; --api-token-file turns it on");
-  if (!token(request.headers.authorization)) {
+/** The method decides what is a change, so no route can forget to say. */
+function authorize({ method, headers }: IncomingMessage, token: TokenCheck | undefined): void {
+  if (!token) {
+    const message = "the API is off; --api-token-file or --api-read-token-file turns it on";
+    throw new ApiError("API_OFF", message);
+  }
+  const access = token(headers.authorization);
+  if (!access) {
     throw new ApiError("UNAUTHORIZED", "send the token as Authorization: Bearer TOKEN", {
       "www-authenticate": 'Bearer realm="stickd"',
     });
   }
+  if (access === "read" && method !== "GET" && method !== "HEAD") {
+    const message = "this token can only read; a change needs the one in --api-token-file";
+    throw new ApiError("READ_ONLY", message);
+  }
+}
+
+async function carryOut(request: IncomingMessage, state: () => ApiState): Promise<unknown> {
+  authorize(request, state().token);
   const target = parseTarget(request.url ?? "");
   const [route, path] = findRoute(request.method, target);
   const input = { path, query: readQuery(route, target), body: await readBody(route, request) };
@@ -108,7 +123,11 @@ function send(response: ServerResponse, status: number, body: unknown, headers =
   response.end(json);
 }
 
-export function createApi(state: () => ApiState, notify: Notify): RequestListener {
+export function createApi(
+  state: () => ApiState,
+  notify: Notify,
+  denials: Denials,
+): RequestListener {
   return (request, response) => {
     carryOut(request, state).then(
       (answer) => send(response, 200, answer),
@@ -116,6 +135,7 @@ export function createApi(state: () => ApiState, notify: Notify): RequestListene
         // The caller hung up in mid-body.
         if (error === request.errored) return;
         const { code, message, headers } = explain(error, notify);
+        if (code === "UNAUTHORIZED" || code === "READ_ONLY") denials[code]++;
         if (code === "BODY_TOO_LARGE") notify(limitNotice("apiBody"));
         // Closing on a caller that is still sending would reset the connection, and lose the answer.
         request.resume();

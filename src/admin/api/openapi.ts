@@ -74,7 +74,11 @@ export function openApi(): object {
     paths,
     components: {
       securitySchemes: {
-        token: { type: "http", scheme: "bearer", description: "The content of --api-token-file." },
+        token: {
+          type: "http",
+          scheme: "bearer",
+          description: "The content of --api-token-file, or for GET that of --api-read-token-file.",
+        },
       },
       responses: {
         Error: { description: `One of ${codes.join(", ")}.`, content: contentOf(failure) },

@@ -5,6 +5,7 @@
 import type { IncomingMessage } from "node:http";
 import type { z } from "zod";
 import { escapeText, toWireText } from "../../protocol/text.js";
+import { parseOr } from "../expected.js";
 import { ApiError } from "./errors.js";
 
 const MAX_BODY_BYTES = 64 * 1024;
@@ -76,10 +77,7 @@ export function check<Schema extends z.ZodType>(
   value: unknown,
   where: string,
 ): z.output<Schema> {
-  const result = schema.safeParse(value);
-  if (result.success) return result.data;
-  // A misspelt name is also a missing one, and the first is the cause.
-  const { issues } = result.error;
-  const { path, message } = issues.find(({ code }) => code === "unrecognized_keys") ?? issues[0];
-  throw badRequest(`${[where, ...path.map(String)].join(".")}: ${message}`);
+  return parseOr(schema, value, (path, reason) =>
+    badRequest(`${[where, ...path].join(".")}: ${reason}`),
+  );
 }

@@ -4,6 +4,7 @@ import { escapeWord, unescapeText } from "../../protocol/text.js";
 import type { Commands } from "../commands.js";
 import { ApiError } from "./errors.js";
 import * as schemas from "./schemas.js";
+import { status } from "./status-schema.js";
 
 interface Input<Query, Body> {
   /** The path's `{names}`. */
@@ -78,6 +79,14 @@ function keyRoutes<Query extends z.ZodObject>(
 }
 
 export const ROUTES: readonly Route[] = [
+  route({
+    id: "getStatus",
+    method: "GET",
+    path: "/v1/status",
+    summary: "Say whether the fleet is well, and how to fix what is not",
+    answer: status,
+    run: (commands) => commands.status(),
+  }),
   route({
     id: "getInfo",
     method: "GET",

@@ -1,12 +1,13 @@
-/** The bearer token. Only its digest is kept, and no message quotes the file or the header. */
+/** The bearer tokens. Only their digests are kept, and no message quotes the file or the header. */
 import { createHash, timingSafeEqual } from "node:crypto";
 import { closeSync, openSync, readSync } from "node:fs";
+import type { Settings } from "../../config/settings.js";
 import { startupError, StartupError } from "../../startup.js";
 
 const MAX_FILE_BYTES = 4096;
 
-/** Whether an `Authorization` header bears the token. */
-export type TokenCheck = (header: string | undefined) => boolean;
+/** What an `Authorization` header allows. */
+export type TokenCheck = (header: string | undefined) => "write" | "read" | undefined;
 
 /** One byte more than is allowed, at most. A pipe gives its bytes in several reads. */
 function readStart(path: string): Buffer {
@@ -30,8 +31,8 @@ function decode(bytes: Buffer): string {
   return new TextDecoder(/^(feff|00)/.test(start) ? "utf-16be" : "utf-8").decode(bytes);
 }
 
-function readToken(path: string): string {
-  const file = `${path} (--api-token-file)`;
+function readToken(path: string, flag: string): string {
+  const file = `${path} (${flag})`;
   let bytes: Buffer;
   try {
     bytes = readStart(path);
@@ -53,10 +54,25 @@ function digest(token: string): Buffer {
   return createHash("sha256").update(token).digest();
 }
 
-/** Without a file there is no check, and so no API. */
-export function loadToken(path: string | undefined): TokenCheck | undefined {
-  if (path === undefined) return undefined;
-  const wanted = digest(readToken(path));
-  return (header = "") =>
-    timingSafeEqual(digest(/^Bearer +(\S+)$/i.exec(header)?.[1] ?? ""), wanted);
+function digestOf(path: string | undefined, flag: string): Buffer | undefined {
+  return path === undefined ? undefined : digest(readToken(path, flag));
+}
+
+/** Without either file there is no check, and so no API. */
+export function loadTokens(
+  files: Partial<Pick<Settings, "apiTokenFile" | "apiReadTokenFile">>,
+): TokenCheck | undefined {
+  const write = digestOf(files.apiTokenFile, "--api-token-file");
+  const read = digestOf(files.apiReadTokenFile, "--api-read-token-file");
+  if (!write && !read) return undefined;
+  if (write && read?.equals(write)) {
+    throw new StartupError(
+      "--api-read-token-file has the same token as --api-token-file, so its readers could write",
+    );
+  }
+  return (header = "") => {
+    const given = digest(/^Bearer +(\S+)$/i.exec(header)?.[1] ?? "");
+    if (write && timingSafeEqual(given, write)) return "write";
+    return read && timingSafeEqual(given, read) ? "read" : undefined;
+  };
 }

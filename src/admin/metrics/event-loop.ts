@@ -4,28 +4,25 @@
  */
 import { BEAT_MS, onEveryBeat } from "../../beat.js";
 import { family, type Family } from "./family.js";
-import { Histogram } from "./histogram.js";
+import { durations } from "./histogram.js";
 
 /** The maximum is of this window and the one before, so a scrape every minute misses none. */
 const WINDOW_MS = 60_000;
 
 export class EventLoopDelay {
-  private readonly delays = new Histogram();
+  readonly delays = durations("event_loop_delay_seconds", "How late a timer fired.");
   readonly stop = onEveryBeat(() => this.tick());
   private lastMs = performance.now();
   private windowStartMs = this.lastMs;
   private maxMs = 0;
   private earlierMaxMs = 0;
 
-  families(): Family[] {
-    return [
-      this.delays.family("event_loop_delay_seconds", "How late a timer fired."),
-      family(
-        "event_loop_delay_max_seconds",
-        "The longest event-loop delay of the last one to two minutes.",
-        Math.max(this.maxMs, this.earlierMaxMs) / 1000,
-      ),
-    ];
+  longest(): Family {
+    return family(
+      "event_loop_delay_max_seconds",
+      "The longest event-loop delay of the last one to two minutes.",
+      Math.max(this.maxMs, this.earlierMaxMs) / 1000,
+    );
   }
 
   private tick(): void {
@@ -38,6 +35,6 @@ export class EventLoopDelay {
       this.maxMs = 0;
     }
     this.maxMs = Math.max(this.maxMs, delayMs);
-    this.delays.observe(delayMs);
+    this.delays.observe(delayMs / 1000);
   }
 }

@@ -1,18 +1,17 @@
-/** Metrics as plain data, made anew for each scrape. So a series ends with the thing it describes. */
+/** Counters and gauges as plain data, read anew for each scrape. So a series ends with the thing it describes. */
 
 export type Labels = Readonly<Record<string, string>>;
 
 export interface Sample {
   readonly labels: Labels;
   readonly value: number;
-  /** Where it is not the family's, as in a histogram. */
-  readonly metricName?: string;
 }
 
 export interface Family {
   readonly name: string;
-  readonly type: "counter" | "gauge" | "histogram";
+  readonly type: "counter" | "gauge";
   readonly help: string;
+  /** All have the same label names. */
   readonly values: readonly Sample[];
 }
 

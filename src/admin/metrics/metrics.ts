@@ -1,18 +1,21 @@
 /** Answers scrapes. Only the histograms are kept here; all else is read when it is asked for. */
 import { setImmediate as nextTurn } from "node:timers/promises";
+import type { Registry } from "prom-client";
 import type { Site } from "../../cluster/site.js";
 import { version } from "../../manifest.js";
 import type { Network } from "../../peers/network.js";
 import type { Storage, StorageStats } from "../../storage/storage.js";
 import { Door, type Engine } from "../../sync/index.js";
 import type { Notify } from "../../notice.js";
+import type { Denials } from "../api/api.js";
 import type { Commands } from "../commands.js";
 import { EventLoopDelay } from "./event-loop.js";
 import { expose } from "./exposition.js";
 import { family, type Family } from "./family.js";
-import { Histogram } from "./histogram.js";
+import { durations } from "./histogram.js";
 import { networkFamilies, peerFamilies } from "./peers.js";
 import { siteFamilies } from "./sites.js";
+import { standardMetrics } from "./standard.js";
 import { tableFamilies } from "./tables.js";
 import { TopKeys, type TopSettings } from "./top-keys.js";
 
@@ -28,7 +31,8 @@ interface Sources {
   readonly commands: Commands;
   readonly settings: TopSettings;
   readonly site?: Site;
-  /** A program that embeds stickd has a log of its own. */
+  readonly denials: Readonly<Denials>;
+  /** A program that embeds stickd has a log of its own, and its own metrics of the process. */
   readonly log?: LogStats;
 }
 
@@ -61,20 +65,26 @@ function processFamilies(): Family[] {
 }
 
 export class Metrics {
-  private readonly propagation = new Histogram();
-  private readonly commits = new Histogram();
+  private readonly propagation = durations(
+    "propagation_seconds",
+    "From reading a change until it is written for a node.",
+  );
+  private readonly commits = durations("storage_commit_seconds", "To write and sync one commit.");
   private readonly eventLoop = new EventLoopDelay();
   private readonly topKeys: TopKeys;
+  private readonly standard: Registry | undefined;
   private scraping: Promise<string> | undefined;
 
   constructor(
     private readonly sources: Sources,
     private readonly notify: Notify,
   ) {
-    const { engine, storage, commands, settings } = sources;
+    const { engine, storage, commands, settings, log } = sources;
+    this.standard = log && standardMetrics();
     this.topKeys = new TopKeys(commands, settings, notify);
-    engine.onPropagated = (arrivedMs) => this.propagation.observe(storage.now() - arrivedMs);
-    storage.onCommit = (durationMs) => this.commits.observe(durationMs);
+    engine.onPropagated = (arrivedMs) =>
+      this.propagation.observe((storage.now() - arrivedMs) / 1000);
+    storage.onCommit = (durationMs) => this.commits.observe(durationMs / 1000);
   }
 
   /** Scrapes that overlap share one answer, so any number of them costs one scan for top keys. */
@@ -95,14 +105,14 @@ export class Metrics {
 
   private async collect(): Promise<string> {
     const topKeys = await this.topKeys.family();
-    const { engine, network, storage, site, log } = this.sources;
+    const { engine, network, storage, site, denials, log } = this.sources;
     const door = new Door(engine);
     // With a large fleet, each of these takes as long as the peers should wait.
     const tables = tableFamilies(door);
     await nextTurn();
     const status = network.status();
     const warnings = [...engine.warnings, ...network.warnings];
-    return expose([
+    const families = [
       ...peerFamilies(door, status, storage.now()),
       ...networkFamilies(status),
       ...siteFamilies(site, storage.now()),
@@ -113,15 +123,19 @@ export class Metrics {
         warnings.map(([code, count]) => [{ code }, count]),
       ),
       topKeys,
-      this.propagation.family(
-        "propagation_seconds",
-        "From reading a change until it is written for a node.",
+      family(
+        "api_denied_requests_total",
+        "API requests with a wrong or missing token, and changes asked with the read token.",
+        Object.entries(denials).map(([code, count]) => [{ code }, count]),
       ),
-      this.commits.family("storage_commit_seconds", "To write and sync one commit."),
       ...storageFamilies(storage.stats),
-      ...this.eventLoop.families(),
+      this.eventLoop.longest(),
       ...(log ? logFamilies(log) : []),
       ...processFamilies(),
-    ]);
+    ];
+    const own = await expose(families, [this.propagation, this.commits, this.eventLoop.delays]);
+    if (!this.standard) return own;
+    await nextTurn();
+    return `${own}\n${await this.standard.metrics()}`;
   }
 }

@@ -7,6 +7,7 @@ import { MAX_FILTERS, MAX_TOP, OPERATORS, type Filter } from "../tables/query.js
 const DEFAULT_TOP = 20;
 
 export const USAGE = {
+  status: "status",
   show: "show peers | show info | show table [NAME [key KEY | data.FIELD OP VALUE...]]",
   set: "set table NAME key KEY data.FIELD VALUE... [ttl DURATION]",
   clear: "clear table NAME [key KEY]",
@@ -16,6 +17,7 @@ export const USAGE = {
 };
 
 export type Request =
+  | { kind: "status" }
   | { kind: "help" | "info" | "peers" | "tables" }
   | { kind: "entries" | "watch"; table: string; filters: Filter[] }
   | { kind: "key"; table: string; key: string }
@@ -109,6 +111,7 @@ class Words {
 }
 
 const PARSERS: Record<keyof typeof USAGE, (words: Words) => Request> = {
+  status: () => ({ kind: "status" }),
   show(words) {
     const kind = words.oneOf("peers", "info", "table");
     if (kind !== "table") return { kind };

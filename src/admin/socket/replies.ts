@@ -2,6 +2,7 @@
 import type { Commands, Info, Ranking, TableSummary } from "../commands.js";
 import type { PeerView, RefusedView } from "../peers.js";
 import type { SitesView } from "../sites.js";
+import type { Status } from "../status/status.js";
 import type { Outcome } from "../tables/table-commands.js";
 import type { EntryView, KeyDetail } from "../tables/view.js";
 import type { Request } from "./grammar.js";
@@ -11,6 +12,7 @@ export type Change = Pick<Outcome, "stored"> & Partial<Outcome> & { readonly exp
 /** A listing or a watch is one `heading`, then any number of `entries`. All else is one reply. */
 export type Reply =
   | { kind: "help" }
+  | { kind: "status"; status: Status }
   | { kind: "info"; info: Info }
   | { kind: "peers"; peers: PeerView[]; refused: RefusedView[]; sites: SitesView }
   | { kind: "tables"; tables: TableSummary[] }
@@ -24,6 +26,8 @@ async function replyTo(commands: Commands, request: Request): Promise<Reply> {
   switch (request.kind) {
     case "help":
       return { kind: "help" };
+    case "status":
+      return { kind: "status", status: commands.status() };
     case "info":
       return { kind: "info", info: commands.info() };
     case "peers":

@@ -2,6 +2,7 @@
 import type { Info, TableSummary } from "../commands.js";
 import type { PeerView, RefusedView } from "../peers.js";
 import type { SitesView } from "../sites.js";
+import { statusLines } from "../status/text.js";
 import type { EntryView, KeyDetail } from "../tables/view.js";
 import { USAGE } from "./grammar.js";
 import type { Reply } from "./replies.js";
@@ -94,6 +95,8 @@ export function textOf(reply: Reply): string[] {
       return Object.values(USAGE).flatMap((usage) => usage.split(/ \| (?=show)/));
     case "info":
       return infoLines(reply.info);
+    case "status":
+      return statusLines(reply.status);
     case "peers":
       return [
         ...reply.peers.flatMap(peerLines),

@@ -8,6 +8,7 @@ import type { Field, TableDefinition } from "../../protocol/definition.js";
 import * as Limit from "../../protocol/limits.js";
 import { escapeWord, unescapeText } from "../../protocol/text.js";
 import { MAX_CELLS, type NodeRecord, type TableRecord } from "../../sync/index.js";
+import { parseOr } from "../expected.js";
 import { CommandError } from "../tables/errors.js";
 
 export const VERSION = 1;
@@ -128,7 +129,7 @@ const sumLine = z.strictObject({
   tags: z.array(z.strictObject({ data, setBy: z.string(), setAt: time })).optional(),
 });
 
-const line = z.discriminatedUnion("type", [
+const lines = [
   z.strictObject({
     type: z.literal("export"),
     version: z.literal(VERSION, `this stickd reads only version ${VERSION}`),
@@ -138,7 +139,14 @@ const line = z.discriminatedUnion("type", [
   entryLine,
   sumLine,
   z.strictObject({ type: z.literal("end") }),
-]);
+] as const;
+
+const TYPES = lines.map(({ shape: { type } }) => type.value).join(", ");
+const line = z.discriminatedUnion(
+  "type",
+  lines,
+  `expected an object whose "type" is one of ${TYPES}`,
+);
 
 export type Line = z.infer<typeof line>;
 export type NodeLine = z.infer<typeof nodeLine>;
@@ -155,11 +163,9 @@ export function parseLine(text: string): Line {
   } catch (error) {
     throw badLine(`not a complete JSON object: ${printable((error as Error).message)}`);
   }
-  const result = line.safeParse(json);
-  if (result.success) return result.data;
-  const [{ path, message }] = result.error.issues;
-  const reason = path.length > 0 ? `${path.join(".")}: ${message}` : message;
-  throw badLine(printable(reason));
+  return parseOr(line, json, (path, reason) =>
+    badLine(printable(path.length > 0 ? `${path.join(".")}: ${reason}` : reason)),
+  );
 }
 
 export function fieldsIn(store: readonly string[]): Field[] {

@@ -151,6 +151,7 @@ export function printReply(output: Output, reply: Reply, isJson: boolean): Promi
       if (!reply.change.stored) process.exitCode = 1;
       return isJson ? output.json(reply.change) : printChange(output, reply.change);
     case "help":
+    case "status":
     case "heading":
     case "entries":
       throw new Error(`a reply of the kind ${reply.kind} was not asked for`);

@@ -5,7 +5,7 @@ import { connect } from "node:net";
 import { expect } from "vitest";
 import { createApi, type ApiState } from "../../../src/admin/api/api.js";
 import { ROUTES } from "../../../src/admin/api/routes.js";
-import { loadToken } from "../../../src/admin/api/token.js";
+import { loadTokens } from "../../../src/admin/api/token.js";
 import type { Commands } from "../../../src/admin/commands.js";
 import { createHttpServer } from "../../../src/admin/http.js";
 import { listen } from "../../../src/startup.js";
@@ -13,13 +13,15 @@ import type { Notice } from "../../../src/notice.js";
 import { HOST, Stickd, test, type Scope } from "../../support/index.js";
 import { client, TOKEN, tokenFile } from "./client.js";
 
+const loadToken = (apiTokenFile: string) => loadTokens({ apiTokenFile });
+
 async function serve(scope: Scope, state: ApiState) {
   const notices: Notice[] = [];
   const notify = (notice: Notice) => void notices.push(notice);
   const server = createHttpServer(
     () => false,
     undefined,
-    createApi(() => state, notify),
+    createApi(() => state, notify, { UNAUTHORIZED: 0, READ_ONLY: 0 }),
   );
   const { port } = await listen(server, { host: HOST, port: 0 }, "--http", notify);
   scope.defer(() => server.close().closeAllConnections());
@@ -34,8 +36,8 @@ test.for([
   ["UTF-16BE with no mark", Buffer.from(`${TOKEN}\n`, "utf16le").swap16()],
 ] as const)("a token file with %s works", async ([, content], { scope }) => {
   const check = loadToken(await tokenFile(scope, content));
-  expect(check?.(`Bearer ${TOKEN}`)).toBe(true);
-  expect(check?.(`bearer  ${TOKEN}`)).toBe(true);
+  expect(check?.(`Bearer ${TOKEN}`)).toBe("write");
+  expect(check?.(`bearer  ${TOKEN}`)).toBe("write");
 });
 
 test.for([
@@ -66,6 +68,20 @@ test("every route needs the token, before anything else is looked at", async ({ 
     code: "NOT_READY",
     headers: { "retry-after": "1" },
   });
+});
+
+test("the read token passes every GET and no other method", async ({ scope }) => {
+  const apiReadTokenFile = await tokenFile(scope);
+  const { port } = await serve(scope, { token: loadTokens({ apiReadTokenFile }) });
+  for (const { method, path } of [...ROUTES, { method: "POST", path: "/v1/info" }]) {
+    const { status, code } = await client(port)(method, path);
+    if (method === "GET") expect(code).toMatch(/NOT_READY|BAD_REQUEST/);
+    else expect([status, code]).toEqual([403, "READ_ONLY"]);
+  }
+  expect(() => loadTokens({ apiReadTokenFile, apiTokenFile: apiReadTokenFile })).toThrow("same");
+  expect(() => loadTokens({ apiReadTokenFile: `${apiReadTokenFile}.missing` })).toThrow(
+    "(--api-read-token-file): no such file",
+  );
 });
 
 test("a bug is logged and answered; a caller that hangs up is neither", async ({ scope }) => {
@@ -105,6 +121,18 @@ test("SIGHUP turns the API on, replaces the token, and turns it off", async ({ s
   expect([await codeFor(TOKEN), await codeFor("the-next-token")]).toEqual([
     "UNAUTHORIZED",
     undefined,
+  ]);
+  const readFile = await tokenFile(scope);
+  const both = `api-token-file: ${file}\napi-read-token-file: ${readFile}`;
+  expect(await reload(config, both)).toBe("RELOADED");
+  expect([await codeFor(TOKEN), await codeFor("the-next-token")]).toEqual([undefined, undefined]);
+  expect((await client(stickd.ports.http)("DELETE", "/v1/peers/lb1")).code).toBe("READ_ONLY");
+  expect(await reload(readFile, "the-next-token")).toBe("RELOAD_FAILED");
+  expect(await reload(readFile, "another-reader")).toBe("RELOADED");
+  expect(await codeFor(TOKEN)).toBe("UNAUTHORIZED");
+  expect((await stickd.get("/metrics")).body.match(/^stickd_api_denied.*/gm)).toEqual([
+    'stickd_api_denied_requests_total{code="UNAUTHORIZED"} 3',
+    'stickd_api_denied_requests_total{code="READ_ONLY"} 1',
   ]);
   expect(await reload(config, "log-level: info")).toBe("RELOADED");
   expect(await codeFor("the-next-token")).toBe("API_OFF");
