@@ -74,9 +74,8 @@ async function simulate(configs: TableConfig[][], options: Partial<EngineOptions
   const network = {
     status: () => ({ peers: [], refusals: {} }),
     refusedCallers: () => [],
-    wake() {},
   };
-  const status = () => describeStatus({ ...booted, network, settings: { name: "", dataDir: "" } });
+  const status = () => describeStatus({ ...booted, network });
   return { ...booted, disk, nodes, status, codes: () => status().problems.map(({ code }) => code) };
 }
 
@@ -110,8 +109,8 @@ test("nodes with the same mismatch are one problem", async () => {
 });
 
 test("a node is out of sync until its resync ends", async () => {
-  const { world, wait, codes } = await simulate([pair("gpc0")], { relay: false });
-  world.addNode(pair("gpc0"));
+  const { world, wait, codes } = await simulate([pair("gpc0")]);
+  world.addNode(pair("gpc0"), { delayMs: () => 100 });
   const seen = new Set<string>();
   for (let step = 0; step < 1000; step++, wait(10)) for (const code of codes()) seen.add(code);
   expect([[...seen], codes()]).toEqual([["NODE_OUT_OF_SYNC"], []]);

@@ -133,7 +133,7 @@ describe.concurrent("the log", () => {
     });
     scope.defer(() => child.kill());
     const text = collect(child.stdout);
-    await scope.waitFor(() => /READY.*\n/.test(text()));
+    await scope.waitFor(text, (all) => all.includes("\n"));
     // Ctrl-C.
     child.stdin.write("\x03");
     await scope.waitFor(() => child.exitCode, 0);

@@ -1,7 +1,8 @@
 /** Whether the fleet is well, and if not, what to do. It tells of the present only. */
-import type { StorageStats } from "../../storage/storage.js";
-import { Door } from "../../sync/index.js";
-import type { Parts } from "../commands.js";
+import type { Site } from "../../cluster/site.js";
+import type { Network } from "../../peers/network.js";
+import type { Storage, StorageStats } from "../../storage/storage.js";
+import { Door, type Engine } from "../../sync/index.js";
 import { describeSites, type SitesView } from "../sites.js";
 import { listTables } from "../tables/directory.js";
 import { isElsewhere, membersOf, nodeProblems } from "./nodes.js";
@@ -16,6 +17,13 @@ export interface Status {
   readonly problems: Problem[];
   /** How many more there are than are listed. */
   readonly omitted: number;
+}
+
+interface Sources {
+  readonly engine: Engine;
+  readonly network: Pick<Network, "status" | "refusedCallers">;
+  readonly storage: Pick<Storage, "now" | "stats">;
+  readonly site?: Site;
 }
 
 function diskProblems({ isHealthy, damagedFiles }: StorageStats): Findings[] {
@@ -52,7 +60,7 @@ function siteProblems({ redis, sidecars = [] }: SitesView): Findings[] {
   ];
 }
 
-export function describeStatus({ engine, network, storage, site }: Parts): Status {
+export function describeStatus({ engine, network, storage, site }: Sources): Status {
   const door = new Door(engine);
   const nowMs = storage.now();
   const members = membersOf(door, network.status().peers);
