@@ -30,8 +30,8 @@ export async function expose(
     const metric = emptyMetric(family, registry);
     for (const { labels, value } of family.values) {
       if (series++ >= SLICE_SERIES) await pause();
-      if (metric instanceof Gauge) metric.set(labels, value);
-      else metric.inc(labels, value);
+      // Each series begins at 0, and a gauge's `set` would sort the label names every time.
+      metric.inc(labels, value);
     }
     if (series + family.values.length >= SLICE_SERIES) await pause();
     texts.push(await registry.getSingleMetricAsString(family.name));
