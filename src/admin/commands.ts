@@ -17,6 +17,7 @@ import { Logbook } from "./changes/logbook.js";
 import type { Origin } from "./changes/origin.js";
 import { describePeers, describeRefused, type PeerView, type RefusedView } from "./peers.js";
 import { describeSites, type SitesView } from "./sites.js";
+import { describeStatus, type Status } from "./status/status.js";
 import { BulkCommands, type KeyList } from "./tables/bulk-commands.js";
 import { columnsOf } from "./tables/columns.js";
 import { findTable, listTables, type NamedTable } from "./tables/directory.js";
@@ -141,6 +142,10 @@ export class Commands {
       mismatches: door.mismatches.length,
       storage: storage.stats,
     };
+  }
+
+  status(): Status {
+    return describeStatus(this.parts);
   }
 
   peers(): PeerView[] {

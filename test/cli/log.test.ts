@@ -10,7 +10,7 @@ import { createFleet, HOST, Stickd, STICKD_MAIN, test, type Scope } from "../sup
 import type { LogLine } from "../support/stickd.js";
 
 /** READY and RELOADED list these, so each line is longer than a pipe holds, and is written in parts. */
-const PEERS = ["lb*", ...Array.from({ length: 1500 }, (_, at) => `${"x".repeat(55)}${at}`)].join();
+const PEERS = ["lb*", ...Array.from({ length: 1500 }, (_, at) => `${"x".repeat(55)}${at}*`)].join();
 
 /** The second that the log may take, and room for a busy machine. */
 const EXIT_MS = 5000;
@@ -123,6 +123,25 @@ describe.concurrent("the log", () => {
     truncateSync(path);
     await scope.waitFor(() => metric("log_waiting_lines"), 0);
     expect(parse(readFileSync(path, "utf8"))[0]).toMatchObject({ code: "READY" });
+  });
+
+  test("on a terminal it has dates, and is text", async ({ scope }) => {
+    const { dataDir, ports } = await Stickd.create(scope);
+    const flags = `--bind ${HOST}:${ports.peer} --http ${HOST}:${ports.http}`;
+    const command = `exec "$NODE" "$MAIN" serve ${flags}`;
+    const env = { NODE: process.execPath, MAIN: STICKD_MAIN, STICKD_DATA_DIR: dataDir };
+    const child = spawn("script", ["-qec", command, "/dev/null"], {
+      env: { PATH: process.env.PATH, NO_COLOR: "1", ...env },
+    });
+    scope.defer(() => child.kill());
+    const text = collect(child.stdout);
+    await scope.waitFor(text, (all) => all.includes("\n"));
+    // Ctrl-C.
+    child.stdin.write("\x03");
+    await scope.waitFor(() => child.exitCode, 0);
+    expect(text()).toMatch(
+      /^\[\d{4}-\d\d-\d\d [\d:.]{12}\] INFO: stickd is ready \(peer name: stickd, [^{"]*\) \[READY\]\r$/m,
+    );
   });
 
   test("a startup error does not wait for a stuck reader", async ({ scope }) => {

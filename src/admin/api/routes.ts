@@ -4,6 +4,7 @@ import type { Origin } from "../changes/origin.js";
 import type { Commands } from "../commands.js";
 import { ApiError } from "./errors.js";
 import * as schemas from "./schemas.js";
+import { status } from "./status-schema.js";
 
 interface Input<Query, Body> {
   /** The path's `{names}`. */
@@ -88,6 +89,14 @@ function keyRoutes(suffix: string, place: { path: string; query: z.ZodObject }):
 }
 
 export const ROUTES: readonly Route[] = [
+  route({
+    id: "getStatus",
+    method: "GET",
+    path: "/v1/status",
+    summary: "Say whether the fleet is well, and how to fix what is not",
+    answer: status,
+    run: (commands) => commands.status(),
+  }),
   route({
     id: "getInfo",
     method: "GET",

@@ -9,6 +9,7 @@ import { MAX_FILTERS, MAX_TOP, OPERATORS, type Filter } from "../tables/query.js
 const DEFAULT_TOP = 20;
 
 export const USAGE = {
+  status: "status",
   show: "show peers [NAME] | show info | show table [NAME [key KEY | data.FIELD OP VALUE...]] | show key KEY | show changes [count N]",
   set: "set table NAME (key KEY | keys) data.FIELD VALUE... [ttl DURATION] [reason TEXT]",
   clear:
@@ -28,6 +29,7 @@ type ChangeRequest =
   | { kind: "forget"; peer: string };
 
 export type Request =
+  | { kind: "status" }
   | { kind: "help" | "info" | "peers" | "tables" }
   | { kind: "entries" | "watch"; table: string; filters: Filter[] }
   | { kind: "key"; table: string; key: string }
@@ -138,6 +140,7 @@ class Words {
 }
 
 const PARSERS: Record<keyof typeof USAGE, (words: Words) => Request> = {
+  status: () => ({ kind: "status" }),
   show(words) {
     if (words.isAtKey()) return { kind: "findKey", key: words.key() };
     if (words.skip("tables")) return { kind: "tables" };

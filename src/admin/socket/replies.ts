@@ -4,6 +4,7 @@ import type { Via } from "../changes/origin.js";
 import type { Commands, Found, Info, Ranking, TableSummary } from "../commands.js";
 import type { PeerView, RefusedView } from "../peers.js";
 import type { SitesView } from "../sites.js";
+import type { Status } from "../status/status.js";
 import type { KeyList } from "../tables/bulk-commands.js";
 import { CommandError } from "../tables/errors.js";
 import type { ClearOutcome, Outcome, SetOutcome } from "../tables/outcome.js";
@@ -15,6 +16,7 @@ export type Change = Pick<Outcome, "stored"> & Partial<SetOutcome & ClearOutcome
 /** A listing or a watch is one `heading`, then any number of `entries`. All else is one reply. */
 export type Reply =
   | { kind: "help" }
+  | { kind: "status"; status: Status }
   | { kind: "info"; info: Info }
   | { kind: "peers"; peers: PeerView[]; refused: RefusedView[]; sites: SitesView }
   | { kind: "tables"; tables: TableSummary[] }
@@ -46,6 +48,8 @@ export async function replyTo(
   switch (request.kind) {
     case "help":
       return { kind: "help" };
+    case "status":
+      return { kind: "status", status: commands.status() };
     case "info":
       return { kind: "info", info: commands.info() };
     case "peers":
