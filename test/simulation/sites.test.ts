@@ -4,6 +4,11 @@ import { SitesScenario } from "./sites-scenario.js";
 
 test("sites agree with the ledger after healing, and fall quiet", { timeout: 0 }, async () => {
   expect(
-    await failuresOf("sites", 10, (seed) => new SitesScenario(seed), [77, 196, 279, 282, 294, 375, 482]),
+    await failuresOf(
+      "sites",
+      10,
+      (seed) => new SitesScenario(seed),
+      [77, 196, 279, 282, 294, 375, 482],
+    ),
   ).toBe("");
 });
