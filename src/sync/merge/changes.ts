@@ -166,7 +166,12 @@ function replaceTag(
   if (tags.setLength(row, tag.channel) <= tag.cell.element) return;
   const mark = markOfTag(tags.valueOf(row, tag), context.names.nameOf(tags.nameOf(row, tag)));
   const version = tags.changedAtMs(row, tag) + context.clock.offsetMs;
-  pastsOf(table, tag, context).add(key, mark, ANY_NODE, version, except);
+  const pasts = pastsOf(table, tag, context);
+  pasts.add(key, mark, ANY_NODE, version, except);
+  // A node that made a lift has it for sure, however little we know of what it was sent.
+  const author = context.fleet.withId(tags.authorOf(row, tag));
+  if (mark === EMPTY && author && !author.isConnected && author.id !== except)
+    pasts.add(key, mark, author, 0);
 }
 
 function pastsOf(table: SummedTable, tag: Tag, context: Context): Pasts {
