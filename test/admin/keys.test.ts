@@ -151,6 +151,7 @@ test.concurrent(
     await stickd.stop();
     const lines = stickd.logs.filter(({ code }) => code === "CHANGE_MADE");
     expect(lines.map(({ command }) => command).join()).toBe("set,set,clear,set,clear,import");
+    expect(lines.map(({ scope }) => scope ?? "").join()).toBe(",,,,whole table,");
     expect(stickd.output).not.toMatch(/s3cret|127\.0\.0\.9/);
     for (const name of await readdir(stickd.dataDir, { withFileTypes: true })) {
       if (name.isFile())

@@ -12,6 +12,8 @@ const read = (file: string | Buffer, shape: typeof IP | typeof STRING, column?: 
 
 test.for<[string, string | Buffer, string?]>([
   ["comments and blank lines", `# a, "b\n\n${A}  # c, d\n; e\n// f\n  ${B} ; g`],
+  ["commas in comments", `${A} # scan, seen by 10.0.0.5\n${B} # spam, again`],
+  ["a quoted line like a comment", `${A},"see ticket\n#123"\n${B},"x"`],
   ["a mark and CRLF", `\uFEFF${A}\r\n${B}\r\n`],
   ["UTF-16", Buffer.from(`\uFEFFip\twhy\r\n${A}\té\r\n${B}\t\r\n`, "utf16le")],
   ["a title and a header", `Bans, by day\n\nwhen,ip,why\n1,${A},"a, ""b""\nc"\n,,\n2,"${B}",`],
@@ -29,6 +31,7 @@ test.for<[string, string | Buffer, string?]>([
 test.for<[string, string[], string?]>([
   ["# users\nann lee\nbo#b # gone\na,b\n", ["ann lee", "bo#b", "a,b"]],
   ['Report\nid;user\n1;"a;b"\n2;c\n', ["a;b", "c"], "user"],
+  ['name,why\n"Team #1",x\n', ["Team #1"], "name"],
   ["Mozilla/5.0 (a; b)\n", ["Mozilla/5.0 (a; b)"], "0"],
 ])("reads strings from %j", async ([file, keys, column]) => {
   expect((await read(file, STRING, column)).keys).toEqual(keys);

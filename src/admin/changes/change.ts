@@ -12,6 +12,7 @@ export const recordedChange = z.object({
   command: z.enum(["set", "clear", "import", "forget"]),
   tables: z.array(printable).describe("The first 20."),
   key: printable.optional().describe("If the change named one, and it may be stored."),
+  isWholeTable: z.literal(true).optional(),
   peer: printable.optional(),
   filters: z.array(printable).optional(),
   data: z.record(printable, printable).optional(),

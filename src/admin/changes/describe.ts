@@ -7,6 +7,7 @@ export function describeChange(change: RecordedChange): string {
   return [
     command,
     ...(tables.length > 0 ? ["table", tables.join()] : []),
+    ...(change.isWholeTable ? ["(all keys)"] : []),
     ...(key === undefined ? [] : ["key", key]),
     ...(peer === undefined ? [] : ["peer", peer]),
     ...filters,

@@ -108,11 +108,13 @@ export class Logbook {
     }
   }
 
-  private log({ command, via, tables, peer, entries, reason }: RecordedChange): void {
+  private log(change: RecordedChange): void {
+    const { command, via, tables, isWholeTable, peer, entries, reason } = change;
     const fields = {
       command,
       via,
       ...(tables.length > 0 && { tables: unescapeText(tables.join(" ")) ?? "" }),
+      ...(isWholeTable && { scope: "whole table" }),
       ...(peer !== undefined && { peer: unescapeText(peer) ?? "" }),
       ...(entries !== undefined && { entries }),
       ...(reason !== undefined && { reason: toWireText(reason) }),

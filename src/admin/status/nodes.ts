@@ -72,7 +72,7 @@ function away({ name, node, peer }: Member, nowMs: number): Problem {
   const reach = peer?.isDialled ? "can be reached from stickd" : "can reach stickd";
   const retire = peer?.isConfigured
     ? "take it out of --peer or --haproxy-cfg"
-    : `run: stickd forget peer ${name}`;
+    : `run: stickd forget peer ${forShell(name)}`;
   return {
     code: "NODE_AWAY",
     message: `${name} ${state}${why}`,
@@ -126,4 +126,9 @@ export function nodeProblems(
       fix: "wait 10 s, or longer for large tables; if it lasts, check the node's load and its link",
     })),
   ];
+}
+
+/** A stranger chose the name, and the operator may paste the command. */
+function forShell(word: string): string {
+  return /^[\w.@:-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }

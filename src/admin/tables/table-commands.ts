@@ -128,7 +128,7 @@ export class TableCommands {
       emptied(running, stores).then(() => outcomeOf(running, mark)),
       running.logbook.record(
         origin,
-        { command: "clear", tables, entries: removed },
+        { command: "clear", tables, isWholeTable: true, entries: removed },
         { stores, prints: stores.map((table) => printOf(table)) },
       ),
     ]);
@@ -140,7 +140,11 @@ export class TableCommands {
     const stores = places.map(({ table }) => table);
     const held = places.filter(({ isHeld }) => isHeld);
     const keys = new Map(places.map(({ table, key }) => [table, key]));
-    const first = held.at(0) ?? places.at(0);
+    // The record is stored, so it names the key as a stored table has it.
+    const first =
+      places.find(({ table, isHeld }) => isHeld && table.isPersistent) ??
+      held.at(0) ??
+      places.at(0);
     if (!first) throw new CommandError("NOT_FOUND", "no table can hold such a key");
     const shown = formatKey(first.table.identity.keyType, first.key);
     const mark = this.door.clear(stores, keys, running.now());

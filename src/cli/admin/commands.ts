@@ -111,7 +111,7 @@ async function run(given: readonly string[], flags: Flags, command: Command): Pr
     const list = { table: request.table, path: flags.keys, column: flags.column };
     return printReply(output, await sendList(command, flags, words, list), isJson);
   }
-  if (kind === "clear" && request.key === undefined && !flags.yes)
+  if (kind === "clear" && request.key === undefined && !flags.yes && !isJson)
     await confirmClear(flags, request.table);
   if (kind === "entries") return printListing(output, replies(), isJson);
   if (kind === "watch") return printChanges(output, replies(), isJson);

@@ -15,9 +15,9 @@ export async function summaryOf(flags: SocketFlags, table: string): Promise<Tabl
 
 /** Throws unless the answer is yes. A script is not asked. */
 export async function confirmClear(flags: SocketFlags, table: string): Promise<void> {
-  if (!process.stdin.isTTY || !process.stdout.isTTY) return;
+  if (!process.stdin.isTTY || !process.stderr.isTTY) return;
   const { name, entries } = await summaryOf(flags, table);
-  process.stdout.write(`Remove ${countOf(entries)} from ${name}, on every node? [y/N] `);
+  process.stderr.write(`Remove ${countOf(entries)} from ${name}, on every node? [y/N] `);
   const lines = createInterface({ input: process.stdin });
   const answer: IteratorResult<string, unknown> = await lines[Symbol.asyncIterator]().next();
   lines.close();

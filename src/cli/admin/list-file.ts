@@ -92,7 +92,8 @@ function layoutOf(rows: readonly Row[], shape: KeyShape, column: string | undefi
 function notesOn(rows: readonly Row[], layout: Layout, shape: KeyShape, column = "0"): string[] {
   const { line, cells } = rows[layout.headRows];
   if (!/^\d+$/.test(column)) return [];
-  if (layout.headRows > 0) return [`the keys begin at line ${line}, below a title or header`];
+  const skipped = rows.slice(0, layout.headRows).map((row) => quote(row.cells.join()));
+  if (skipped.length > 0) return [`the keys begin at line ${line}, below ${skipped.join(", ")}`];
   if (shape.keyType !== "string" || column === "0") return [];
   const first = quote(cells[layout.column]);
   return [`${first} is taken as a key; if line ${line} is a header, give --column its name`];

@@ -15,6 +15,13 @@ const DELIMITERS = ["\t", ";", "|", ","];
 /** The last is how Excel is told a file's separator. */
 const COMMENT = /^(#|(;|\/\/)(\s(?!\s*;)|$)|sep=.$)/;
 
+/** Such a comment goes before the line is split, since it may have separators and addresses. */
+const AFTER_LONE_KEY = /^([^",;|\t#]*|\s*"[^"]*")(?<!\\)\s#.*/s;
+
+function endsInQuotes(line: string): boolean {
+  return line.includes('"') && /(^|[,;|\t]) *"/.test(line.replace(/"[^"]*"/g, "x"));
+}
+
 export function badList(message: string): CommandError {
   return new CommandError("BAD_REQUEST", message);
 }
@@ -23,6 +30,7 @@ export function badList(message: string): CommandError {
 export async function readContent(chunks: AsyncIterable<Buffer>): Promise<string[]> {
   const content: string[] = [];
   let length = 0;
+  let isInQuotes = false;
   for await (const lines of readLines(chunks)) {
     for (const written of lines) {
       if ((length += written.length + 1) > MAX_LIST_LENGTH) throw badList(LIST_LIMITS);
@@ -31,7 +39,10 @@ export async function readContent(chunks: AsyncIterable<Buffer>): Promise<string
       // Files that were joined have a byte-order mark each.
       const line = written.replace(/^\uFEFF/, "");
       const text = line.trim();
-      content.push(text === "" || COMMENT.test(text) ? "" : line);
+      const isBlank = text === "" || COMMENT.test(text);
+      const kept: string = isInQuotes ? line : isBlank ? "" : line.replace(AFTER_LONE_KEY, "$1");
+      isInQuotes = endsInQuotes(isInQuotes ? `"${kept}` : kept);
+      content.push(kept);
     }
   }
   return content;
@@ -71,8 +82,8 @@ export function csvRows(lines: readonly string[], delimiter: string): Row[] {
       relax_column_count: true,
       relax_quotes: true,
       ltrim: delimiter !== "\t",
-      on_record(record: string[], { lines: lastLine }) {
-        const cells = record.map(withoutComment);
+      cast: (cell, { quoting }) => (quoting ? cell.trim() : withoutComment(cell)),
+      on_record(cells: string[], { lines: lastLine }) {
         if (cells.some(Boolean)) rows.push({ line, cells });
         line = lastLine + 1;
         return null;
