@@ -5,7 +5,9 @@ import { defineConfig } from "vitest/config";
 const LONG = [
   "test/compat/*.test.ts",
   "test/deploy/{autoscale,ingress}.test.ts",
+  "test/e2e/transfer.test.ts",
   "test/lint.test.ts",
+  "test/peers/tls.test.ts",
   "test/storage/{crash,upgrade}.test.ts",
 ];
 
