@@ -1,6 +1,6 @@
 // The sizing rule for a pair under live traffic. `live` checks it against what it measures.
 
-const BASE_CORES = 0.05;
+const BASE_CORES = 0.08;
 const US_PER_UPDATE = 6;
 const US_PER_WRITE = 30;
 const US_PER_SUM = 0.3;
