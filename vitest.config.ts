@@ -8,6 +8,7 @@ const LONG = [
   "test/e2e/transfer.test.ts",
   "test/lint.test.ts",
   "test/peers/tls.test.ts",
+  "test/scenarios/real.test.ts",
   "test/storage/{crash,upgrade}.test.ts",
 ];
 

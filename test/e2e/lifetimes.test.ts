@@ -80,7 +80,9 @@ test.concurrent("a relayed table is summed only once it is empty", async ({ scop
   expect(warning?.detail).toContain("hits.local");
   await scope.waitFor(counts, [3, 3, 3]);
   const emptied = scope.waitFor(counts, [undefined, undefined, undefined]);
-  await scope.holds(() => late.table("fleet/hits.agg"), [], emptied);
+  // The zeros that end a key can leave an empty entry on 2.6.
+  const sum = async () => (await late.value("fleet/hits.agg", KEY, "http_req_cnt")) ?? 0;
+  await scope.holds(sum, 0, emptied);
 
   await fleet.each((node, index) => node.send(index + 1));
   await scope.waitFor(() => late.value("fleet/hits.agg", KEY, "http_req_cnt"), 6);
