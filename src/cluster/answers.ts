@@ -5,7 +5,7 @@
  * and the parts of absent nodes, is left to the one with the lowest ID, if that was asked too.
  */
 import type { Publisher } from "../records/publisher.js";
-import { STALLED_MS, type Remote } from "./remote.js";
+import type { Remote } from "./remote.js";
 
 /** One that joins or returns has heard, and so asked, every other within a status or two. */
 const GATHER_MS = 700;
@@ -46,7 +46,7 @@ export class Answers {
     for (const its of waiting) if (remotes.get(its.header.id) !== its) waiting.delete(its);
     if (this.beginMs < Infinity && !this.begin(nowMs)) return false;
     // What they miss meanwhile must stay little enough to be sent again.
-    return waiting.size === 0 || [...waiting].some((its) => nowMs - its.heardMs < STALLED_MS);
+    return waiting.size === 0 || [...waiting].some((its) => its.isHeard(nowMs));
   }
 
   private begin(nowMs: number): boolean {
@@ -58,7 +58,7 @@ export class Answers {
         its.progress &&
         !this.waiting.has(its) &&
         nowMs >= (this.doubtedUntilMs.get(its) ?? 0) &&
-        nowMs - its.heardMs < STALLED_MS,
+        its.isHeard(nowMs),
     );
     // The earlier release would not ask again if the donor failed.
     const hasAsked = (its: Remote, donor: Remote): boolean =>

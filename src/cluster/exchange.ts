@@ -21,7 +21,7 @@ import {
 } from "./message.js";
 import { Publisher } from "../records/publisher.js";
 import { Answers } from "./answers.js";
-import { Remote, STALLED_MS } from "./remote.js";
+import { Remote } from "./remote.js";
 import { isReportDue, Sent } from "./sent.js";
 import { RemoteNodes } from "../records/remote-nodes.js";
 
@@ -32,7 +32,7 @@ const GONE_MS = 10_000;
 const NEWCOMER_MS = 1000;
 
 /** Each has a share of the window and can pass it by a batch. With more, Redis's default limit is in reach. */
-export const MAX_SIDECARS = 64;
+const MAX_SIDECARS = 64;
 
 const ROWS_PER_SLICE = 4096;
 /** Between two looks at the window. */
@@ -158,9 +158,9 @@ export class Exchange implements MergerHost {
 
   isAtSeveral(name: string, nowMs: number): boolean {
     let count = 0;
-    for (const { nodeNames, heardMs } of this.remotes.values()) {
+    for (const remote of this.remotes.values()) {
       // The node may have left one that has been silent.
-      if (nowMs - heardMs < STALLED_MS && nodeNames.has(name)) count++;
+      if (remote.isHeard(nowMs) && remote.nodeNames.has(name)) count++;
     }
     return count > 1;
   }
@@ -294,8 +294,9 @@ export class Exchange implements MergerHost {
 
   private mayPublish(nowMs: number): boolean {
     if (this.remotes.size === 0 || this.channel.isFull) return false;
-    for (const { progress, heardMs } of this.remotes.values()) {
-      const isWaitedFor = progress && nowMs - heardMs < STALLED_MS;
+    for (const remote of this.remotes.values()) {
+      const { progress } = remote;
+      const isWaitedFor = progress && remote.isHeard(nowMs);
       if (isWaitedFor && !this.sent.hasRoom(progress.sequence, this.remotes.size)) return false;
     }
     return true;
@@ -346,9 +347,7 @@ export class Exchange implements MergerHost {
       );
     }
     this.remoteNodes.update(remotes.values(), nowMs);
-    const complete = [...remotes.values()].filter(
-      (its) => its.isComplete && nowMs - its.heardMs < STALLED_MS,
-    );
+    const complete = [...remotes.values()].filter((its) => its.isComplete && its.isHeard(nowMs));
     this.remoteNodes.noteComplete(complete, complete.length === remotes.size);
     if (remotes.size === 0) publisher.skipChanges();
     const confirmed = [...remotes.values()].map(({ progress }) => progress?.sequence ?? Infinity);

@@ -14,7 +14,7 @@ const SILENT_MS = 1200;
 const CATCH_UP_MS = 3000;
 
 /** One that is silent this long is not waited for. It sees a gap when it returns. */
-export const STALLED_MS = 2000;
+const STALLED_MS = 2000;
 
 export class Remote implements OtherSite {
   /** Its latest. Records mean nothing before the first, which says which nodes are its own. */
@@ -79,6 +79,10 @@ export class Remote implements OtherSite {
     return (
       !this.hasGap && this.progress?.answered === this.requests && !this.status?.isRepublishing
     );
+  }
+
+  isHeard(nowMs: number): boolean {
+    return nowMs - this.heardMs < STALLED_MS;
   }
 
   /** When it last asked that sidecar for everything. */

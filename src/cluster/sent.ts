@@ -17,7 +17,7 @@ interface Kept {
 }
 
 /** One sender's share of the window, where there are so many others. */
-export function windowBytes(others: number): number {
+function windowBytes(others: number): number {
   return WINDOW_BYTES / Math.max(1, others);
 }
 

@@ -119,7 +119,7 @@ export class Recorder implements StoreListener {
   /** Under load, a row is written at once: by the next commit it would have to be fetched again. */
   changed(table: Table, nowMs: number): void {
     const { writer } = this;
-    const log = (table.kind === "shared" ? table : table.parts).changes;
+    const log = holderOf(table).changes;
     if (log.recent < FLOOD_ROWS + EARLY_ROWS) return;
     log.recent = FLOOD_ROWS;
     const stream = this.streams.get(table);
@@ -148,7 +148,7 @@ export class Recorder implements StoreListener {
       // A wipe is written before the removals that it leads to are synced.
       if (stream.state === undefined) left -= 1 + (table.layout.cells.length >> 3);
       this.recordState(table, stream);
-      (table.kind === "shared" ? table : table.parts).changes.recent = 0;
+      holderOf(table).changes.recent = 0;
       left = this.recordRows(table, stream, left);
       if (left <= 0) return false;
     }
@@ -267,6 +267,11 @@ export class Recorder implements StoreListener {
 }
 
 function rowCountOf(table: Table): number {
-  const { rows } = table.kind === "shared" ? table : table.parts;
+  const { rows } = holderOf(table);
   return rows.count + table.history.rows.count + (table.clears?.rows.count ?? 0);
+}
+
+/** What has the rows that a node's updates change. */
+function holderOf(table: Table): Pick<Table, "rows" | "changes"> {
+  return table.kind === "shared" ? table : table.parts;
 }

@@ -319,15 +319,9 @@ export class RecordWriter {
     this.lastVersion = version;
   }
 
+  /** One that the reader refuses would cost the rest of the batch too. */
   private time(atMs: number): void {
     const spanMs = atMs - this.baseMs;
-    const small = spanMs | 0;
-    if (small === spanMs) this.out.word((small << 1) ^ (small >> 31));
-    else this.farTime(spanMs);
-  }
-
-  /** One that the reader refuses would cost the rest of the batch too. */
-  private farTime(spanMs: number): void {
     this.out.signed(
       Math.abs(spanMs) > Type.MAX_SPAN_MS ? Math.sign(spanMs) * Type.MAX_SPAN_MS : spanMs,
     );

@@ -83,10 +83,10 @@ export function retireTag(
   tag: Tag,
   context: Context,
 ): void {
-  const { tags, parts } = table;
+  const { parts } = table;
   replaceTag(table, key, row, tag, context, 0);
   for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part)) {
-    const mark = markOfTag(tags.valueIn(part, tag), context.names.nameOf(tags.nameIn(part, tag)));
+    const mark = markIn(table, part, tag, context);
     const node = context.fleet.withId(parts.nodeOf(part));
     if (node && mark !== EMPTY) pastsOf(table, tag, context).add(key, mark, node, 0);
   }
@@ -105,7 +105,7 @@ export function retirePart(
     const isCopy = tags.isCurrentIn(part, row, tag) && tags.authorOf(row, tag) !== node.id;
     if (!tags.hasIn(part, tag) || isCopy) continue;
     table.index.readKey(row, ending);
-    const mark = markOfTag(tags.valueIn(part, tag), context.names.nameOf(tags.nameIn(part, tag)));
+    const mark = markIn(table, part, tag, context);
     pastsOf(table, tag, context).add(ending, mark, node, 0);
   }
 }
@@ -176,4 +176,8 @@ function replaceTag(
 
 function pastsOf(table: SummedTable, tag: Tag, context: Context): Pasts {
   return new Pasts(table.history, placeOf(tag.cell), context);
+}
+
+function markIn({ tags }: SummedTable, part: number, tag: Tag, { names }: Context): number {
+  return markOfTag(tags.valueIn(part, tag), names.nameOf(tags.nameIn(part, tag)));
 }
