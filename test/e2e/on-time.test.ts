@@ -169,9 +169,6 @@ test.concurrent("a renewal that crosses the ending wins", async ({ scope }) => {
   const clients = clientsOf(scope, fleet);
   const keys = clients.ownKeys("renewed");
   await clients.settled();
-  // A new node is read again after a second. This outlasts that, so only the ending is crossed.
-  await clients.order(ban("bans", "first", 2000));
-  await clients.reach("bans", ["first"], "gpt0", 0);
   await Promise.all([
     ...keys.map((key) => clients.order(ban("bans", key, TTL_MS))),
     clients.reach("bans", keys, "gpt0", BAN),

@@ -97,3 +97,24 @@ test("a large table may end while it is being restored", { timeout: 60_000 }, ()
   expect([engine.catalog.tables[0].size, slow.isInSync]).toEqual([0, true]);
   expect(sent).toBeLessThan(3000);
 });
+
+test.for(["its end", "another node's touch"])(
+  "a ban that a node holds back during a lesson is not overwritten by %s",
+  (write) => {
+    const bans = [table("/bans", "gpt0 http_req_cnt", { expireMs: EXPIRE_MS })];
+    const { nodes, wait, readings } = fleet([bans, bans], {}, { version: "2.6" });
+    const [teacher, other] = nodes;
+    other.track("/bans", "k", { http_req_cnt: 1 });
+    // A new process is read again after a second, and sends nothing more until that is confirmed.
+    wait(write === "its end" ? EXPIRE_MS - 1400 : 100);
+    teacher.restart();
+    while (!teacher.isInSync) wait(10);
+    wait(700);
+    teacher.stall("up", 1200);
+    wait(500);
+    teacher.track("/bans", "k", { http_req_cnt: 1 }, { gpt0: 1 });
+    if (write !== "its end") other.track("/bans", "k", { http_req_cnt: 1 });
+    wait(3000);
+    expect(readings("gpt0", "/bans")).toEqual([1, 1]);
+  },
+);

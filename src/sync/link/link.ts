@@ -295,10 +295,12 @@ export class Link implements PeerListener, LessonState, Wire {
   private send(busy: readonly Table[], budget: number, nowMs: number): boolean {
     if (this.resync.isTeaching && this.sendClears(busy, budget, nowMs)) return true;
     if (this.resync.twin.holdsOutput(nowMs)) return false;
+    const sendsSumsOnly = this.resync.mayHoldChanges(nowMs);
     // What follows for the same key is newer.
-    if (this.endings.send(2 * TURN_ROWS, nowMs)) return true;
+    if (!sendsSumsOnly && this.endings.send(2 * TURN_ROWS, nowMs)) return true;
     const owed: PeerTable[] = [];
-    for (const table of busy) owed.push(...this.peerTables.of(table));
+    for (const table of busy)
+      if (!sendsSumsOnly || table.kind === "summed") owed.push(...this.peerTables.of(table));
     const turns = owed.length + 1;
     let idleTurns = 0;
     for (let left = budget; idleTurns < turns && left > 0 && !this.output.isFull;) {
@@ -310,6 +312,7 @@ export class Link implements PeerListener, LessonState, Wire {
       idleTurns = count < TURN_ROWS ? idleTurns + 1 : 0;
       left -= count;
     }
+    if (sendsSumsOnly) return idleTurns < turns;
     this.markAcked(owed, nowMs);
     if (idleTurns >= turns) this.markSent(nowMs);
     return idleTurns < turns;

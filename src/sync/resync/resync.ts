@@ -16,6 +16,9 @@ const REREAD_MS = 1000;
 /** A new process waits 5 s for an old one before it asks us. Past this the verdict is "unsure". */
 const MAX_JUDGING_MS = 8000;
 
+/** Time for a node to send what it has held back, before it reads what follows our confirmation. */
+const RESUMING_MS = 50;
+
 /** A disk that takes longer is not waited for. */
 const MAX_STORING_MS = 1000;
 
@@ -49,6 +52,7 @@ export class Resync {
   private deadlineMs: number;
   /** With a margin, going by how long the first update took. */
   roundTripMs = 0;
+  private resumedMs = -Infinity;
   private retryAtMs = Infinity;
   private retryMs = FIRST_RETRY_MS;
 
@@ -66,6 +70,11 @@ export class Resync {
 
   get isReading(): boolean {
     return this.learning.state === "reading" || this.learning.state === "readingOutdated";
+  }
+
+  /** A node sends no change from our request until we confirm its lesson. A write would undo one. */
+  mayHoldChanges(nowMs: number): boolean {
+    return this.isReading || nowMs < this.resumedMs;
   }
 
   /** An import, or a request for a lesson, takes that back. */
@@ -149,6 +158,7 @@ export class Resync {
     this.isListed = true;
     this.hasFinished ||= end === "finished";
     this.learning.on(end);
+    this.resumedMs = nowMs + RESUMING_MS;
     this.retryAtMs = nowMs + (evidence.hasAsked ? REREAD_MS : this.retryMs);
     this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
     const wasTesting = evidence.isTesting && !this.verdict;
@@ -168,7 +178,8 @@ export class Resync {
   advance(nowMs: number): number {
     if (nowMs >= this.dueMs && this.teaching.state === "judging") this.judge("unsure", nowMs);
     else if (nowMs >= this.dueMs) this.teaching.on("stored");
-    return Math.min(this.dueMs, this.twin.follow(this.roundTripMs, nowMs));
+    const resumesMs = nowMs < this.resumedMs ? this.resumedMs : Infinity;
+    return Math.min(this.dueMs, resumesMs, this.twin.follow(this.roundTripMs, nowMs));
   }
 
   /** `heardMs` is the last sign that the node had all that we sent. */
