@@ -76,13 +76,17 @@ test.concurrent(
     await count("kept", 1);
     await sumIs("kept", 15);
 
+    // What they last held goes. What they had evicted is no longer known to be theirs, and a
+    // full table of 3.0 may have evicted the key again during a restore.
     const [stays, ...leave] = fleet.nodes;
+    let left = 15 * NODES;
     for (const node of leave) {
+      const [held] = await read(node, "kept.local", ["k"], "http_req_cnt");
+      expect(held).toBeOneOf([1, 2, 5]);
+      left -= held;
       await node.kill();
       await scope.waitFor(() => clients.order(`forget peer ${node.name}`));
     }
-    // What they last held goes. What they had evicted is no longer known to be theirs.
-    const left = 15 + 10 * leave.length;
     await scope.waitFor(() => read(stays, "kept.clust", ["k"], "http_req_cnt"), [left]);
   },
 );
