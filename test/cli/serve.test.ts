@@ -33,7 +33,7 @@ describe.concurrent("stickd serve", () => {
     const own = getPriority();
     const threads = (await readdir(`/proc/${stickd.pid}/task`)).map(Number);
     const others = threads.filter((id) => id !== stickd.pid).map((id) => getPriority(id));
-    expect(getPriority(stickd.pid)).toBe(own);
+    expect(getPriority(stickd.pid)).toBeLessThanOrEqual(own);
     expect(Math.max(...others)).toBe(isFiltered ? own : Math.min(own + 10, 19));
   });
 

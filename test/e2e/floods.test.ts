@@ -126,7 +126,8 @@ test.concurrent("a restart of stickd alone leaves full tables as they are", asyn
   const fleet = await startFleet(scope, {
     nodes: VERSIONS,
     ...configOf(
-      table("timed", 100, COUNTED) +
+      table("elders", 100, COUNTED) +
+        table("timed", 100, COUNTED) +
         table("sticky", 100, "store gpt0") +
         table("t.local", 100, COUNTED) +
         table("t.clust", 100, COUNTED),
@@ -141,6 +142,8 @@ test.concurrent("a restart of stickd alone leaves full tables as they are", asyn
     });
     return Object.fromEntries(await Promise.all(lists));
   };
+  // An entry that is older than any delay is what shows that a node has kept its tables.
+  await fleet.each((node) => visit(node, "elders", [node.name]));
   await clients.settled();
   for (const name of ["timed", "sticky"]) await visit(fleet.nodes[0], name, keys);
   // Each key once: a full table of 2.6 or 3.0 can drop an update, which a restart would make up for.

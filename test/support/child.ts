@@ -1,5 +1,6 @@
 // Runs a server in a process group of its own, which cannot outlive this process.
 import { spawn } from "node:child_process";
+import { setPriority } from "node:os";
 
 /** The exit code, or the signal that ended the process. */
 export type Exit = number | NodeJS.Signals;
@@ -24,6 +25,19 @@ function spawnReaper(group: number) {
     detached: true,
     stdio: ["pipe", "ignore", "ignore"],
   });
+}
+
+/**
+ * Peers date entries by when they read them, and the other tests can keep a server waiting for a
+ * core for seconds. So servers go first, where that is allowed.
+ */
+export function favour(child: Child): Child {
+  try {
+    if (child.pid !== undefined && process.env.VITEST) setPriority(child.pid, -10);
+  } catch {
+    // Only root may.
+  }
+  return child;
 }
 
 export function spawnChild(

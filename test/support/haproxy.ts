@@ -1,7 +1,7 @@
 // One HAProxy node, as a process or a container, with ports that stay the same across restarts.
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { spawnChild, type Running } from "./child.js";
+import { favour, spawnChild, type Running } from "./child.js";
 import { startContainer } from "./container.js";
 import { findHaproxy, type HaproxySource, type Version } from "./find-haproxy.js";
 import { httpGet, type RequestOptions, type Response } from "./http.js";
@@ -108,7 +108,7 @@ export class Haproxy {
     this.#running =
       this.source.kind === "image"
         ? startContainer(this.source.name, ["haproxy", ...args], this.dir, record)
-        : Promise.resolve(spawnChild(this.source.name, args, record));
+        : Promise.resolve(favour(spawnChild(this.source.name, args, record)));
     const running = await this.#running;
     await this.scope.waitFor(() => {
       if (!running.alive) throw new GiveUp(`${this.name} exited`);

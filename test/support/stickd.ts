@@ -1,7 +1,7 @@
 // One `stickd serve` process, with ports and a data folder that stay the same across restarts.
 import { existsSync } from "node:fs";
 import { fileURLToPath } from "node:url";
-import { spawnChild, type Child, type Exit } from "./child.js";
+import { favour, spawnChild, type Child, type Exit } from "./child.js";
 import { httpGet, type Response } from "./http.js";
 import { freePort, HOST } from "./ports.js";
 import { GiveUp, type Scope } from "./scope.js";
@@ -81,6 +81,7 @@ export class Stickd {
       if (!child.alive) throw new GiveUp(`${this.name} exited with ${await child.exited}`);
       return (await this.get("/readyz")).status;
     }, 200);
+    favour(child);
   }
 
   /** Sends the signal, waits for the process to end and tells how it did. */
