@@ -22,8 +22,10 @@ export interface MessageHandler extends Pick<PeerListener, "define" | "acknowled
 
 interface PeerTable {
   /** HAProxy repeats a definition at every change of table, so a repeat is known by its bytes. */
-  readonly body: Buffer;
-  readonly usable: { definition: TableDefinition; plan: Plan; sink: UpdateSink } | undefined;
+  readonly body: string;
+  readonly usable: { definition: TableDefinition; sink: UpdateSink } | undefined;
+  /** From its first update on. Most of a large fleet's tables have none. */
+  plan: Plan | undefined;
   readonly hasServerKey: boolean;
   /** As a signed integer, which V8 stores without a box. */
   lastUpdateId: number;
@@ -38,11 +40,11 @@ function isUpdate(type: number): boolean {
   );
 }
 
-function isRestOf(reader: Reader, expected: Buffer): boolean {
+function isRestOf(reader: Reader, expected: string): boolean {
   const { bytes, at, end } = reader;
   if (end - at !== expected.length) return false;
   let index = 0;
-  while (index < expected.length && bytes[at + index] === expected[index]) index++;
+  while (index < expected.length && bytes[at + index] === expected.charCodeAt(index)) index++;
   return index === expected.length;
 }
 
@@ -81,10 +83,10 @@ export class Decoder implements FrameSink {
     const table = this.#current;
     let taken = 0;
     body.at = start;
-    while (table?.usable?.plan.hasOnlyWords) {
+    while (table?.plan?.hasOnlyWords) {
       const { count } = run;
       run.lastId = table.lastUpdateId;
-      body.at = run.read(bytes, body.at, table.usable.plan);
+      body.at = run.read(bytes, body.at, table.plan);
       table.lastUpdateId = run.lastId;
       taken += run.count - count;
       if (run.count < MAX_PREVIEW) break;
@@ -132,8 +134,9 @@ export class Decoder implements FrameSink {
     const parsed = readDefinition(body);
     const usable = this.#adopt(tableId, parsed, nowMs);
     this.#current = {
-      body: Buffer.from(body.bytes.subarray(start, body.at)),
+      body: body.bytes.toString("latin1", start, body.at),
       usable,
+      plan: undefined,
       hasServerKey: parsed.kind === "unusable" && parsed.hasServerKey,
       lastUpdateId: known?.lastUpdateId ?? 0,
     };
@@ -149,7 +152,7 @@ export class Decoder implements FrameSink {
     const { definition } = parsed;
     if (known?.usable && sameDefinition(known.usable.definition, definition)) return known.usable;
     const sink = this.#handler.define(tableId, definition, nowMs);
-    return { definition, plan: planFor(definition), sink };
+    return { definition, sink };
   }
 
   #update(type: number, body: Reader, nowMs: number): void {
@@ -165,8 +168,9 @@ export class Decoder implements FrameSink {
     table.lastUpdateId = (hasId ? body.u32() : table.lastUpdateId + 1) | 0;
     const entry = run.entries[run.count];
     entry.ttlMs = type >= Wire.UPDATE_TIMED ? body.u32() : UNTIMED;
-    this.#readKey(usable.plan, body, entry);
-    this.#readValues(usable.plan, body, entry);
+    const plan = (table.plan ??= planFor(usable.definition));
+    this.#readKey(plan, body, entry);
+    this.#readValues(plan, body, entry);
     run.ids[run.count++] = table.lastUpdateId;
     if (run.count === MAX_PREVIEW) this.release(nowMs);
   }

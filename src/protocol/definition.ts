@@ -39,6 +39,12 @@ export function sameDefinition(a: TableDefinition, b: TableDefinition): boolean 
     a.keyType === b.keyType &&
     a.keySize === b.keySize &&
     a.expireMs === b.expireMs &&
-    a.fields.map(formatField).join() === b.fields.map(formatField).join()
+    sameFields(a.fields, b.fields)
   );
+}
+
+export function sameFields(a: readonly Field[], b: readonly Field[]): boolean {
+  const isAlike = ({ type, length, periodMs }: Field, at: number): boolean =>
+    type.bit === b[at].type.bit && length === b[at].length && periodMs === b[at].periodMs;
+  return a.length === b.length && a.every(isAlike);
 }

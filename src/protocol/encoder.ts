@@ -152,14 +152,8 @@ export class Encoder implements PeerOutput {
   }
 
   table(tableId: number, definition: TableDefinition): TableWriter {
-    // Most of a large fleet's writers never send anything.
-    let table: OwnTable | undefined;
-    return {
-      update: (updateId, entry) => {
-        table ??= { plan: planFor(definition), definition: definitionBody(tableId, definition) };
-        return this.#update(table, updateId, entry);
-      },
-    };
+    const table = { plan: planFor(definition), definition: definitionBody(tableId, definition) };
+    return { update: (updateId, entry) => this.#update(table, updateId, entry) };
   }
 
   #update(table: OwnTable, updateId: number, entry: Entry): boolean {

@@ -15,6 +15,9 @@ const MAX_RING_SIZE = 16_384;
 /** Stands for no one in particular, as the author of a change. */
 const ANYONE = 0;
 
+/** Stands in until the first change. Never written. */
+const EMPTY_RING = new Int32Array(2 * FIRST_RING_SIZE);
+
 const ahead = new Int32Array(64);
 
 /** Only the log reads and changes it. */
@@ -41,7 +44,7 @@ export class ChangeLog {
   /** Row column: the position of its last change. */
   private readonly position: number;
   /** A row and its author per position. A row that changes again leaves `NONE` behind. */
-  private ring = new Int32Array(2 * FIRST_RING_SIZE);
+  private ring = EMPTY_RING;
   private mask = FIRST_RING_SIZE - 1;
   private head = 0;
   /** No cursor has read from here on. */
@@ -219,6 +222,7 @@ export class ChangeLog {
 
   /** Sees to it that the next half of the ring holds nothing unread. */
   private makeRoom(): void {
+    if (this.ring === EMPTY_RING) this.ring = EMPTY_RING.slice();
     const half = (this.mask + 1) / 2;
     const behind = this.cursors.filter(({ position }) => ((this.head - position) | 0) > half);
     if (behind.length > 0 && 2 * half < MAX_RING_SIZE) this.grow();

@@ -37,6 +37,10 @@ const EMPTY_SEGMENT = new Int32Array(2);
 /** Likewise for an index that has never had a key. */
 const EMPTY_SEGMENTS = new Array<Int32Array>(1 << SEGMENT_BITS).fill(EMPTY_SEGMENT);
 const NO_LOADS = new Int32Array(1 << SEGMENT_BITS);
+/** And for one that has never selected any. */
+const NO_WORDS = new Uint32Array(0);
+const NO_BYTES = new Uint8Array(0);
+const NO_VIEW = new DataView(NO_BYTES.buffer);
 
 /** A longer key is read a word at a time, which is worth making a view of its buffer. */
 const SHORT_WORDS = 2;
@@ -59,15 +63,15 @@ export class KeyIndex {
   private readonly headWords: number;
   private readonly tails = new Map<number, Uint32Array>();
   /** Like `spareKey` and `bytes`, it has room for every key that was ever selected. */
-  private key: Uint32Array;
+  private key = NO_WORDS;
   /** For text, up to and including the word with the first NUL. */
   private keyWords = 0;
   private hash = 0;
   /** Keeps the compiler from dropping reads that only warm the cache. */
   private warmed = 0;
-  private spareKey: Uint32Array;
-  private bytes: Uint8Array;
-  private bytesView: DataView;
+  private spareKey = NO_WORDS;
+  private bytes = NO_BYTES;
+  private bytesView = NO_VIEW;
 
   constructor(
     private readonly rows: Rows,
@@ -77,10 +81,6 @@ export class KeyIndex {
     this.maxWords = Math.max(1, Math.ceil(shape.maxBytes / 4));
     this.headWords = Math.min(this.maxWords, MAX_HEAD_WORDS);
     this.column = rows.addWords(this.headWords);
-    this.key = new Uint32Array(this.headWords + 1);
-    this.spareKey = new Uint32Array(this.key.length);
-    this.bytes = new Uint8Array(this.key.byteLength);
-    this.bytesView = new DataView(this.bytes.buffer);
   }
 
   select({ keyBytes, keyStart, keyLength, keyHash = 0 }: KeySlice): void {
@@ -111,6 +111,7 @@ export class KeyIndex {
 
   /** Selects a key of two numbers, in an index of 8-byte keys. */
   selectPair(first: number, second: number): void {
+    if (this.key === NO_WORDS) this.widen(2);
     this.key[0] = first;
     this.key[1] = second;
     this.keyWords = 2;
@@ -299,7 +300,7 @@ export class KeyIndex {
   }
 
   private widen(words: number): void {
-    this.key = new Uint32Array(Math.min(2 * words, this.maxWords) + 1);
+    this.key = new Uint32Array(Math.min(Math.max(2 * words, this.headWords), this.maxWords) + 1);
     this.spareKey = new Uint32Array(this.key.length);
     this.bytes = new Uint8Array(this.key.byteLength);
     this.bytesView = new DataView(this.bytes.buffer);

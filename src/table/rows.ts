@@ -22,6 +22,20 @@ const MIN_RELEASE_BYTES = 32 << 10;
 
 /** Stands in for every page that has no row. Never written. */
 const BLANK_PAGE = new Uint32Array(PAGE_WORDS);
+const BLANK_TIMES = new Float64Array(BLANK_PAGE.buffer);
+
+/** Tiny pages are cut from a slab, since each buffer of its own is work for the collector. */
+const SLAB_BYTES = 4096;
+let slab = new ArrayBuffer(0);
+let slabAt = 0;
+
+function newPage(words: number): Uint32Array {
+  const sizeBytes = 4 * words;
+  if (sizeBytes > SLAB_BYTES / 16) return new Uint32Array(words);
+  if (slabAt + sizeBytes > slab.byteLength) [slab, slabAt] = [new ArrayBuffer(SLAB_BYTES), 0];
+  slabAt += sizeBytes;
+  return new Uint32Array(slab, slabAt - sizeBytes, words);
+}
 
 /** So many rows are moved in the time of one step of other upkeep. */
 export const MOVES_PER_STEP = 8;
@@ -217,7 +231,7 @@ export class Rows {
       if (!unmoved.has(row)) continue;
       unmoved.delete(row);
       const [page, from] = [pages[row >>> shift], (row & mask) * stride];
-      const [into, to] = [this.words[row >>> this.shift], this.startOf(row)];
+      const [into, to] = [this.ownPageOf(row), this.startOf(row)];
       for (let i = 0; i < stride; i++) into[to + i] = page[from + i];
     }
   }
@@ -237,14 +251,12 @@ export class Rows {
     if (block === undefined) {
       block = this.spare.pop() ?? 0;
       this.isSpare.delete(block);
-      const at = (BLOCK_ROWS * block) >>> this.shift;
-      if (this.words[at] === BLANK_PAGE)
-        this.setPage(at, new Uint32Array(this.stride << this.shift));
     }
     const free = this.freeIn(block);
     if ((free & (free - 1)) !== 0) open.push(block);
     const row = BLOCK_ROWS * block + 31 - Math.clz32(free & -free);
-    const page = this.pageOf(row);
+    if (this.narrower) this.fetch(row);
+    const page = this.ownPageOf(row);
     for (let i = 0, start = this.startOf(row); i < this.stride; i++) page[start + i] = 0;
     return row;
   }
@@ -279,27 +291,40 @@ export class Rows {
     return needsCopy;
   }
 
-  private setPage(at: number, page: Uint32Array): void {
-    this.words[at] = page;
-    this.times[at] = new Float64Array(page.buffer);
+  /** A page that may be written. */
+  private ownPageOf(row: number): Uint32Array {
+    const at = row >>> this.shift;
+    if (this.words[at] === BLANK_PAGE) this.setPage(at, newPage(this.stride << this.shift));
+    return this.words[at];
   }
 
-  /** Leaves blank pages for the rows up to `end`. */
+  private setPage(at: number, page: Uint32Array): void {
+    this.words[at] = page;
+    this.times[at] =
+      page === BLANK_PAGE
+        ? BLANK_TIMES
+        : new Float64Array(page.buffer, page.byteOffset, page.length / 2);
+  }
+
+  /**
+   * Leaves blank pages for the rows up to `end`. Only the last is made now: taking them all at once
+   * would have the runtime do a whole collection on the spot.
+   */
   private dropPages(): void {
-    this.words = [];
-    this.times = [];
-    this.capacity = 0;
-    while (this.capacity < this.end) this.grow();
+    const [rows, last] = [this.mask + 1, (this.end - 1) >>> this.shift];
+    [this.words, this.times] = [[], []];
+    for (let at = 0; at < last; at++) this.setPage(at, BLANK_PAGE);
+    this.capacity = last > 0 ? (last + 1) * rows : 2 ** Math.ceil(Math.log2(this.end));
+    this.setPage(last, newPage(this.stride * Math.min(this.capacity, rows)));
   }
 
   /** The first page doubles until it has the size of the others, so that a small table is small. */
   private grow(): void {
     const isFirst = this.capacity <= this.mask;
-    const rows = isFirst ? Math.max(1, 2 * this.capacity) : this.mask + 1;
-    const page = new Uint32Array(this.stride * rows);
-    const at = isFirst ? 0 : this.words.length;
-    if (isFirst && this.capacity > 0) page.set(this.words[0]);
-    this.setPage(at, page);
+    const rows = isFirst ? 2 * this.capacity : this.mask + 1;
+    const page = newPage(this.stride * rows);
+    if (isFirst) page.set(this.words[0]);
+    this.setPage(isFirst ? 0 : this.words.length, page);
     this.capacity = isFirst ? rows : this.capacity + rows;
   }
 }

@@ -105,10 +105,7 @@ export class ClusterBinding implements Binding, Ender {
         table.tags.channels.every((own) => table.tags.stampOf(key, own) <= node.positions.acked),
       mayRepeat: () => true,
     });
-    this.lingering = new Lingering(definition.expireMs, (key) => {
-      table.index.readKey(key, outgoing);
-      wire.endings.add(this, outgoing);
-    });
+    this.lingering = new Lingering(definition.expireMs, this);
     table.lingerings.add(this.lingering);
   }
 
@@ -214,6 +211,11 @@ export class ClusterBinding implements Binding, Ender {
     this.table.changes.close(this.cursor);
     for (const { channel, cursor } of this.tagFeeds) channel.changes.close(cursor);
     this.table.lingerings.delete(this.lingering);
+  }
+
+  outlasted(key: number): void {
+    this.table.index.readKey(key, outgoing);
+    this.wire.endings.add(this, outgoing);
   }
 
   end(slice: KeySlice, nowMs: number): boolean {

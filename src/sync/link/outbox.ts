@@ -41,17 +41,14 @@ export class Outbox {
 
   constructor(
     readonly output: PeerOutput,
-    private readonly onOversized: (table: string) => void,
+    readonly onOversized: (table: string) => void,
   ) {}
 
   /** `tableId` is ours to choose, and must stay with one table name. */
   open(tableId: number, definition: TableDefinition): Sender {
-    const writer = this.output.table(tableId, definition);
     const tally = this.tallies.get(definition.name) ?? new Tally();
     this.tallies.set(definition.name, tally);
-    return new Sender(this, writer, tally, definition.expireMs > 0, () =>
-      this.onOversized(definition.name),
-    );
+    return new Sender(this, tally, tableId, definition);
   }
 
   /** While several tables are busy at once, `unacknowledged` is an upper bound. */
@@ -89,12 +86,14 @@ export class Outbox {
 
 /** Sends `outgoing` under one definition. */
 export class Sender {
+  /** Most of a large fleet's senders never send anything. */
+  private writer: TableWriter | undefined;
+
   constructor(
     private readonly outbox: Outbox,
-    private readonly writer: TableWriter,
     private readonly tally: Tally,
-    private readonly hasExpire: boolean,
-    private readonly onOversized: () => void,
+    private readonly tableId: number,
+    private readonly definition: TableDefinition,
   ) {}
 
   /** Whether some update of this table is not acknowledged. */
@@ -110,14 +109,15 @@ export class Sender {
   }
 
   send(): void {
-    const { outbox, tally } = this;
+    const { outbox, tally, definition } = this;
+    this.writer ??= outbox.output.table(this.tableId, definition);
     const { ttlMs } = outgoing;
     // HAProxy 2.6 would keep the lifetime, and evict by it.
-    if (!this.hasExpire) outgoing.ttlMs = UNTIMED;
+    if (definition.expireMs === 0) outgoing.ttlMs = UNTIMED;
     const isSent = this.writer.update((outbox.sent + 1) >>> 0, outgoing);
     outgoing.ttlMs = ttlMs;
     if (!isSent) {
-      this.onOversized();
+      outbox.onOversized(definition.name);
       return;
     }
     if (tally.lastAt <= outbox.acknowledged) tally.settled = tally.sent;

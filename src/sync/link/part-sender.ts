@@ -38,10 +38,7 @@ export class PartSender implements Ender {
     this.counts = new Projection(parts.rows, slots, wire.context.names);
     this.sender = wire.senderFor({ ...definition, fields });
     this.tagSenders = TagSender.allFor(table.tags, definition, wire);
-    this.lingering = new Lingering(definition.expireMs, (part) => {
-      table.index.readKey(parts.keyOf(part), outgoing);
-      wire.endings.add(this, outgoing);
-    });
+    this.lingering = new Lingering(definition.expireMs, this);
   }
 
   get isWriting(): boolean {
@@ -69,6 +66,11 @@ export class PartSender implements Ender {
       });
       if (length > 0) sender.send(length, name);
     }
+  }
+
+  outlasted(part: number): void {
+    this.table.index.readKey(this.table.parts.keyOf(part), outgoing);
+    this.wire.endings.add(this, outgoing);
   }
 
   end(slice: KeySlice, nowMs: number): boolean {

@@ -1,5 +1,5 @@
 /** A node's shared table: what wins in its reports goes to the other nodes. */
-import type { TableDefinition } from "../../protocol/definition.js";
+import { sameFields, type TableDefinition } from "../../protocol/definition.js";
 import { UNTIMED, type Entry } from "../../protocol/entry.js";
 import { Bitset } from "../../table/bitset.js";
 import type { Cursor } from "../../table/change-log.js";
@@ -12,7 +12,7 @@ import { Guard } from "../resync/guard.js";
 import type { SharedTable } from "../store/shared-table.js";
 import { endOfUpdate, ttlUntil } from "../values/lifetime.js";
 import { EMPTY } from "../values/marks.js";
-import { Projection, slotsOf } from "../values/projection.js";
+import type { Projection } from "../values/projection.js";
 import type { Ender } from "./endings.js";
 import { Lingering } from "../store/lingering.js";
 import type { KeySlice } from "../../table/key-index.js";
@@ -48,13 +48,14 @@ export class SharedBinding implements Binding, Ender {
     private readonly relays: boolean,
     private readonly size: number | undefined,
   ) {
-    const { layout, rows } = table;
-    table.extend(definition.fields);
-    const fields = layout.common(definition.fields);
-    const cellOf = layout.find.bind(layout);
-    this.input = new Projection(rows, slotsOf(definition.fields, cellOf), wire.context.names);
-    this.output = new Projection(rows, slotsOf(fields, cellOf), wire.context.names);
-    this.sender = wire.senderFor({ ...definition, fields });
+    const { rows } = table;
+    const views = table.viewsOf(definition.fields);
+    this.input = views.input;
+    this.output = views.output;
+    const isWhole = sameFields(views.sentFields, definition.fields);
+    this.sender = wire.senderFor(
+      isWhole ? definition : { ...definition, fields: views.sentFields },
+    );
     this.cursor = table.changes.open(wire.node.id);
     this.guard = new Guard(rows, {
       endOf: (row) => table.ends.get(row),
@@ -65,16 +66,13 @@ export class SharedBinding implements Binding, Ender {
         table.arrivals.touchedMs(table.ends.get(row)) < wire.node.positions.sentMs,
       mayRepeat: () => true,
     });
-    this.lingering = new Lingering(definition.expireMs, (row) => {
-      table.index.readKey(row, outgoing);
-      wire.endings.add(this, outgoing);
-    });
+    this.lingering = new Lingering(definition.expireMs, this);
     table.lingerings.add(this.lingering);
     this.nodeId = wire.node.id;
     this.firstStamp = wire.context.fleet.stamp;
     this.expireMs = definition.expireMs;
     const { node, context, eraser } = wire;
-    this.rules = new EntryRules(table, this.input, this.expireMs, node, context, eraser, relays);
+    this.rules = new EntryRules(table, views, this.expireMs, node, context, eraser, relays);
     this.census = new Census(rows, this.expireMs, wire.resync.evidence, size);
   }
 
@@ -218,6 +216,11 @@ export class SharedBinding implements Binding, Ender {
   close(): void {
     this.table.changes.close(this.cursor);
     this.table.lingerings.delete(this.lingering);
+  }
+
+  outlasted(row: number): void {
+    this.table.index.readKey(row, outgoing);
+    this.wire.endings.add(this, outgoing);
   }
 
   end(key: KeySlice): boolean {

@@ -8,8 +8,9 @@ import { SELF, type FleetNode } from "../fleet/fleet.js";
 import type { Context } from "../store/context.js";
 import type { SharedTable } from "../store/shared-table.js";
 import { endOfUpdate, isSameEnd, lifeOf } from "../values/lifetime.js";
-import { EMPTY, EntryMarks, isTally } from "../values/marks.js";
-import { Projection } from "../values/projection.js";
+import type { EntryViews } from "../values/entry-views.js";
+import { EMPTY, type EntryMarks } from "../values/marks.js";
+import type { Projection } from "../values/projection.js";
 import { beginEntry, redateEntry, replaceEntry } from "./changes.js";
 import type { Eraser } from "./eraser.js";
 import { NEVER_SET, versionOf, wins } from "./order.js";
@@ -32,13 +33,14 @@ export interface Circumstances {
 }
 
 export class EntryRules {
+  private readonly input: Projection;
   private readonly marks: EntryMarks;
   private readonly pasts: Pasts;
   private readonly tallies: Projection;
 
   constructor(
     private readonly table: SharedTable,
-    private readonly input: Projection,
+    { input, marks, tallies }: EntryViews,
     private readonly expireMs: number,
     private readonly node: FleetNode,
     private readonly context: Context,
@@ -46,10 +48,10 @@ export class EntryRules {
     /** If not, the nodes peer with each other, and each is taken to have what any has set. */
     private readonly relays: boolean,
   ) {
-    this.marks = new EntryMarks(table.rows, input.slots, context.names);
+    this.input = input;
+    this.marks = marks;
     this.pasts = new Pasts(table.history, WHOLE_ENTRY, context);
-    const tallies = input.slots.filter(({ type }) => isTally(type));
-    this.tallies = new Projection(table.rows, tallies, context.names);
+    this.tallies = tallies;
   }
 
   /** `row` may be `NONE`. */

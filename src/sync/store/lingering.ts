@@ -18,7 +18,8 @@ export class Lingering {
 
   constructor(
     private readonly expireMs: number,
-    private readonly onEnd: (row: number) => void,
+    /** Is told of a row that ends before its copy. */
+    private readonly owner: { outlasted(row: number): void },
   ) {}
 
   /** The entry was given the table's whole `expire`. */
@@ -62,7 +63,7 @@ export class Lingering {
   /** Returns how many writes that takes. */
   ended(row: number): number {
     if (!this.late.has(row)) return 0;
-    this.onEnd(row);
+    this.owner.outlasted(row);
     return 1;
   }
 }

@@ -1,5 +1,5 @@
 /** The entries of a shared table: one row per key, as last written by any node. */
-import type { Field } from "../../protocol/definition.js";
+import { sameFields, type Field } from "../../protocol/definition.js";
 import { ChangeLog } from "../../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
 import { KeyIndex } from "../../table/key-index.js";
@@ -11,6 +11,7 @@ import { Evictor, Room } from "./evictor.js";
 import { Lingerings } from "./lingering.js";
 import { weightOf } from "../values/weight.js";
 import { History } from "./history.js";
+import { EntryViews } from "../values/entry-views.js";
 import { fieldsOf, isTagKind, Layout } from "../values/layout.js";
 import { EntryMarks, isMarked } from "../values/marks.js";
 import { slotsOf } from "../values/projection.js";
@@ -50,6 +51,7 @@ export class SharedTable {
   private readonly evictor = new Evictor(this.ends, (row, nowMs) =>
     weightOf(this.layout, row, nowMs),
   );
+  private lastViews: EntryViews | undefined;
   private hasWithheld = false;
   private release: Scan | undefined;
 
@@ -93,6 +95,13 @@ export class SharedTable {
     if (this.layout.extend(fields).length === 0) return;
     const slots = slotsOf(fieldsOf(this.layout.cells), this.layout.find.bind(this.layout));
     this.marks = new EntryMarks(this.rows, slots, this.context.names);
+  }
+
+  /** Extends the table by a node's fields. */
+  viewsOf(fields: readonly Field[]): EntryViews {
+    if (this.lastViews && sameFields(this.lastViews.fields, fields)) return this.lastViews;
+    this.extend(fields);
+    return (this.lastViews = new EntryViews(this.layout, fields, this.context.names));
   }
 
   /**
