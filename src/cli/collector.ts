@@ -12,6 +12,8 @@ export function keepHeapSmall(): void {
   // The default lets garbage reach three times what is live. Much less, and growing tables set off
   // one full collection after another.
   setFlagsFromString("--heap-growing-percent=150");
+  // The loop would wait for helper threads that a busy machine has taken off their cores.
+  setFlagsFromString("--no-parallel-scavenge");
 }
 
 /**

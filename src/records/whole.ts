@@ -6,6 +6,8 @@ import type { RecordWriter } from "./writer.js";
 
 const SLICE_ROWS = 4096;
 const SLICE_BYTES = 512 * 1024;
+const SLICE_LIST_BYTES = 64 * 1024;
+const SLICE_TABLES = 128;
 
 export interface Measure {
   /** How many bytes have been written in all. */
@@ -23,11 +25,13 @@ export function* recordAll(
   for (const node of context.fleet.nodes) {
     writer.node(node);
     writer.nodeMarks(node);
+    if (writer.sizeBytes >= SLICE_LIST_BYTES) yield;
   }
   for (const [name, positions] of context.fleet.forgotten) writer.positions(name, positions);
   writer.roles(catalog.roles.plainLocals);
   const leaving = [...catalog.moves.values()].map(({ from }) => from);
-  for (const table of [...leaving, ...catalog.tables]) {
+  for (const [at, table] of [...leaving, ...catalog.tables].entries()) {
+    if (at % SLICE_TABLES === SLICE_TABLES - 1) yield;
     if (!table.isPersistent) continue;
     writer.tableState(table, eraser.isEmptying(table));
     const start = measure.position();

@@ -4,7 +4,7 @@ import { Counter, Gauge, Registry, type Histogram } from "prom-client";
 import type { Family } from "./family.js";
 
 /** After so many are set or written out, the peers get a turn. */
-const SLICE_SERIES = 1000;
+const SLICE_SERIES = 500;
 
 function emptyMetric({ name, help, type, values }: Family, registry: Registry): Counter | Gauge {
   const labelNames = Object.keys(values.at(0)?.labels ?? {});

@@ -107,8 +107,7 @@ export class Metrics {
     const topKeys = await this.topKeys.family();
     const { engine, network, storage, site, denials, log } = this.sources;
     const door = new Door(engine);
-    // With a large fleet, each of these takes as long as the peers should wait.
-    const tables = tableFamilies(door);
+    const tables = await tableFamilies(door);
     await nextTurn();
     const status = network.status();
     const warnings = [...engine.warnings, ...network.warnings];

@@ -1,4 +1,5 @@
 /** The metrics of the tables, under the names of `show table`. */
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { escapeWord } from "../../protocol/text.js";
 import { MAX_TABLES, type Door, type TableHandle } from "../../sync/index.js";
 import { listTables, type NamedTable } from "../tables/directory.js";
@@ -16,8 +17,10 @@ function each(
   ]);
 }
 
-export function tableFamilies(door: Door): Family[] {
+/** With a thousand tables, each step takes as long as the peers should wait. */
+export async function tableFamilies(door: Door): Promise<Family[]> {
   const stored = listTables(door).filter(({ stores }) => stores.length > 0);
+  await nextTurn();
   // A cluster table is a view of its local table's store, whose events must not count twice.
   const inputs = stored.filter(({ role }) => role === "local" || role === "shared");
   const entries = each(stored, ({ size }) => size);
@@ -25,6 +28,7 @@ export function tableFamilies(door: Door): Family[] {
   const fills = each(inputs, (table) => door.fillOf(table) / table.maxEntries, Math.max);
   const evictions = each(inputs, (table) => table.evictions);
   const expiries = each(inputs, (table) => table.expiries);
+  await nextTurn();
   const { usedBytes, limitBytes } = door.describeMemory();
   const mismatches = new Map<string, Reading>();
   for (const { peer, table, code } of door.mismatches) {

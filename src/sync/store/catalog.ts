@@ -235,9 +235,11 @@ export class Catalog {
   followLists(): void {
     if (this.isFollowed) return;
     this.isFollowed = true;
-    for (const table of this.tables) {
-      for (const definition of this.definitionsOf(table))
-        this.follow(table, definition, this.assignmentOf(definition.name).role);
+    for (const list of listsOf(this.context.fleet.nodes).keys()) {
+      for (const definition of list) {
+        const table = this.find(definition);
+        if (table) this.follow(table, definition, this.assignmentOf(definition.name).role);
+      }
     }
   }
 
