@@ -91,15 +91,13 @@ export class RecordWriter {
     this.versionOf(table.versions, row);
     this.keyed(Type.ENTRY, table, row);
     this.out.word(2 * origin + (table.isMixed(row) ? 1 : 0));
-    this.time(table.ends.get(row));
-    this.values(table.rows, row);
+    this.values(table.rows, row, table.ends.get(row));
   }
 
   /** Writes nothing for a part that is on its way out with a forgotten node. */
   part(table: SummedTable, part: number): void {
     if (!this.partHead(Type.PART, table, part)) return;
-    this.time(table.parts.endOf(part));
-    this.values(table.parts.rows, part);
+    this.values(table.parts.rows, part, table.parts.endOf(part));
   }
 
   /** Writes nothing for a key whose tags were never set. */
@@ -365,20 +363,28 @@ export class RecordWriter {
     out.text(this.context.names.nameOf(name), ROOM);
   }
 
-  private values(rows: Rows, row: number): void {
-    const { out } = this;
+  /** The row's end, and then its values. */
+  private values(rows: Rows, row: number, endMs: number): void {
+    const { out, baseMs } = this;
     const { columns } = this.shape;
     const page = rows.pageOf(row);
+    const times = rows.timesOf(row);
     const start = rows.startOf(row);
     let { bytes, at } = out;
-    for (let i = 0; i < columns.length; i++) {
-      const column = columns[i];
+    for (let i = -1; i < columns.length; i++) {
+      const column = i < 0 ? IS_TIME : columns[i];
       if (column < IS_TIME) {
         at = putWord(bytes, at, page[start + column]);
         continue;
       }
+      const atMs = i < 0 ? endMs : times[(start + (column & (IS_TIME - 1))) >> 1];
+      const spanMs = atMs - baseMs;
+      if (column < IS_NAME && (spanMs | 0) === spanMs) {
+        at = putWord(bytes, at, (spanMs << 1) ^ (spanMs >> 31));
+        continue;
+      }
       out.at = at;
-      if (column < IS_NAME) this.time(rows.timesOf(row)[(start + column - IS_TIME) >>> 1]);
+      if (column < IS_NAME) this.time(atMs);
       else this.name(page[start + column - IS_NAME]);
       ({ bytes, at } = out);
     }

@@ -192,7 +192,7 @@ export class ChangeLog {
     }
     cursor.warmReads = count;
     if (count < 2) return;
-    for (let i = 0; i < count; i++) this.rows.warm(ahead[i]);
+    this.rows.warm(ahead, count);
     this.warmMore?.(ahead, count);
   }
 

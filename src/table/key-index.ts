@@ -263,7 +263,7 @@ export class KeyIndex {
       while (slots[at + 1] !== NONE && slots[at] !== hash) at = (at + 2) & mask;
       hashes[i] = slots[at + 1];
     }
-    for (let i = 0; i < count; i++) this.rows.warm(hashes[i]);
+    this.rows.warm(hashes, count);
   }
 
   private readWords(row: number): number {

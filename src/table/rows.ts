@@ -181,13 +181,17 @@ export class Rows {
   }
 
   /**
-   * Reads the row into the processor's cache. Many such reads in a row wait for memory together,
-   * whereas the work on one row after another would wait for each in turn.
+   * Reads the rows into the processor's cache. Such reads wait for memory together, as far as the
+   * loop is short, whereas the work on one row after another would wait for each in turn.
    */
-  warm(row: number): void {
-    const page = this.words[row >>> this.shift];
-    const at = (row & this.mask) * this.stride;
-    this.warmed ^= page[at] ^ page[at + this.stride - 1];
+  warm(rows: Int32Array, count: number): void {
+    const { words, shift, mask, stride } = this;
+    let warmed = 0;
+    for (let i = 0; i < count; i++)
+      warmed ^= words[rows[i] >>> shift][Math.imul(rows[i] & mask, stride)];
+    for (let i = 0; i < count; i++)
+      warmed ^= words[rows[i] >>> shift][Math.imul(rows[i] & mask, stride) + stride - 1];
+    this.warmed = warmed;
   }
 
   /** For several columns of one row: each is at `startOf(row) + column`. Good until rows are added. */
@@ -203,27 +207,27 @@ export class Rows {
   }
 
   startOf(row: number): number {
-    return (row & this.mask) * this.stride;
+    return Math.imul(row & this.mask, this.stride);
   }
 
   get(row: number, column: number): number {
     if (this.narrower) this.fetch(row);
-    return this.words[row >>> this.shift][(row & this.mask) * this.stride + column];
+    return this.words[row >>> this.shift][(this.startOf(row) + column) | 0];
   }
 
   set(row: number, column: number, value: number): void {
     if (this.narrower) this.fetch(row);
-    this.words[row >>> this.shift][(row & this.mask) * this.stride + column] = value;
+    this.words[row >>> this.shift][(this.startOf(row) + column) | 0] = value;
   }
 
   getTime(row: number, column: number): number {
     if (this.narrower) this.fetch(row);
-    return this.times[row >>> this.shift][((row & this.mask) * this.stride + column) >>> 1];
+    return this.times[row >>> this.shift][(this.startOf(row) + column) >> 1];
   }
 
   setTime(row: number, column: number, value: number): void {
     if (this.narrower) this.fetch(row);
-    this.times[row >>> this.shift][((row & this.mask) * this.stride + column) >>> 1] = value;
+    this.times[row >>> this.shift][(this.startOf(row) + column) >> 1] = value;
   }
 
   private fetch(row: number): void {

@@ -77,7 +77,7 @@ export class Parts {
   warmAll(keys: Int32Array, count: number): void {
     for (let i = 0; i < count; i++) keys[i] = this.firstOf(keys[i]);
     for (let left = count; left > 0;) {
-      for (let i = 0; i < left; i++) this.rows.warm(keys[i]);
+      this.rows.warm(keys, left);
       const warmed = left;
       left = 0;
       for (let i = 0; i < warmed; i++) {
@@ -88,7 +88,8 @@ export class Parts {
   }
 
   private warmKeys(parts: Int32Array, count: number): void {
-    for (let i = 0; i < count; i++) this.keyRows.warm(this.keyOf(parts[i]));
+    for (let i = 0; i < count; i++) parts[i] = this.keyOf(parts[i]);
+    this.keyRows.warm(parts, count);
   }
 
   /** The caller must give the new part an end. */
