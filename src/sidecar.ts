@@ -16,6 +16,8 @@ import { formatAddress, type Address } from "./peers/address.js";
 import { engineOptions } from "./config/engine-options.js";
 import { networkOptions } from "./config/network-options.js";
 import type { Settings } from "./config/settings.js";
+import { feedStats } from "./history/stats/feed.js";
+import { Stats } from "./history/stats/stats.js";
 import { Network } from "./peers/network.js";
 import { Pacer } from "./peers/pacer.js";
 import { toWireText } from "./protocol/text.js";
@@ -25,7 +27,7 @@ import { realDisk } from "./storage/disk.js";
 import { NewerFormatError } from "./storage/load.js";
 import { lockFolder } from "./storage/lock.js";
 import { Storage } from "./storage/storage.js";
-import { Engine } from "./sync/index.js";
+import { Engine, StatsDoor } from "./sync/index.js";
 import type { Notice, Notify } from "./notice.js";
 
 export interface Sidecar {
@@ -149,6 +151,8 @@ export async function startSidecar(
     const bind = await network.start(settings.bind);
     site?.start(() => network.wake());
     undo.push(commitRegularly(storage, network));
+    const stats = new Stats(new StatsDoor(engine), undefined, engine.notify, () => network.wake());
+    undo.push(feedStats(stats, storage.now, Date.now));
     isReady = true;
     const fields = {
       peerName: settings.name,

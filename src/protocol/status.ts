@@ -1,5 +1,6 @@
 /** What a node's `stickd.status` table must be like, for the engine that feeds it and for `check`. */
 import type { TableDefinition } from "./definition.js";
+import { holdsNamedNumbers } from "./stats.js";
 
 export const STATUS_WIRE_NAMES = ["stickd.status", "/stickd.status"];
 export const STATUS_KEY = Buffer.from("nodes");
@@ -9,7 +10,7 @@ export const STATUS_TTL_MS = 3000;
 export const MAX_STATUS_EXPIRE_MS = 10_000;
 
 /** Without `expire` the key would outlive stickd, and say that all is well for ever. */
-export function isStatusUsable({ keyType, keySize, expireMs, fields }: TableDefinition): boolean {
-  const hasTag = fields.some(({ type }) => type.name === "gpt0");
-  return keyType === "string" && keySize > STATUS_KEY.length && expireMs >= STATUS_TTL_MS && hasTag;
+export function isStatusUsable(definition: TableDefinition): boolean {
+  const { keySize, expireMs } = definition;
+  return holdsNamedNumbers(definition) && keySize > STATUS_KEY.length && expireMs >= STATUS_TTL_MS;
 }

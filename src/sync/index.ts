@@ -3,6 +3,7 @@ export { Engine } from "./engine.js";
 export { Door } from "./door/door.js";
 export type * from "./door/types.js";
 export { cellsFor, type Reader, type Values } from "./door/reading.js";
+export { StatsDoor, type ServerTally } from "./door/stats-door.js";
 export type { Import } from "./door/writing.js";
 
 // Settings, roles and limits.

@@ -61,6 +61,13 @@ const WRITE_TO = "table copy type ip size 3m expire 1h store gpt0 write-to fleet
 const status = (text: string) => ({
   [BANS]: `table bans type ip size 1 store gpt0\ntable stickd.status type string size 16 ${text}`,
 });
+const STATS = "type string len 64 size 1k expire 1h store gpt0";
+/** A rule on line 15 reads the key. */
+const stats = (key: string, text = STATS) => ({
+  [BANS]: `table bans type ip size 1 store gpt0,server_key\ntable stickd.stats ${text}`,
+  14: `http-request deny if { str(${key}),table_gpt0(fleet/stickd.stats) gt 9 }`,
+});
+const P99 = "rate.clust/http_req_rate/p99/1d";
 const both = (text: string) => ({
   ...local(`type ip ${text}`),
   ...cluster(`type ip ${text}`),
@@ -292,6 +299,7 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
   TABLE_NOPURGE: [
     [keys("ip nopurge", "ip"), [LOCAL], 'remove "nopurge"'],
     [{ [BANS]: "table bans type ip size 1 nopurge store gpt0" }, [BANS], "even a clear"],
+    [stats(P99, `${STATS} nopurge`), [9], "fleet/stickd.stats has nopurge"],
     [status("expire 3s store gpt0 nopurge"), [9], "fleet/stickd.status has nopurge"],
   ],
   IN_TABLE_UNCLEARABLE: [
@@ -335,6 +343,28 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
     [status("store gpt0"), [9], "always reads 0"],
     [status("expire 5s store gpc0"), [9], '"store gpt0"'],
   ],
+  STATS_TABLE_UNUSABLE: [
+    [stats(P99, "type ip size 1k store gpt0"), [9], "always reads 0"],
+    [stats(P99, "type string size 1k store gpt(1)"), [9], '"store gpt0"'],
+  ],
+  STATS_KEY_UNKNOWN: [
+    [stats("rate.clust/http_req_rate/p95/1d"), [15], "use p50, p90, p99, max, keys"],
+    [stats("rate.clust/http_req_rate/p99/yesteday"), [15], "did you mean yesterday?"],
+    [stats("rate.clust/http_req_rat/p99/1d"), [15], "did you mean http_req_rate?"],
+    [stats("rate.clust/http_req_rate/p99"), [15], "TABLE/FIELD/STATISTIC/SPAN"],
+    [stats("rate.local/http_req_rate/p99/1d"), [15], "name the table rate.clust"],
+    [stats("rate/http_req_rate/p99/1d"), [15], "write rate.clust"],
+    [stats("rate.clsut/http_req_rate/p99/1d"), [15], "write rate.clust"],
+    [stats(`fleet/${P99}`), [15], "without its section, as rate.clust"],
+    [stats("rate.clust/server/app1"), [15], "store server_key in rate.clust"],
+    [stats("bans/gpt0/max/1d"), [15], "only the rates and conn_cur"],
+  ],
+  STATS_KEY_TOO_LONG: [
+    [stats("rate.clust/http_req_rate/keys/1d", STATS.replace("len 64", "")), [15], "len is 31"],
+  ],
+  STATS_SIZE_SMALL: [[stats(P99, STATS.replace("1k", "16")), [9], "up to 25 keys"]],
+  STATS_EXPIRE_SHORT: [[stats(P99, STATS.replace("1h", "10s")), [9], '"expire 1h"']],
+  STATS_SHARDED: [[{ ...stats("bans/server/app1"), ...shards("") }, [16], "too low"]],
 };
 
 const SOUND: Record<string, Edits> = {
@@ -380,6 +410,16 @@ const SOUND: Record<string, Edits> = {
   "a short status table, read with in_table": {
     ...status("expire 10s store gpt0"),
     14: "http-request deny unless { str(nodes),in_table(fleet/stickd.status) }",
+  },
+  "a statistic that just fits a table without expire": stats(P99, "type string size 25 store gpt0"),
+  "a server's clients": stats("bans/server/app1"),
+  "a statistic of a table that only other nodes have": stats("api.clust/conn_cur/max/lastweek"),
+  "a key that is put together": stats("bans/server/),concat(,txn.server"),
+  "a percentile with shards": { ...stats(P99), ...shards("") },
+  "statistics in a backend's table, of one that only a stick rule gives a server": {
+    14: `http-request deny if { str(app/server/a),table_gpt0(stickd.stats) gt 9 }
+      backend stickd.stats\nstick-table ${STATS} peers fleet
+      backend app\nstick-table type ip size 1k peers fleet\nstick on src`,
   },
   "a server in a local table": keys("ip store server_id", "ip"),
   "counts that last as long as forget-after": both("expire 1h store http_req_cnt"),

@@ -15,6 +15,7 @@ import { checkCounters, Reads } from "./reads.js";
 import { assignRoles, Pairs, type CheckedTable } from "./roles.js";
 import { checkRules } from "./rules.js";
 import { checkHandover, checkSections, checkUnserved } from "./sections.js";
+import { checkStats } from "./stats.js";
 import { checkTables } from "./tables.js";
 import { Usage } from "./usage.js";
 import { checkWritten } from "./written.js";
@@ -76,6 +77,7 @@ function checkConfig(config: HaproxyConfig, options: CheckOptions): Report {
     ...checkCounters(config.uses),
     ...checkRules(tables, pairs, usage),
     ...checkWritten(reached, config.uses, { forgetAfterMs: engine.forgetAfterMs, readsHaproxyCfg }),
+    ...checkStats(reached, config, usage),
   ];
   // One rule can reach a table by several routes.
   const findings = [...new Map(all.map((each) => [JSON.stringify(each), each])).values()];

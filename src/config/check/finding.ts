@@ -41,6 +41,12 @@ export const SEVERITIES = {
   COUNTS_NOT_KEPT: "warning",
   STATUS_EXPIRE_LONG: "warning",
   STATUS_TABLE_UNUSABLE: "warning",
+  STATS_TABLE_UNUSABLE: "warning",
+  STATS_KEY_UNKNOWN: "warning",
+  STATS_KEY_TOO_LONG: "warning",
+  STATS_SIZE_SMALL: "warning",
+  STATS_EXPIRE_SHORT: "warning",
+  STATS_SHARDED: "warning",
 } as const satisfies Record<string, Severity>;
 
 type CheckCode = keyof typeof SEVERITIES;

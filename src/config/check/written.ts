@@ -9,6 +9,7 @@ import {
 import type { TableUse } from "../haproxy/model.js";
 import { finding, type Finding } from "./finding.js";
 import { isCluster, type CheckedTable } from "./roles.js";
+import { isStats } from "./stats.js";
 import { formatDuration, formatStored } from "./words.js";
 
 export interface Serving {
@@ -107,7 +108,7 @@ export function* checkWritten(
   const summedStems = new Set(reached.filter(isCluster).map(({ stem }) => stem));
   for (const table of reached) {
     if (isStatus(table)) yield* checkStatus(table);
-    else if (table.role === "ignored") continue;
+    else if (table.role === "ignored" && !isStats(table)) continue;
     // A cluster table has a code of its own for this.
     if (table.nopurge && !isCluster(table)) yield nopurge(table);
     if (table.role !== "local") continue;
@@ -117,6 +118,6 @@ export function* checkWritten(
   const byId = new Map<string | undefined, CheckedTable>(reached.map((table) => [table.id, table]));
   for (const use of uses) {
     const table = use.keyword === "in_table" ? byId.get(use.table) : undefined;
-    if (table && table.role !== "ignored") yield inTable(use, table);
+    if (table && (table.role !== "ignored" || isStats(table))) yield inTable(use, table);
   }
 }

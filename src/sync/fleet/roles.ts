@@ -1,9 +1,11 @@
 /** Gives each table name its role, from the settings and from which names the fleet has. */
 import { dataTypeNamed, MAX_ARRAY_LENGTH, type DataType } from "../../protocol/data-types.js";
+import { STATS_WIRE_NAMES } from "../../protocol/stats.js";
+import { STATUS_WIRE_NAMES } from "../../protocol/status.js";
 import type { EngineOptions, Role, TableOptions } from "./options.js";
 
-/** stickd writes it, and takes nothing from it. */
-export const STATUS_TABLE = "stickd.status";
+/** stickd writes them, and takes nothing from them. */
+const RESERVED_NAMES = new Set([...STATUS_WIRE_NAMES, ...STATS_WIRE_NAMES]);
 
 export interface Assignment {
   readonly role: Role;
@@ -215,7 +217,7 @@ export class Roles {
 
   private declaredRole(name: string): Role | undefined {
     const { pairs, suffixes } = this.options;
-    if (isNameFor(STATUS_TABLE, name)) return "ignored";
+    if (RESERVED_NAMES.has(name)) return "ignored";
     const set = this.byName.get(name)?.find((table) => table.role)?.role;
     if (set) return set;
     if (pairs.some(({ local }) => isNameFor(local, name))) return "local";

@@ -1,5 +1,6 @@
 /** The tables of one connection, each with the binding that its role calls for. */
 import type { TableDefinition } from "../../protocol/definition.js";
+import { STATS_WIRE_NAMES } from "../../protocol/stats.js";
 import { AdoptingBinding } from "./adopting-binding.js";
 import { IGNORED, type Binding, type Wire } from "./binding.js";
 import type { Catalog, Table } from "../store/catalog.js";
@@ -12,6 +13,7 @@ import { LocalBinding } from "./local-binding.js";
 import type { Notify } from "../../notice.js";
 import type { EngineOptions, Role } from "../fleet/options.js";
 import { SharedBinding } from "./shared-binding.js";
+import { StatsBinding } from "./stats-binding.js";
 
 export interface PeerTable {
   readonly inbox: Inbox;
@@ -308,6 +310,8 @@ export class PeerTables {
     const { wire, options } = this;
     const { table, role } = plan;
     const { definition } = plan.inbox;
+    if (STATS_WIRE_NAMES.includes(definition.name))
+      return StatsBinding.open(definition, wire, this.notify, plan.inbox.binding);
     if (!table) return IGNORED;
     const { writeTo = options.writeTo, carrier, size } = this.settingsOf(plan);
     if (table.kind === "shared")

@@ -14,12 +14,12 @@ import type { Fleet } from "../fleet/fleet.js";
 import type { Inbox } from "./inbox.js";
 import type { Link } from "./link.js";
 import type { Notify } from "../../notice.js";
-import { outgoing, type Sender } from "./outbox.js";
+import { NumberSender } from "./number-sender.js";
 
 const INTERVAL_MS = 1000;
 
 interface Feed {
-  readonly sender: Sender;
+  readonly sender: NumberSender;
   count: number;
   dueMs: number;
 }
@@ -47,12 +47,7 @@ export class StatusTable {
         if (!feed || (feed.count === count && nowMs < feed.dueMs)) continue;
         feed.count = count;
         feed.dueMs = nowMs + INTERVAL_MS;
-        outgoing.keyBytes = STATUS_KEY;
-        outgoing.keyStart = 0;
-        outgoing.keyLength = STATUS_KEY.length;
-        outgoing.ttlMs = STATUS_TTL_MS;
-        outgoing.values[0] = count;
-        feed.sender.send();
+        feed.sender.send(STATUS_KEY, count, STATUS_TTL_MS);
       }
     }
   }
@@ -65,8 +60,7 @@ export class StatusTable {
   private open(link: Link, definition: TableDefinition): Feed | undefined {
     if (isStatusUsable(definition)) {
       if (definition.expireMs > MAX_STATUS_EXPIRE_MS) this.warnOfExpire(link, definition);
-      const fields = definition.fields.filter(({ type }) => type.name === "gpt0");
-      return { sender: link.senderFor({ ...definition, fields }), count: 0, dueMs: -Infinity };
+      return { sender: new NumberSender(link, definition), count: 0, dueMs: -Infinity };
     }
     this.notify({
       level: "warn",

@@ -9,6 +9,7 @@ import { keyShapeOf, type Context, type Removals, type TableIdentity } from "./c
 import { Arrivals } from "./arrivals.js";
 import { Evictor, Room } from "./evictor.js";
 import { Lingerings } from "./lingering.js";
+import type { ServerCounts } from "./server-counts.js";
 import { weightOf } from "../values/weight.js";
 import { History } from "./history.js";
 import { fieldsOf, isTagKind, Layout } from "../values/layout.js";
@@ -40,6 +41,7 @@ export class SharedTable {
   marks: EntryMarks;
   clears: Clears | undefined;
   removals: Removals | undefined;
+  serverCounts: ServerCounts | undefined;
   isPersistent = true;
   readonly room = new Room();
   readonly lingerings = new Lingerings();
@@ -138,6 +140,7 @@ export class SharedTable {
 
   remove(row: number): void {
     this.removals?.keyRemoved(row);
+    this.serverCounts?.removed(row);
     this.lingerings.removed(row);
     this.ends.remove(row);
     this.changes.remove(row);

@@ -18,6 +18,7 @@ import { Copies } from "./copies.js";
 import { Arrivals } from "./arrivals.js";
 import { Room } from "./evictor.js";
 import { Lingerings } from "./lingering.js";
+import type { ServerCounts } from "./server-counts.js";
 import { Turnover } from "./turnover.js";
 import { weightOf } from "../values/weight.js";
 import { History } from "./history.js";
@@ -60,6 +61,7 @@ export class SummedTable {
   readonly history: History;
   clears: Clears | undefined;
   removals: Removals | undefined;
+  serverCounts: ServerCounts | undefined;
   rules: PartRules | undefined;
   isPersistent = true;
   keepsCounts = false;
@@ -234,6 +236,7 @@ export class SummedTable {
   remove(key: number): void {
     const { parts } = this;
     this.removals?.keyRemoved(key);
+    this.serverCounts?.removed(key);
     for (let part = parts.firstOf(key); part !== NONE; part = parts.firstOf(key)) {
       parts.remove(part, parts.holdingOf(parts.nodeOf(part)));
     }
