@@ -152,7 +152,7 @@ export async function startSidecar(
     site?.start(() => network.wake());
     undo.push(commitRegularly(storage, network));
     const stats = new Stats(new StatsDoor(engine), undefined, engine.notify, () => network.wake());
-    undo.push(feedStats(stats, storage.now, Date.now));
+    undo.push(feedStats(stats, storage.now));
     isReady = true;
     const fields = {
       peerName: settings.name,

@@ -29,6 +29,9 @@ function feed(world: World, sidecar: Sidecar, summarize?: Summarize) {
     if (!sidecar.isRunning) return;
     if (running?.engine !== engine) {
       const past: Past | undefined = summarize && {
+        get minuteMs() {
+          return START_MS + world.clock.nowMs - (world.clock.nowMs % MINUTE_MS);
+        },
         series: () =>
           new Door(engine).tables
             .filter(({ kind }) => kind === "summed")
@@ -41,7 +44,7 @@ function feed(world: World, sidecar: Sidecar, summarize?: Summarize) {
       const stats = new Stats(new StatsDoor(engine), past, engine.notify, () => sidecar.wake());
       running = { engine, stats };
     }
-    while (running.stats.work(sidecar.now(), START_MS + world.clock.nowMs));
+    while (running.stats.work(sidecar.now()));
   };
   beat();
 }

@@ -13,7 +13,7 @@ const UNREAD_MS = 60_000;
 const FOLLOW_MS = 1000;
 
 const NO_TABLES = new Map<TableHandle, string[]>();
-const NO_PAST: Past = { series: () => [], summarize: () => undefined };
+const NO_PAST: Past = { minuteMs: 0, series: () => [], summarize: () => undefined };
 
 export class Stats {
   private readonly servers: ServerKeys;
@@ -34,7 +34,7 @@ export class Stats {
   }
 
   /** To be called several times a second. Does one slice, and returns whether more waits. */
-  work(nowMs: number, timeOfDayMs: number): boolean {
+  work(nowMs: number): boolean {
     const { door, servers, traffic } = this;
     if (door.findReaders()) this.readMs = nowMs;
     const tables = nowMs < this.readMs + UNREAD_MS ? door.tableNames() : NO_TABLES;
@@ -44,7 +44,7 @@ export class Stats {
       servers.follow(tables);
       traffic.follow(tables);
     }
-    const hasWork = [servers.work(), traffic.work(timeOfDayMs)].includes(true);
+    const hasWork = [servers.work(), traffic.work()].includes(true);
     // A node would lose the values that are still to come.
     if (!servers.isComplete || !traffic.isComplete) return hasWork;
     const { hasSent, hasMore } = door.send(nowMs);

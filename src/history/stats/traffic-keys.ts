@@ -17,6 +17,8 @@ type Summary = Readonly<Record<(typeof STATISTICS)[number], number>>;
 
 /** What is needed of the history. */
 export interface Past {
+  /** The start of the minute that is being recorded, by the time of day. */
+  readonly minuteMs: number;
   series(): readonly { table: TableHandle; field: string }[];
   summarize(table: TableHandle, field: string, fromMs: number, toMs: number): Summary | undefined;
 }
@@ -83,8 +85,8 @@ export class TrafficKeys {
   }
 
   /** Sets the keys of one series, and returns whether more wait. */
-  work(timeOfDayMs: number): boolean {
-    const minuteMs = timeOfDayMs - (timeOfDayMs % MINUTE_MS);
+  work(): boolean {
+    const { minuteMs } = this.past;
     if (minuteMs !== this.minuteMs) for (const prefix of this.series.keys()) this.due.add(prefix);
     this.minuteMs = minuteMs;
     const prefix = this.due.values().next().value;
