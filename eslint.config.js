@@ -15,9 +15,10 @@ const LAYERS = {
   peers: ["protocol"],
   config: ["protocol", "sync", "peers"],
   cluster: ["protocol", "sync", "records", "storage", "peers", "config"],
-  admin: ["protocol", "sync", "storage", "peers", "config", "cluster"],
+  history: ["protocol", "sync", "config"],
+  admin: ["protocol", "sync", "storage", "peers", "config", "cluster", "history"],
   library: ["protocol", "sync", "peers", "config", "admin", "sidecar"],
-  cli: ["protocol", "sync", "storage", "peers", "config", "admin", "sidecar"],
+  cli: ["protocol", "sync", "storage", "peers", "config", "history", "admin", "sidecar"],
 };
 // These do no I/O and read no clock.
 const PURE = ["protocol", "table", "sync", "records"];

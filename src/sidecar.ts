@@ -12,6 +12,7 @@ import { openAdminSocket } from "./admin/socket/server.js";
 import { transferHandlers } from "./admin/transfer/handlers.js";
 import { onEveryBeat } from "./beat.js";
 import { joinSites } from "./cluster/join.js";
+import { History } from "./history/history.js";
 import { formatAddress, type Address } from "./peers/address.js";
 import { engineOptions } from "./config/engine-options.js";
 import { networkOptions } from "./config/network-options.js";
@@ -124,7 +125,11 @@ export async function startSidecar(
       http.closeAllConnections();
       return closed;
     });
+    // It has to see each table being made, also those from the disk.
+    const history = settings.history ? new History(engine, settings.dataDir, notify) : undefined;
     const storage = await openStorage(engine, settings.dataDir, notify, undo);
+    await history?.start(storage.now);
+    undo.push(() => history?.stop());
     const site = await joinSites(settings, engine, storage.now, notify);
     undo.push(() => site?.stop());
     const network = new Network(
@@ -138,7 +143,7 @@ export async function startSidecar(
     undo.push(() => network.stop());
     const logbook = await Logbook.open(settings.dataDir, notify);
     undo.push(() => logbook.close());
-    const commands = new Commands({ engine, network, storage, settings, site, logbook });
+    const commands = new Commands({ engine, network, storage, settings, site, logbook, history });
     const handlers = transferHandlers(commands.running);
     undo.push(await openAdminSocket(settings.dataDir, commands, engine.notify, handlers));
     const metrics = new Metrics(

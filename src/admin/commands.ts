@@ -6,6 +6,7 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import type { Site } from "../cluster/site.js";
 import type { Settings } from "../config/settings.js";
+import type { History } from "../history/history.js";
 import { version } from "../manifest.js";
 import type { Network } from "../peers/network.js";
 import type { KeyType } from "../protocol/definition.js";
@@ -15,6 +16,7 @@ import { Door, type Engine, type Role, type TableHandle } from "../sync/index.js
 import type { RecordedChange } from "./changes/change.js";
 import { Logbook } from "./changes/logbook.js";
 import type { Origin } from "./changes/origin.js";
+import { describeHistory, type HistoryQuestion, type HistoryView } from "./history.js";
 import { describePeers, describeRefused, type PeerView, type RefusedView } from "./peers.js";
 import { describeSites, type SitesView } from "./sites.js";
 import { describeStatus, type Status } from "./status/status.js";
@@ -40,6 +42,7 @@ export interface Parts {
   readonly settings: Pick<Settings, "name" | "dataDir">;
   readonly site?: Site;
   readonly logbook?: Logbook;
+  readonly history?: History;
 }
 
 export interface Info {
@@ -223,6 +226,10 @@ export class Commands {
       return [{ table: name, fields: view.columns.map((column) => column.name), entry }];
     });
     return { tables, searched: namesOf(places) };
+  }
+
+  history(table: string, question: HistoryQuestion): Promise<HistoryView> {
+    return describeHistory(this.door, this.parts.history, table, question);
   }
 
   /** The latest first. */

@@ -219,6 +219,11 @@ export const SETTINGS = {
     default: String(DEFAULT_ENGINE_OPTIONS.keepCounts),
     help: "keep the counts of evicted entries and forgotten nodes in the sums until they expire",
   },
+  history: {
+    value: is.onOrOff,
+    default: "true",
+    help: "remember the rates and conn_cur of summed tables, for stickd show history",
+  },
   redis: {
     value: is.redisUrl,
     argument: "url",

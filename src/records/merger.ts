@@ -149,6 +149,7 @@ export class Merger {
     if (mayBeLost && endMs > parts.endOf(part) && turnover.kept.hasBegunAgain(part, false, nowMs))
       turnover.keep(part, nowMs);
     const rise = table.climbs.countOf(NONE) - table.climbs.countOf(part);
+    table.peaks?.willChange(key);
     reader.copyTo(part);
     if (isNewPart && node && nowMs < node.positions.keptUntilMs) turnover.giveBack(part, nowMs);
     // These may be the very counts that wait for our verdict.
@@ -158,6 +159,12 @@ export class Merger {
     if (!node || !this.behind.has(node)) parts.versions.set(part, version);
     if (node) table.connections.relayed(part, node);
     if (isNews) table.publish(key, endMs, nowMs, rise);
+    if (!node || !table.peaks) return;
+    // A join brings old entries too, which their remaining life gives away once the lists are known.
+    const { arrivals, peaks } = table;
+    const touchedMs = arrivals.lifeMs > 0 ? arrivals.touchedMs(endMs) : version - this.offsetMs;
+    const hasRisen = !isNewPart && rise > 0 && from.isInStep(nowMs);
+    peaks.changed(key, part, hasRisen || peaks.isRecent(touchedMs), nowMs);
   }
 
   /** What was kept since we joined we have kept too, so then only a fall is news: a node has returned. */

@@ -1,6 +1,7 @@
 /** All that code outside `sync/` and `records/` may import of the engine. */
 export { Engine } from "./engine.js";
 export { Door } from "./door/door.js";
+export { PeakDoor, type PeakSink } from "./door/peaks.js";
 export type * from "./door/types.js";
 export { cellsFor, type Reader, type Values } from "./door/reading.js";
 export type { Import } from "./door/writing.js";

@@ -3,6 +3,7 @@ import type { z } from "zod";
 import type { Origin } from "../changes/origin.js";
 import type { Commands } from "../commands.js";
 import { ApiError } from "./errors.js";
+import { history, historyQuery } from "./history-schema.js";
 import * as schemas from "./schemas.js";
 import { status } from "./status-schema.js";
 
@@ -149,6 +150,16 @@ export const ROUTES: readonly Route[] = [
     summary: "Describe one table",
     answer: schemas.table,
     run: (commands, { path }) => commands.table(path.table),
+  }),
+  route({
+    id: "getHistory",
+    method: "GET",
+    path: "/v1/tables/{table}/history",
+    summary: "Describe a table's past traffic, and whom a limit would have hit",
+    query: historyQuery,
+    answer: history,
+    run: (commands, { path, query: { since, ...rest } }) =>
+      commands.history(path.table, { sinceMs: since, ...rest }),
   }),
   route({
     id: "listEntries",

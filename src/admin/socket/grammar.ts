@@ -1,7 +1,10 @@
 /** The words of a command, which are the same on the command line and on the socket. */
 import { parseDurationMs } from "../../config/units.js";
+import * as history from "../../history/question.js";
+import { DAY_MS, STEPS } from "../../history/tiers.js";
 import { unescapeText } from "../../protocol/text.js";
 import { DEFAULT_CHANGES_SHOWN, isReason, MAX_CHANGES, REASON_RULE } from "../changes/origin.js";
+import type { HistoryQuestion } from "../history.js";
 import { CommandError } from "../tables/errors.js";
 import { quote } from "../tables/keys.js";
 import { MAX_FILTERS, MAX_TOP, OPERATORS, type Filter } from "../tables/query.js";
@@ -10,7 +13,7 @@ const DEFAULT_TOP = 20;
 
 export const USAGE = {
   status: "status",
-  show: "show peers [NAME] | show info | show table [NAME [key KEY | data.FIELD OP VALUE...]] | show key KEY | show changes [count N]",
+  show: "show peers [NAME] | show info | show table [NAME [key KEY | data.FIELD OP VALUE...]] | show key KEY | show changes [count N] | show history NAME [since DURATION] [field FIELD] [step minute|hour|day] [limit N]",
   set: "set table NAME (key KEY | keys) data.FIELD VALUE... [ttl DURATION] [reason TEXT]",
   clear:
     "clear table NAME [key KEY | keys | data.FIELD OP VALUE...] [reason TEXT] | clear key KEY [reason TEXT]",
@@ -36,6 +39,7 @@ export type Request =
   | { kind: "peer"; peer: string }
   | { kind: "findKey"; key: string }
   | { kind: "changes"; count: number }
+  | { kind: "history"; table: string; question: HistoryQuestion }
   | (ChangeRequest & { reason?: string })
   | { kind: "top"; table: string; count: number; field?: string };
 
@@ -139,6 +143,21 @@ class Words {
   }
 }
 
+/** In any order. */
+function historyQuestion(words: Words): HistoryQuestion {
+  const question: { -readonly [K in keyof HistoryQuestion]: HistoryQuestion[K] } = {
+    sinceMs: DAY_MS,
+  };
+  while (words.next !== undefined) {
+    const name = words.oneOf("since", "field", "step", "limit");
+    if (name === "since") question.sinceMs = words.parse(history.SINCE_RULE, history.parseSince);
+    else if (name === "field") question.field = words.any("a field");
+    else if (name === "step") question.step = words.oneOf(...STEPS);
+    else question.limit = words.parse(history.LIMIT_RULE, history.parseLimit);
+  }
+  return question;
+}
+
 const PARSERS: Record<keyof typeof USAGE, (words: Words) => Request> = {
   status: () => ({ kind: "status" }),
   show(words) {
@@ -146,6 +165,10 @@ const PARSERS: Record<keyof typeof USAGE, (words: Words) => Request> = {
     if (words.skip("tables")) return { kind: "tables" };
     if (words.skip("changes"))
       return { kind: "changes", count: words.count(DEFAULT_CHANGES_SHOWN, MAX_CHANGES) };
+    if (words.skip("history")) {
+      const table = words.any("a table's name");
+      return { kind: "history", table, question: historyQuestion(words) };
+    }
     const kind = words.oneOf("peers", "info", "table");
     if (kind === "peers" && words.next !== undefined)
       return { kind: "peer", peer: words.any("a peer's name") };

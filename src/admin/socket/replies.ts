@@ -2,6 +2,7 @@
 import type { RecordedChange } from "../changes/change.js";
 import type { Via } from "../changes/origin.js";
 import type { Commands, Found, Info, Ranking, TableSummary } from "../commands.js";
+import type { HistoryView } from "../history.js";
 import type { PeerView, RefusedView } from "../peers.js";
 import type { SitesView } from "../sites.js";
 import type { Status } from "../status/status.js";
@@ -25,6 +26,7 @@ export type Reply =
   | { kind: "key"; table: TableSummary; entry?: KeyDetail }
   | { kind: "found"; found: Found }
   | { kind: "changes"; changes: RecordedChange[] }
+  | { kind: "history"; history: HistoryView }
   | { kind: "top"; table: TableSummary; ranking: Ranking }
   | { kind: "change"; change: Change };
 
@@ -78,6 +80,8 @@ export async function replyTo(
       return { kind: "found", found: commands.findKey(request.key) };
     case "changes":
       return { kind: "changes", changes: commands.changes(request.count) };
+    case "history":
+      return { kind: "history", history: await commands.history(request.table, request.question) };
     case "set": {
       const { table, key, data, ttlMs } = request;
       return changed(commands.set(table, key, data, ttlMs, origin));

@@ -3,6 +3,7 @@ import { escapeWord, toWireText } from "../../protocol/text.js";
 import type { RecordedChange } from "../changes/change.js";
 import { describeChange } from "../changes/describe.js";
 import type { Info, TableSummary } from "../commands.js";
+import type { HistoryView } from "../history.js";
 import type { PeerView, RefusedView } from "../peers.js";
 import type { SitesView } from "../sites.js";
 import { statusLines } from "../status/text.js";
@@ -61,6 +62,18 @@ function reasonWord(text: string | undefined): string | undefined {
 function changeLine(change: RecordedChange): string {
   const { time, via, entries, reason } = change;
   return `${pairs({ time, via, entries, reason: reasonWord(reason) })} ${describeChange(change)}`;
+}
+
+function historyLines({ table, fields, buckets, limit, ...rest }: HistoryView): string[] {
+  const { value, ...hit } = limit ?? {};
+  return [
+    `# table: ${table} ${pairs({ ...rest, fields: fields.join() })}`,
+    ...buckets.flatMap(({ top, ...bucket }) => [
+      pairs(bucket),
+      ...top.map((heavy) => `  ${pairs({ ...heavy })}`),
+    ]),
+    ...(limit ? [pairs({ limit: value, ...hit })] : []),
+  ];
 }
 
 function peerLines({ name, lastError, clash, tables, ...peer }: PeerView): string[] {
@@ -135,6 +148,8 @@ export function textOf(reply: Reply): string[] {
       ]);
     case "changes":
       return reply.changes.map(changeLine);
+    case "history":
+      return historyLines(reply.history);
     case "change": {
       const { written, removed, tables, heldIn, warnings = [] } = reply.change;
       const { stored, applied, pending, elsewhere, expireMs: exp } = reply.change;

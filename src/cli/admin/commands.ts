@@ -15,6 +15,10 @@ interface Flags extends SocketFlags {
   readonly ttl?: string;
   readonly by?: string;
   readonly count?: string;
+  readonly since?: string;
+  readonly field?: string;
+  readonly step?: string;
+  readonly limit?: string;
   readonly once?: boolean;
   readonly keys?: string;
   readonly column?: string;
@@ -25,12 +29,14 @@ interface Flags extends SocketFlags {
 const HELP = {
   show: {
     usage:
-      "key KEY | changes | peers [NAME] | info | table [NAME [key KEY | data.FIELD OP VALUE...]]",
-    description: "show a key, the latest changes, the peers, the running stickd, or its tables",
+      "key KEY | changes | history NAME | peers [NAME] | info | table [NAME [key KEY | data.FIELD OP VALUE...]]",
+    description:
+      "show a key, the latest changes, the peers, the running stickd, its tables or their past",
     notes: "OP is eq, ne, lt, le, gt or ge. One key is shown with each node's part.",
     examples: [
       "key 192.0.2.1",
       "changes",
+      "history rate.clust --since 7d --limit 100",
       "peers",
       "table",
       "table rate.clust data.http_req_rate gt 100",
@@ -81,7 +87,7 @@ const HELP = {
 };
 
 /** These flags are words on the socket. */
-const WORD_FLAGS = ["ttl", "by", "count"] as const;
+const WORD_FLAGS = ["ttl", "by", "count", "since", "field", "step", "limit"] as const;
 
 async function run(given: readonly string[], flags: Flags, command: Command): Promise<void> {
   if (flags.column !== undefined && flags.keys === undefined)
@@ -132,7 +138,17 @@ export function addAdminCommands(program: Command): void {
       .usage(`${usage} [options]`)
       .addHelpText("after", `\n${notes}\n\nExamples:\n${lines.join("\n")}`)
       .action((words: string[], flags: Flags, own: Command) => run([verb, ...words], flags, own));
-    if (verb === "show") command.option("-n, --count <n>", "how many changes (default: 20)");
+    if (verb === "show") {
+      command
+        .option("-n, --count <n>", "how many changes (default: 20)")
+        .option("--since <duration>", "how far back history goes (default: 1d)")
+        .option("--field <field>", "whose history (default: the first rate, else conn_cur)")
+        .option(
+          "--step <minute|hour|day>",
+          "its buckets (default: the finest that is kept so long)",
+        )
+        .option("--limit <n>", "say how many clients this limit would have hit, and when");
+    }
     if (verb === "set" || verb === "clear") {
       command
         .option("--keys <file>", "a list of keys, one a line or in a CSV file; - is standard input")

@@ -5,6 +5,7 @@ import { entryLine } from "../../admin/socket/text.js";
 import type { EntryView, KeyDetail } from "../../admin/tables/view.js";
 import type { Column, Output, Text } from "../output.js";
 import { printChange, printRecord } from "./changes.js";
+import { printHistory } from "./history.js";
 import { printPeers } from "./peers.js";
 import { counted, formatBytes, formatExpiry, formatSpan } from "./units.js";
 
@@ -144,6 +145,8 @@ export function printReply(output: Output, reply: Reply, isJson: boolean): Promi
       return isJson ? output.json(reply.found) : printFound(output, reply.found);
     case "changes":
       return isJson ? output.json({ changes: reply.changes }) : printRecord(output, reply.changes);
+    case "history":
+      return isJson ? output.json(reply.history) : printHistory(output, reply.history);
     case "change":
       if (!reply.change.stored) process.exitCode = 1;
       return isJson ? output.json(reply.change) : printChange(output, reply.change);

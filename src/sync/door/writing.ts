@@ -108,6 +108,7 @@ class KeyWriter {
     let ownEndMs = hasOtherBan ? parts.endOf(part) : endMs;
     if (isTimed && tags.all.some(isNamed)) ownEndMs = Math.max(ownEndMs, endMs);
     const counts = values.filter(({ cell }) => !isTagKind(cell.kind));
+    table.peaks?.settle(key);
     this.store(parts.layout, part, counts);
     for (const tag of tags.all) {
       const own = values.filter(({ cell }) => tags.tagOf(cell) === tag);
@@ -148,6 +149,7 @@ class KeyWriter {
       const known = key === NONE ? NONE : parts.find(key, nodeId);
       const part = known || table.addPart(key, holding, this.nowMs);
       key = parts.keyOf(part);
+      table.peaks?.settle(key);
       this.store(parts.layout, part, given.values);
       parts.commit(part, holding, endMs, this.nowMs);
       table.publish(key, endMs, this.nowMs);

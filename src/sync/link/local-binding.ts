@@ -149,6 +149,7 @@ export class LocalBinding implements Binding {
       this.out.lingering.renewed(part);
       table.connections.reported(part, node);
       this.store(entry, key, part, endMs, nowMs);
+      table.peaks?.changed(key, part, true, nowMs);
     }
     return to;
   }
@@ -223,12 +224,15 @@ export class LocalBinding implements Binding {
 
     if (kind !== "live" && !isNewKey && counts.equals(entry, part, nowMs)) {
       const isShifted = kind === "lesson" && counts.hasShiftedRate(entry, part, nowMs);
-      if (!hasNewTags && !isShifted && this.keepsEnd(key, part, isNewPart, kind, endMs, nowMs))
+      if (!hasNewTags && !isShifted && this.keepsEnd(key, part, isNewPart, kind, endMs, nowMs)) {
+        table.peaks?.changed(key, part, this.isTraffic(report), nowMs);
         return;
+      }
       // What follows a lesson may show a tag that we have written since, and is still no touch.
       if (kind !== "lesson" && !isNewPart && resync.isListed) endMs = parts.endOf(part);
     }
     this.store(entry, key, part, endMs, nowMs);
+    table.peaks?.changed(key, part, this.isTraffic(report), nowMs);
     if (!isNewPart) return;
     if (report.verdict && report.verdict !== "lost" && this.mayBeKept(nowMs))
       table.turnover.giveBack(part, nowMs);
@@ -306,11 +310,18 @@ export class LocalBinding implements Binding {
 
   private store(entry: Entry, key: number, part: number, endMs: number, nowMs: number): void {
     const { table, dropped } = this;
+    table.peaks?.willChange(key);
     const before = table.climbs.countOf(part);
     this.counts.store(entry, part, nowMs);
     for (let i = 0; i < dropped.length; i++) table.parts.rows.set(part, dropped[i], 0);
     table.parts.commit(part, this.holding, endMs, nowMs);
     table.publish(key, endMs, nowMs, table.climbs.countOf(part) - before);
+  }
+
+  /** Whether a client has just been counted. A lesson tells that by the life that is left. */
+  private isTraffic({ kind, isLearned, madeMs }: Report): boolean {
+    const isDated = kind === "lesson" && !isLearned && this.expireMs > 0;
+    return kind === "live" || (isDated && this.table.peaks?.isRecent(madeMs) === true);
   }
 
   /** Notes whether the node's entry will outlast the part. */

@@ -283,6 +283,7 @@ function doubtRelayed(table: Table, key: number, nowMs: number): void {
 /** Leaves a key's parts nothing but the tags that stand. A count has no date. */
 function zeroParts(table: SummedTable, key: number, nowMs: number): void {
   const { parts, tags } = table;
+  table.peaks?.settle(key);
   for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part)) {
     parts.zeroCounts(part);
     for (const tag of tags.all)

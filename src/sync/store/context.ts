@@ -4,6 +4,7 @@ import type { HashSeed } from "../../table/hash.js";
 import type { KeyShape } from "../../table/key-index.js";
 import type { VersionClock } from "../fleet/clock.js";
 import type { Fleet } from "../fleet/fleet.js";
+import type { Cell } from "../values/layout.js";
 import type { ServerNames } from "../values/server-names.js";
 
 export interface Context {
@@ -11,6 +12,23 @@ export interface Context {
   readonly names: ServerNames;
   readonly seed: HashSeed;
   clock: VersionClock;
+  peakWatcher?: PeakWatcher;
+}
+
+/** Is told of the highest values of one field. A row stands for its key until it leaves. */
+export interface PeakSink {
+  /** `from` is 0 for a key that had no peak. */
+  rise(row: number, from: number, to: number): void;
+  /** Comes just before. */
+  leave(row: number): void;
+}
+
+export interface PeakWatcher {
+  /** When peaks were last forgotten. */
+  sinceMs: number;
+  /** For so many more keys that end, the peaks are remembered. */
+  roomForEnded: number;
+  sinkFor(table: object, cell: Cell): PeakSink | undefined;
 }
 
 /** Nodes that disagree on the key get a table each, so their entries are never mixed. */

@@ -24,6 +24,7 @@ import { History } from "./history.js";
 import { KEPT, SELF, type FleetNode } from "../fleet/fleet.js";
 import { Layout } from "../values/layout.js";
 import { Parts, type Holding } from "./parts.js";
+import { Peaks } from "./peaks.js";
 import { Sums } from "../values/sums.js";
 import { SERVER_FIELDS, Tags } from "./tags.js";
 
@@ -58,6 +59,7 @@ export class SummedTable {
   readonly copies = new Copies(this.rows);
   readonly connections: Connections;
   readonly history: History;
+  readonly peaks: Peaks | undefined;
   clears: Clears | undefined;
   removals: Removals | undefined;
   rules: PartRules | undefined;
@@ -93,6 +95,7 @@ export class SummedTable {
     this.tags = new Tags(this.layout, this.parts.layout, context.fleet);
     this.climbs = new Climbs(this.parts.layout, this.layout);
     this.history = new History(context.seed);
+    this.peaks = context.peakWatcher && new Peaks(this, context.peakWatcher, context.seed);
     this.connections = new Connections(this.parts, context.fleet);
     this.turnover = new Turnover(this, context.fleet, maxEntries);
     this.rows.applyColumns();
@@ -126,7 +129,8 @@ export class SummedTable {
     const hasServer = fields.some(({ type }) => SERVER_FIELDS.some((own) => own.type === type));
     const all = hasServer ? [...SERVER_FIELDS, ...fields] : fields;
     if (this.layout.extend(all).length === 0) return;
-    this.parts.layout.extend(all);
+    const cells = this.parts.layout.extend(all);
+    this.peaks?.extend(cells);
     this.connections.extend();
     this.climbs.extend();
     this.tags.extend();
@@ -179,6 +183,7 @@ export class SummedTable {
   merge(key: number, nowMs: number): void {
     const { rows, parts } = this;
     if (rows.get(key, this.state) === MERGED) return;
+    this.peaks?.settle(key);
     let endMs = -Infinity;
     let graceMs = 0;
     for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part)) {
@@ -233,6 +238,7 @@ export class SummedTable {
   /** Removes the key with its parts and tags. The nodes are not told. */
   remove(key: number): void {
     const { parts } = this;
+    this.peaks?.remove(key);
     this.removals?.keyRemoved(key);
     for (let part = parts.firstOf(key); part !== NONE; part = parts.firstOf(key)) {
       parts.remove(part, parts.holdingOf(parts.nodeOf(part)));
@@ -328,6 +334,7 @@ export class SummedTable {
       this.remove(key);
       return;
     }
+    this.peaks?.settle(key);
     this.removals?.partRemoved(part);
     parts.remove(part, holding);
     this.publish(key, -Infinity, nowMs);

@@ -8,6 +8,7 @@ import type { Room } from "./evictor.js";
 import { KeptCounts } from "./kept-counts.js";
 import { ON_TIME_MS } from "./lingering.js";
 import type { Holding, Parts } from "./parts.js";
+import type { Peaks } from "./peaks.js";
 import type { Tags } from "./tags.js";
 
 /** Past the room by more than this, a node's parts go whatever those of others weigh. */
@@ -22,6 +23,7 @@ const SAMPLED_PARTS = 1024;
 interface Summed {
   readonly parts: Parts;
   readonly tags: Tags;
+  readonly peaks: Peaks | undefined;
   readonly room: Room;
   readonly copies: Copies;
   readonly maxEntries: number;
@@ -130,6 +132,7 @@ export class Turnover {
     // Its node may have seen it expire.
     if (endMs <= nowMs + ON_TIME_MS || !this.kept.hasAny(part, nowMs)) return;
     const key = parts.keyOf(part);
+    table.peaks?.settle(key);
     const holding = parts.holdingOf(KEPT);
     const known = parts.find(key, KEPT);
     const kept = known || table.addPart(key, holding, nowMs);
