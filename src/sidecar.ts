@@ -156,7 +156,7 @@ export async function startSidecar(
     const bind = await network.start(settings.bind);
     site?.start(() => network.wake());
     undo.push(commitRegularly(storage, network));
-    const stats = new Stats(new StatsDoor(engine), undefined, engine.notify, () => network.wake());
+    const stats = new Stats(new StatsDoor(engine), history, engine.notify, () => network.wake());
     undo.push(feedStats(stats, storage.now));
     isReady = true;
     const fields = {

@@ -1,20 +1,73 @@
 // stickd.stats and its two recipes, on every version of HAProxy.
 import { expect } from "vitest";
 import { operatorOf } from "../admin/operator.js";
-import { commands } from "../support/docs.js";
-import { HOST, startFleet, test, VERSIONS, type Haproxy } from "../support/index.js";
+import { seedHistory } from "../history/seed.js";
+import { Haproxy, HOST, startFleet, test, VERSIONS, type Fleet } from "../support/index.js";
+import { RedisServer } from "../support/redis.js";
 import { Reader, recipe } from "./reader.js";
+import { peerLines, startSidecar } from "./sites.js";
 
+const DAY_MS = 86_400_000;
 const CHECK = ["check", "-f", "haproxy.cfg"];
 
-/** Adds a path at which a rule answers with the value of the query's key. */
-function withProbe(file: string): string {
-  const rule = `http-request return status 200 content-type text/plain lf-string %[query,table_gpt0(fleet/stickd.stats)] if { path /stats }`;
-  return file.replace("frontend web\n", `$&    ${rule}\n`);
-}
+/** Answers with the value of the key in the query. */
+const PROBE = `http-request return status 200 content-type text/plain lf-string %[query,table_gpt0(fleet/stickd.stats)] if { path /stats }`;
+
+const withProbe = (file: string) => file.replace("frontend web\n", `$&    ${PROBE}\n`);
 
 const readStat = async (node: Haproxy, key: string) =>
   Number((await node.request({ path: `/stats?${key}` })).body);
+
+/** So that stickd dials after a restart, since the nodes would wait 5 s. */
+const dialling = ({ nodes }: Fleet) =>
+  nodes.flatMap(({ name, ports }) => ["--peer", `${name}=${HOST}:${ports.peer}`]);
+
+test.concurrent("a limit that follows the traffic", async ({ scope }) => {
+  const { file } = recipe("A limit that follows the traffic");
+  const reader = await Reader.create(scope, withProbe(file), { nodes: VERSIONS });
+  const { fleet } = reader;
+  const { stickd, nodes } = fleet;
+  const usual = [...Array<number>(180).fill(10), ...Array<number>(19).fill(60), 5000];
+  // The hour may turn during the test.
+  const yesterdayMs = Date.now() - DAY_MS;
+  await seedHistory(
+    stickd.dataDir,
+    { fromMs: yesterdayMs, toMs: yesterdayMs + 600_000 },
+    {
+      table: { name: "/rate", keyType: "ip", keySize: 4 },
+      field: "http_req_rate",
+      periodMs: 10_000,
+      peaks: () => usual,
+    },
+  );
+  await Promise.all([fleet.start(), reader.command(CHECK)]);
+  const stat = (key: string) =>
+    fleet.each((node) => readStat(node, `rate.clust/http_req_rate/${key}`));
+  await scope.waitFor(() => stat("max/yesterday"), fleet.all(5000));
+  expect(await stat("keys/yesterday")).toEqual(fleet.all(200));
+  expect(await stat("p50/1d")).toEqual(fleet.all(10));
+  expect(await stat("p99/lastweek")).toEqual(fleet.all(0));
+  for (const p99 of await stat("p99/yesterday")) expect(Math.abs(p99 - 60)).toBeLessThanOrEqual(3);
+
+  /** What a client is told once each node has counted so many of its requests. */
+  const statuses = async (from: string, perNode: number, isSummed = true) => {
+    await fleet.each((node) => node.set("fleet/rate.local", from, { http_req_rate: perNode }));
+    const sums = () => fleet.values("fleet/rate.clust", from, "http_req_rate");
+    if (isSummed) await scope.waitFor(sums, fleet.all(perNode * nodes.length));
+    return fleet.each(async (node) => (await node.request({ from })).status);
+  };
+  expect(await statuses("127.0.0.2", 40)).toEqual(fleet.all(200));
+  expect(await statuses("127.0.0.3", 50)).toEqual(fleet.all(429));
+
+  await stickd.stop();
+  expect(await statuses("127.0.0.4", 160, false)).toEqual(fleet.all(200));
+  expect(await statuses("127.0.0.5", 200, false)).toEqual(fleet.all(429));
+
+  await stickd.start(["--no-history", ...dialling(fleet)]);
+  await scope.waitFor(() => stat("p99/yesterday"), fleet.all(0));
+  expect(await statuses("127.0.0.6", 20)).toEqual(fleet.all(200));
+  expect(await statuses("127.0.0.7", 30)).toEqual(fleet.all(429));
+});
 
 test.concurrent("clients per server", async ({ scope }) => {
   const { text, file } = recipe("Clients per server");
@@ -99,10 +152,7 @@ test.concurrent(
       await node.set("stickd.stats", "sticky/server/a", { gpt0: 5 });
       await node.set("stickd.stats", "sticky/server/gone", { gpt0: 5 });
     });
-    // stickd dials, since the nodes would wait 5 s.
-    await stickd.start(
-      fleet.nodes.flatMap(({ name, ports }) => ["--peer", `${name}=${HOST}:${ports.peer}`]),
-    );
+    await stickd.start(["--no-history", ...dialling(fleet)]);
     await scope.waitFor(
       () => Promise.all([counts("a"), counts("gone")]),
       [fleet.all(1), fleet.all(0)],
@@ -112,3 +162,29 @@ test.concurrent(
     await scope.waitFor(() => counts("a"), fleet.all(1));
   },
 );
+
+test.concurrent("a server's count covers all sites", async ({ scope }) => {
+  const args = ["--redis", (await RedisServer.start(scope)).url];
+  const sidecars = await Promise.all(
+    ["s1", "s2"].map((name) => startSidecar(scope, { name, args })),
+  );
+  const nodes = await Promise.all(
+    sidecars.map(async (sidecar, at) => {
+      const node = await Haproxy.create(scope, `lb${at + 1}`);
+      await node.start({
+        peers: peerLines(sidecar),
+        tables: `table t.local type ip size 1k expire 1h store server_id,server_key
+          table t.clust type ip size 2k expire 1h store server_id,server_key
+          table stickd.stats type string size 1k expire 1h store gpt0`,
+        rules: `${PROBE}\nuse_backend app`,
+        sections: `backend app\nstick on src table fleet/t.local\nserver a ${HOST}:${sidecar.ports.http}`,
+      });
+      await node.request({ path: "/readyz", from: `127.0.0.${at + 1}` });
+      return node;
+    }),
+  );
+  const counts = () => Promise.all(nodes.map((node) => readStat(node, "t.clust/server/a")));
+  await scope.waitFor(counts, [2, 2]);
+  await operatorOf(sidecars[0]).say("clear table t.clust key 127.0.0.2");
+  await scope.waitFor(counts, [1, 1]);
+});

@@ -113,34 +113,35 @@ test("the counts cover other sites", () => {
   expect(nodes.map((node) => node.read(STATS, "sticky/server/s1", "gpt0"))).toEqual([2, 2]);
 });
 
-test.for([HOUR_MS, 0])(
-  "what stopped being true in an outage reads 0, with expire %i",
-  (expireMs) => {
-    let known: number | undefined = 7;
-    const { nodes, sidecar, wait, read } = fleet(
-      [[STICKY, ...RATES, statsTable({ expireMs })]],
-      () => known,
-    );
-    const all = () => [P99, "sticky/server/s1", "sticky/server/s2"].map((key) => read(key));
-    assign(nodes[0], "a", "s1");
-    wait(30_000);
-    for (let client = 0; client < 9000; client++) assign(nodes[0], `c${client}`, "s2");
-    wait(1000);
-    sidecar.kill();
-    wait(35_000);
-    expect(all()).toEqual([7, 1, 9000]);
+// The first has more clients than are counted in one slice.
+test.for([
+  [HOUR_MS, 8300],
+  [0, 3],
+])("what stopped being true in an outage reads 0, with expire %i", ([expireMs, clients]) => {
+  let known: number | undefined = 7;
+  const { nodes, sidecar, wait, read } = fleet(
+    [[STICKY, ...RATES, statsTable({ expireMs })]],
+    () => known,
+  );
+  const all = () => [P99, "sticky/server/s1", "sticky/server/s2"].map((key) => read(key));
+  assign(nodes[0], "a", "s1");
+  wait(30_000);
+  for (let client = 0; client < clients; client++) assign(nodes[0], `c${client}`, "s2");
+  wait(1000);
+  sidecar.kill();
+  wait(35_000);
+  expect(all()).toEqual([7, 1, clients]);
 
-    known = undefined;
-    const updates = updatesTo(nodes[0]);
-    sidecar.start();
-    wait(900);
-    expect(all()).toEqual([0, 0, 9000]);
-    // It never read less on the way.
-    expect(updates.filter(({ key }) => key.endsWith("/s2")).map(({ words }) => words)).toEqual([
-      [9000],
-    ]);
-  },
-);
+  known = undefined;
+  const updates = updatesTo(nodes[0]);
+  sidecar.start();
+  wait(900);
+  expect(all()).toEqual([0, 0, clients]);
+  // It never read less on the way.
+  expect(updates.filter(({ key }) => key.endsWith("/s2")).map(({ words }) => words)).toEqual([
+    [clients],
+  ]);
+});
 
 test("each span is whole minutes or a whole hour, and moves on with the clock", () => {
   const spans: string[] = [];

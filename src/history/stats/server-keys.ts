@@ -74,6 +74,7 @@ export class ServerKeys {
   /** Returns what is left of the budget. */
   private takeCounts(counted: Counted, budget: number): number {
     const { tally, waiting } = counted;
+    if (tally.changedCount + waiting.size + this.fresh.size === 0) return budget;
     const unset = Math.min(this.fresh.get(counted) ?? 0, tally.changedCount);
     const taken = tally.takeChanged(budget, (server, count) => this.update(counted, server, count));
     if (unset > taken) this.fresh.set(counted, unset - taken);

@@ -9,8 +9,8 @@ import { TrafficKeys, type Past } from "./traffic-keys.js";
 
 /** A reload of the only node that reads them should not have a million keys counted again. */
 const UNREAD_MS = 60_000;
-/** A table can gain a field, and the history a series, while the nodes' lists stay as they are. */
-const FOLLOW_MS = 1000;
+/** Another site or an import can give a table a field while the nodes' lists stay as they are. */
+const FOLLOW_MS = 10_000;
 
 const NO_TABLES = new Map<TableHandle, string[]>();
 const NO_PAST: Past = { minuteMs: 0, series: () => [], summarize: () => undefined };
@@ -44,7 +44,8 @@ export class Stats {
       servers.follow(tables);
       traffic.follow(tables);
     }
-    const hasWork = [servers.work(), traffic.work()].includes(true);
+    const hasCounts = servers.work();
+    const hasWork = traffic.work() || hasCounts;
     // A node would lose the values that are still to come.
     if (!servers.isComplete || !traffic.isComplete) return hasWork;
     const { hasSent, hasMore } = door.send(nowMs);

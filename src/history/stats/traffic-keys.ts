@@ -48,8 +48,8 @@ function boundsOf(span: Span, minuteMs: number): [number, number] {
 export class TrafficKeys {
   /** By the beginning of their keys. */
   private series = new Map<string, Series>();
-  /** Those whose keys are to be set, or withdrawn. */
-  private readonly due = new Set<string>();
+  /** Those whose keys are to be set, or withdrawn, and how many of their spans are done. */
+  private readonly due = new Map<string, number>();
   /** Those of them that have never been set. */
   private readonly fresh = new Set<string>();
   private minuteMs = -Infinity;
@@ -76,29 +76,33 @@ export class TrafficKeys {
         else this.series.set(prefix, series);
       }
     }
-    for (const prefix of before.keys()) if (!this.series.has(prefix)) this.due.add(prefix);
+    for (const prefix of before.keys()) if (!this.series.has(prefix)) this.due.set(prefix, 0);
     for (const [prefix, { table }] of this.series) {
       if (before.get(prefix)?.table === table) continue;
-      this.due.add(prefix);
+      this.due.set(prefix, 0);
       this.fresh.add(prefix);
     }
   }
 
-  /** Sets the keys of one series, and returns whether more wait. */
+  /** Sets the keys of one series and span, and returns whether more wait. */
   work(): boolean {
     const { minuteMs } = this.past;
-    if (minuteMs !== this.minuteMs) for (const prefix of this.series.keys()) this.due.add(prefix);
+    if (minuteMs !== this.minuteMs)
+      for (const prefix of this.series.keys()) this.due.set(prefix, 0);
     this.minuteMs = minuteMs;
-    const prefix = this.due.values().next().value;
-    if (prefix === undefined) return false;
-    this.due.delete(prefix);
-    this.fresh.delete(prefix);
+    const next = this.due.entries().next().value;
+    if (!next) return false;
+    const [prefix, done] = next;
+    const span = SPANS[done];
     const series = this.series.get(prefix);
-    for (const span of SPANS) {
-      const summary =
-        series && this.past.summarize(series.table, series.field, ...boundsOf(span, minuteMs));
-      for (const statistic of STATISTICS)
-        this.door.set(`${prefix}/${statistic}/${span}`, summary?.[statistic]);
+    const summary =
+      series && this.past.summarize(series.table, series.field, ...boundsOf(span, minuteMs));
+    for (const statistic of STATISTICS)
+      this.door.set(`${prefix}/${statistic}/${span}`, summary?.[statistic]);
+    if (done + 1 < SPANS.length) this.due.set(prefix, done + 1);
+    else {
+      this.due.delete(prefix);
+      this.fresh.delete(prefix);
     }
     return this.due.size > 0;
   }
