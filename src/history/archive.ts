@@ -31,6 +31,13 @@ export class Page {
     readonly startMs: number,
   ) {}
 
+  /** How many series had traffic. */
+  countAt(timeMs: number): number {
+    let count = 0;
+    for (const [id, times] of this.buckets) if (id !== RUNNING && times.has(timeMs)) count++;
+    return count;
+  }
+
   set(id: string, timeMs: number, bucket: Bucket | undefined): void {
     const sizeOf = (own: Bucket | undefined): number =>
       own
@@ -75,6 +82,11 @@ export class Archive {
     return ids;
   }
 
+  find(tier: Tier, timeMs: number): Page | undefined {
+    return this.byTier.get(tier)?.get(floorTo(timeMs, tier.fileMs));
+  }
+
+  /** Makes it if need be. */
   pageAt(tier: Tier, timeMs: number): Page {
     const startMs = floorTo(timeMs, tier.fileMs);
     const page = this.find(tier, startMs) ?? new Page(tier, startMs);
@@ -107,7 +119,7 @@ export class Archive {
     if (timeMs > this.minuteMs) return undefined;
     if (this.stored(RUNNING, tier, timeMs)) return this.stored(id, tier, timeMs) ?? EMPTY;
     const { finer } = tier;
-    // Without its page, and so without minutes, only today's first hour can have begun.
+    // Today has minutes before it has a page of hours.
     if (!finer || (!this.find(finer, timeMs) && timeMs + tier.stepMs <= this.minuteMs))
       return this.stored(id, tier, timeMs);
     const parts: Bucket[] = [];
@@ -165,10 +177,6 @@ export class Archive {
         yield;
       }
     }
-  }
-
-  private find(tier: Tier, timeMs: number): Page | undefined {
-    return this.byTier.get(tier)?.get(floorTo(timeMs, tier.fileMs));
   }
 
   private stored(id: string, tier: Tier, timeMs: number): Bucket | undefined {

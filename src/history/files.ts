@@ -7,6 +7,7 @@ import { join } from "node:path";
 import type { Notify } from "../notice.js";
 import { toWireText } from "../protocol/text.js";
 import { MAX_BYTES, RUNNING, type Archive, type Page, type Steps } from "./archive.js";
+import { EMPTY } from "./bucket.js";
 import { decodeLine, encodeLine, type Line } from "./lines.js";
 import { paced } from "./pace.js";
 import { nameOf } from "./series.js";
@@ -53,20 +54,25 @@ export class Files {
       const place = placeOf(name);
       if (!place) continue;
       const page = this.archive.pageAt(place.tier, place.startMs);
+      const expected = new Map<number, number>();
       const isSound = await this.read(name, ({ id, timeMs, bucket }) => {
         const { stepMs, fileMs } = page.tier;
         if (timeMs % stepMs !== 0 || floorTo(timeMs, fileMs) !== page.startMs)
           throw new Error("a bucket of another time");
-        page.set(id, timeMs, bucket);
+        if (id === RUNNING) expected.set(timeMs, bucket.max);
+        else page.set(id, timeMs, bucket);
         return page;
       });
+      // Where a line is lost, a series that has none has a gap, and not a time without traffic.
+      for (const [timeMs, count] of expected)
+        if (isSound || page.countAt(timeMs) >= count) page.set(RUNNING, timeMs, EMPTY);
       page.isStale = !isSound;
     }
     if (names.includes(PRESENT)) {
       await this.read(PRESENT, ({ id, timeMs, bucket }) => {
         if (timeMs % MINUTES.stepMs !== 0 || Number.isNaN(new Date(timeMs).getTime()))
           throw new Error("a bucket of another time");
-        this.archive.record(id, timeMs, bucket);
+        this.archive.record(id, timeMs, id === RUNNING ? EMPTY : bucket);
         const page = this.archive.pageAt(MINUTES, timeMs);
         page.isStale = true;
         return page;
@@ -110,7 +116,7 @@ export class Files {
     }
     for (const page of [...archive.dropped]) {
       archive.dropped.delete(page);
-      const heir = archive.pages.find((other) => fileOf(other) === fileOf(page));
+      const heir = archive.find(page.tier, page.startMs);
       if (heir) heir.isStale = true;
       else
         await attempt(rm(this.pathOf(fileOf(page)), { force: true }), () =>
@@ -141,12 +147,14 @@ export class Files {
   }
 
   /** `RUNNING` comes last, so that an hour or a day whose write was cut short is made again. */
-  private *textOf({ buckets }: Page, only?: readonly number[]): Generator<string> {
+  private *textOf(page: Page, only?: readonly number[]): Generator<string> {
+    const { buckets } = page;
     let text = "";
     for (const id of [...[...buckets.keys()].filter((own) => own !== RUNNING), RUNNING]) {
       const times = buckets.get(id);
       for (const timeMs of only ?? [...(times?.keys() ?? [])]) {
-        const bucket = times?.get(timeMs);
+        let bucket = times?.get(timeMs);
+        if (bucket && id === RUNNING) bucket = { ...EMPTY, max: page.countAt(timeMs) };
         if (bucket) text += encodeLine({ id, timeMs, bucket }, !this.secret.has(id));
         if (text.length < CHUNK_LENGTH) continue;
         yield text;

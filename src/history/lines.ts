@@ -1,8 +1,7 @@
 /** A bucket as a line of a file: a checksum, a space and a JSON array. Damage costs only that line. */
 import { crc32 } from "node:zlib";
-import { RUNNING } from "./archive.js";
 import { BIN_COUNT, eachBin } from "./bins.js";
-import { EMPTY, packTop, topOf, TOP_KEYS, type Bucket } from "./bucket.js";
+import { packTop, topOf, TOP_KEYS, type Bucket } from "./bucket.js";
 
 export interface Line {
   readonly id: string;
@@ -49,7 +48,6 @@ export function decodeLine(line: string): Line {
   if (!isCount(timeMs) || typeof id !== "string" || !isCount(max)) throw new Error("no bucket");
   if (!Array.isArray(top) || top.length > TOP_KEYS || !top.every(isHeavy))
     throw new Error("bad keys");
-  if (id === RUNNING) return { id, timeMs, bucket: EMPTY };
   const counts = decodeCounts(own);
   const busiest = decodeCounts(other) || counts;
   const heaviest = packTop(top.map(([key, value]) => ({ key, value })));

@@ -9,7 +9,7 @@ import { operatorOf } from "../admin/operator.js";
 import { createFleet, HOST, Stickd, test } from "../support/index.js";
 import { seedHistory } from "./seed.js";
 
-const STORE = "type ip size 1k expire 10m store conn_cur,http_req_rate(1s)";
+const STORE = "type ip size 1k expire 10m store conn_cur,http_req_cnt,http_req_rate(1s)";
 
 const FLEET = {
   nodes: 2,
@@ -68,7 +68,8 @@ test.concurrent("bursts show everywhere, and outlast a stop and a crash", async 
 
   const view: HistoryView = (await get("?limit=20")).body;
   const burst = peakOf(view, "127.0.0.1");
-  expect(burst).toBeLessThanOrEqual(40);
+  // HAProxy also counts a connection that closes without a request.
+  expect(burst).toBeLessThanOrEqual(Number((await reading("http_req_cnt")())[0]));
   expect(view).toMatchObject({
     table: "/rate.clust",
     field: "http_req_rate",

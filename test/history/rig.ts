@@ -12,6 +12,7 @@ import { LOCAL, pair } from "../sync/fleet.js";
 
 export const START_MS = Date.UTC(2030, 0, 10, 12);
 export const RATE = "http_req_rate";
+export const STORE = `conn_cur ${RATE}(1000)`;
 
 export interface RigOptions {
   dataDir?: string;
@@ -60,7 +61,7 @@ export async function attach(scope: Scope, world: World, sidecar: Sidecar, optio
 }
 
 export async function rig(scope: Scope, options: RigOptions = {}) {
-  const { tables = pair(`conn_cur,${RATE}(1s)`), nodes: count = 2 } = options;
+  const { tables = pair(STORE), nodes: count = 2 } = options;
   const world = new World();
   const sidecar = world.addSidecar(options.engine);
   const attached = await attach(scope, world, sidecar, options);

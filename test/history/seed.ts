@@ -52,6 +52,7 @@ export async function seedHistory(dataDir: string, span: Span, ...seeds: Seed[])
   archive.minuteMs = endMs;
   await paced(archive.rollUp());
   archive.trim();
+  archive.dropped.clear();
   for (const page of archive.pages) page.isStale = true;
   if (lastMs > -Infinity) await files.save();
 }
