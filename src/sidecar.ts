@@ -12,10 +12,13 @@ import { openAdminSocket } from "./admin/socket/server.js";
 import { transferHandlers } from "./admin/transfer/handlers.js";
 import { onEveryBeat } from "./beat.js";
 import { joinSites } from "./cluster/join.js";
+import { History } from "./history/history.js";
 import { formatAddress, type Address } from "./peers/address.js";
 import { engineOptions } from "./config/engine-options.js";
 import { networkOptions } from "./config/network-options.js";
 import type { Settings } from "./config/settings.js";
+import { feedStats } from "./history/stats/feed.js";
+import { Stats } from "./history/stats/stats.js";
 import { Network } from "./peers/network.js";
 import { Pacer } from "./peers/pacer.js";
 import { toWireText } from "./protocol/text.js";
@@ -25,7 +28,7 @@ import { realDisk } from "./storage/disk.js";
 import { NewerFormatError } from "./storage/load.js";
 import { lockFolder } from "./storage/lock.js";
 import { Storage } from "./storage/storage.js";
-import { Engine } from "./sync/index.js";
+import { Engine, StatsDoor } from "./sync/index.js";
 import type { Notice, Notify } from "./notice.js";
 
 export interface Sidecar {
@@ -124,7 +127,11 @@ export async function startSidecar(
       http.closeAllConnections();
       return closed;
     });
+    // It has to see each table being made, also those from the disk.
+    const history = settings.history ? new History(engine, settings.dataDir, notify) : undefined;
     const storage = await openStorage(engine, settings.dataDir, notify, undo);
+    await history?.start(storage.now);
+    undo.push(() => history?.stop());
     const site = await joinSites(settings, engine, storage.now, notify);
     undo.push(() => site?.stop());
     const network = new Network(
@@ -138,7 +145,7 @@ export async function startSidecar(
     undo.push(() => network.stop());
     const logbook = await Logbook.open(settings.dataDir, notify);
     undo.push(() => logbook.close());
-    const commands = new Commands({ engine, network, storage, settings, site, logbook });
+    const commands = new Commands({ engine, network, storage, settings, site, logbook, history });
     const handlers = transferHandlers(commands.running);
     undo.push(await openAdminSocket(settings.dataDir, commands, engine.notify, handlers));
     const metrics = new Metrics(
@@ -149,6 +156,8 @@ export async function startSidecar(
     const bind = await network.start(settings.bind);
     site?.start(() => network.wake());
     undo.push(commitRegularly(storage, network));
+    const stats = new Stats(new StatsDoor(engine), history, engine.notify, () => network.wake());
+    undo.push(feedStats(stats, storage.now));
     isReady = true;
     const fields = {
       peerName: settings.name,
