@@ -151,10 +151,6 @@ export class KeyIndex {
 
   /** Allocates a row for the current key, which must be absent. */
   insert(): number {
-    if (this.loads === NO_LOADS) {
-      this.segments = EMPTY_SEGMENTS.slice();
-      this.loads = NO_LOADS.slice();
-    }
     const row = this.rows.allocate();
     const count = Math.min(this.keyWords, this.headWords);
     const page = this.rows.pageOf(row);
@@ -165,11 +161,28 @@ export class KeyIndex {
       this.tails.set(row, tail);
       this.rows.outsideBytes += tail.byteLength + TAIL_OVERHEAD_BYTES;
     }
+    this.link(row);
+    return row;
+  }
+
+  /** Makes a row for a key of two numbers, which `find` does not know until it is linked. */
+  insertUnlinked(first: number, second: number): number {
+    const row = this.rows.allocate();
+    this.rows.set(row, this.column, first);
+    this.rows.set(row, this.column + 1, second);
+    return row;
+  }
+
+  /** For the row that holds the current key. */
+  link(row: number): void {
+    if (this.loads === NO_LOADS) {
+      this.segments = EMPTY_SEGMENTS.slice();
+      this.loads = NO_LOADS.slice();
+    }
     const segment = this.hash >>> (32 - SEGMENT_BITS);
     const { length } = this.segments[segment];
     if (++this.loads[segment] > (length / 2) * MAX_LOAD) this.resize(segment, 2 * length);
     place(this.segments[segment], this.hash, row);
-    return row;
   }
 
   /** Frees the row. The current key stays selected. */

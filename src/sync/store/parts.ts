@@ -1,6 +1,6 @@
 /**
- * What each node's local table holds for each key. A part is found by key and node, is chained to
- * the key's other parts, and waits for its end in its node's heap.
+ * What each node's local table holds for each key. A part is chained to the key's other parts, and
+ * waits for its end in its node's heap. It is found along that chain, or in an index once that is long.
  */
 import { ChangeLog } from "../../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
@@ -22,6 +22,14 @@ export interface Holding {
   /** Of its local table, while it is connected. */
   lingering: Lingering | undefined;
 }
+
+/** A longer chain takes more reads than the index does. */
+const MAX_WALKED = 3;
+
+/** Beside a key's first part: its parts are in the index. */
+const IS_INDEXED = 1 << 31;
+
+let indexed = new Int32Array(0);
 
 export class Parts {
   readonly rows = new Rows();
@@ -64,25 +72,44 @@ export class Parts {
   }
 
   find(key: number, nodeId: number): number {
-    this.index.selectPair(key, nodeId);
-    return this.index.find();
+    let part = this.keyRows.get(key, this.firstPart) | 0;
+    if (part < 0) {
+      this.index.selectPair(key, nodeId);
+      return this.index.find();
+    }
+    while (part !== NONE && this.nodeOf(part) !== nodeId) part = this.after(part);
+    return part;
   }
 
-  /** Fetches the memory of a node's parts of these keys, which it overwrites. */
+  /** Fetches the memory that `find` needs for these keys, which it overwrites. */
   warm(keys: Int32Array, count: number, nodeId: number): void {
-    this.index.locatePairs(nodeId, count, keys);
+    if (indexed.length < count) indexed = new Int32Array(count);
+    let left = 0;
+    let indexedCount = 0;
+    for (let i = 0; i < count; i++) {
+      const part = this.keyRows.get(keys[i], this.firstPart) | 0;
+      if (part < 0) indexed[indexedCount++] = keys[i];
+      else keys[left++] = part;
+    }
+    if (indexedCount > 0) this.index.locatePairs(nodeId, indexedCount, indexed);
+    this.warmChains(keys, left, nodeId);
   }
 
   /** Fetches the memory of all parts of these keys, which it overwrites. */
   warmAll(keys: Int32Array, count: number): void {
     for (let i = 0; i < count; i++) keys[i] = this.firstOf(keys[i]);
+    this.warmChains(keys, count, -1);
+  }
+
+  /** From each of these parts up to the node's. */
+  private warmChains(parts: Int32Array, count: number, nodeId: number): void {
     for (let left = count; left > 0;) {
-      this.rows.warm(keys, left);
+      this.rows.warm(parts, left);
       const warmed = left;
       left = 0;
       for (let i = 0; i < warmed; i++) {
-        keys[left] = this.after(keys[i]);
-        if (keys[left] !== NONE) left++;
+        const next = this.nodeOf(parts[i]) === nodeId ? NONE : this.after(parts[i]);
+        if (next !== NONE) parts[left++] = next;
       }
     }
   }
@@ -94,18 +121,39 @@ export class Parts {
 
   /** The caller must give the new part an end. */
   insert(key: number, nodeId: number): number {
-    this.index.selectPair(key, nodeId);
-    const part = this.index.insert();
+    const part = this.index.insertUnlinked(key, nodeId);
     this.rows.set(part, this.sibling, this.firstOf(key));
-    this.keyRows.set(key, this.firstPart, part);
+    let flag = this.flagOf(key);
+    if (flag) this.link(part);
+    else if (this.countFrom(part) > MAX_WALKED) {
+      for (let each = part; each !== NONE; each = this.after(each)) this.link(each);
+      flag = IS_INDEXED;
+    }
+    this.keyRows.set(key, this.firstPart, part | flag);
     return part;
+  }
+
+  private link(part: number): void {
+    this.index.selectPair(this.keyOf(part), this.nodeOf(part));
+    this.index.link(part);
+  }
+
+  private countFrom(first: number): number {
+    let count = 0;
+    for (let part = first; part !== NONE; part = this.after(part)) count++;
+    return count;
+  }
+
+  private flagOf(key: number): number {
+    return this.keyRows.get(key, this.firstPart) & IS_INDEXED;
   }
 
   remove(part: number, holding: Holding): void {
     const key = this.keyOf(part);
+    const flag = this.flagOf(key);
     let before = this.firstOf(key);
     if (before === part) {
-      this.keyRows.set(key, this.firstPart, this.after(part));
+      this.keyRows.set(key, this.firstPart, this.after(part) | flag);
     } else {
       while (this.after(before) !== part) before = this.after(before);
       this.rows.set(before, this.sibling, this.after(part));
@@ -113,7 +161,8 @@ export class Parts {
     holding.lingering?.absent(part);
     holding.ends.remove(part);
     this.changes.remove(part);
-    this.index.remove(part);
+    if (flag) this.index.remove(part);
+    else this.rows.free(part);
   }
 
   endOf(part: number): number {
@@ -158,7 +207,7 @@ export class Parts {
   }
 
   firstOf(key: number): number {
-    return this.keyRows.get(key, this.firstPart);
+    return this.keyRows.get(key, this.firstPart) & ~IS_INDEXED;
   }
 
   /** The key's next part, or `NONE`. */
