@@ -127,6 +127,11 @@ test("a table near its cap, and a disk that fails", async () => {
   expect(codes()).toEqual(["STORAGE_FAILED", "TABLE_FULL"]);
 });
 
+test("tables near their limit", async () => {
+  const names = Array.from({ length: 1850 }, (_, at) => `t${at}`);
+  expect((await simulate([named(...names)])).codes()).toEqual(["TABLE_LIMIT_REACHED"]);
+});
+
 test("memory near its limit", async () => {
   const { nodes, wait, codes } = await simulate([named("bans")], { maxMemoryBytes: 100_000 });
   for (let key = 0; key < 3000; key++) nodes[0].set("/bans", String(key), { gpc0: 1 });

@@ -330,7 +330,7 @@ export class Link implements PeerListener, LessonState, Wire {
   private sendRestore(nowMs: number): number {
     const { peerTables } = this;
     let peerTable = this.restoreHolds > 0 ? undefined : peerTables.nextToRestore;
-    if (!peerTable || !this.resync.mayRestore) return 0;
+    if (!peerTable || !this.resync.mayRestore || this.resync.mayHoldChanges(nowMs)) return 0;
     for (let left = TURN_ROWS; peerTable && left > 0; peerTable = peerTables.nextToRestore) {
       // A restore would pass over the rows that have yet to be moved in.
       if (peerTable.table && this.host.catalog.moves.has(peerTable.table)) return 0;

@@ -158,7 +158,8 @@ export class Resync {
     this.isListed = true;
     this.hasFinished ||= end === "finished";
     this.learning.on(end);
-    this.resumedMs = nowMs + RESUMING_MS;
+    // A new process holds its changes back until it is restored, so waiting would gain nothing.
+    if (this.verdict || !evidence.hasAsked) this.resumedMs = nowMs + RESUMING_MS;
     this.retryAtMs = nowMs + (evidence.hasAsked ? REREAD_MS : this.retryMs);
     this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
     const wasTesting = evidence.isTesting && !this.verdict;
