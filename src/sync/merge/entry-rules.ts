@@ -189,6 +189,8 @@ export class EntryRules {
 
   private isPast(entry: Entry, mark: number, report: Report): boolean {
     const { pasts, node } = this;
+    // It has shown a mark of its own since, so this is no leftover.
+    if (mark === EMPTY && pasts.hadValue(entry, node, node, report)) return false;
     return (
       pasts.has(entry, mark, ANY_NODE, node, report) || pasts.has(entry, mark, node, node, report)
     );
@@ -223,7 +225,8 @@ export class EntryRules {
       (isDated ? report.ackedMs : report.sentMs)
     )
       return true;
-    return this.pasts.hadValue(entry, ANY_NODE, node, report);
+    // Or it had one of its own, which lost.
+    return [ANY_NODE, node].some((holder) => this.pasts.hadValue(entry, holder, node, report));
   }
 
   /** Whether a key without a row was cleared after what the node has in it was set. */
