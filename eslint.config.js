@@ -1,4 +1,4 @@
-import { readFileSync, statSync } from "node:fs";
+import { existsSync, readFileSync, statSync } from "node:fs";
 import { join, relative } from "node:path";
 import js from "@eslint/js";
 import { defineConfig } from "eslint/config";
@@ -9,6 +9,7 @@ import tseslint from "typescript-eslint";
 const LAYERS = {
   protocol: [],
   table: [],
+  page: [],
   sync: ["protocol", "table"],
   records: ["protocol", "table", "sync"],
   storage: ["protocol", "sync", "records"],
@@ -40,7 +41,7 @@ const ENGINE_INTERNALS = ["catalog", "context", "links", "eraser"];
 const SOURCE = join(import.meta.dirname, "src");
 
 /** A module goes by its path within src/, without the extension. */
-const moduleAt = (path) => relative(SOURCE, path).replace(/\.[jt]s$/, "");
+const moduleAt = (path) => relative(SOURCE, path).replace(/\.[jt]sx?$/, "");
 const folderOf = (module) => module.split("/")[0];
 
 /** By where it leads, since a folder's own files may share a name with another folder. */
@@ -99,7 +100,8 @@ const oneDoor = importRule((from, to) => {
 const importsByModule = new Map();
 
 function importsOf(module) {
-  const path = join(SOURCE, `${module}.ts`);
+  const plain = join(SOURCE, `${module}.ts`);
+  const path = existsSync(plain) ? plain : `${plain}x`;
   const changedMs = statSync(path, { throwIfNoEntry: false })?.mtimeMs;
   if (changedMs === undefined) return [];
   if (importsByModule.get(module)?.changedMs !== changedMs) {
@@ -153,7 +155,7 @@ export default defineConfig(
   js.configs.recommended,
   tseslint.configs.recommended,
   {
-    files: ["src/**/*.ts"],
+    files: ["src/**/*.{ts,tsx}"],
     extends: [tseslint.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
     plugins: { stickd: { rules } },

@@ -9,9 +9,10 @@ FROM ${BASE_IMAGE} AS build
 WORKDIR /opt/stickd
 COPY package.json package-lock.json tsconfig.json LICENSE ./
 COPY src src
-# Of the development packages, the build needs only the compiler and Node's types.
+# Of the development packages, the build needs only the compilers and what they read.
 RUN node -e 'const p = require("./package.json"), d = p.devDependencies; \
-      p.devDependencies = { typescript: d.typescript, "@types/node": d["@types/node"] }; \
+      const needed = ["typescript", "@types/node", "esbuild", "preact", "uplot"]; \
+      p.devDependencies = Object.fromEntries(needed.map((name) => [name, d[name]])); \
       fs.writeFileSync("package.json", JSON.stringify(p))' \
     && npm ci --include=dev --ignore-scripts --no-audit --no-fund \
     && npm run build \

@@ -113,7 +113,8 @@ export async function startSidecar(
     const denials = { UNAUTHORIZED: 0, READ_ONLY: 0 };
     const api = (): ApiState => ({ token, commands: isReady ? commands : undefined });
     await prepareDataDir(settings.dataDir);
-    const scrape = (): Promise<string> | undefined => (isReady ? metrics.scrape() : undefined);
+    const scrape = (withKeys: boolean): Promise<string> | undefined =>
+      isReady ? metrics.scrape(withKeys) : undefined;
     const engine = new Engine(engineOptions(settings), notify, secureRandom);
     // The engine's own `notify` counts, and keeps a caller from flooding the log.
     const http = createHttpServer(() => isReady, scrape, createApi(api, engine.notify, denials));

@@ -43,7 +43,7 @@ download() {
 unpack() {
   local deb
   # By the first word, since redis-server's program is in redis-tools.
-  for deb in "$dir"/apt/cache/archives/{"${package%%-*}",patchelf_,lib,zlib}*.deb; do
+  for deb in "$dir"/apt/cache/archives/{"${package%%-*}",patchelf_,lib,zlib,fonts-}*.deb; do
     dpkg-deb -x "$deb" "$root"
   done
   rm -r "$dir/apt"
@@ -52,11 +52,14 @@ unpack() {
 }
 
 link() {
-  local binary=$root/usr/sbin/$program
+  # Chromium's command in bin is a script, which knows only the system's folders.
+  local binary=$root/usr/lib/chromium/$program
+  [ -e "$binary" ] || binary=$root/usr/sbin/$program
   [ -e "$binary" ] || binary=$root/usr/bin/$program
   [ -e "$binary" ] || fail "Debian's $package has no $program"
   # A reload makes HAProxy execute itself again, so the binary itself must name its loader.
-  local loaders=("$root"{/usr,}/lib/*-linux-*/ld-linux*) folders=("$root"{/usr,}/lib/*-linux-*) libs
+  local loaders=("$root"{/usr,}/lib/*-linux-*/ld-linux*) libs
+  local folders=("$root"{/usr,}/lib/*-linux-* "$root"/usr/lib/*-linux-*/pulseaudi[o])
   libs=$(IFS=: && echo "${folders[*]}")
   "${loaders[0]}" --library-path "$libs" "$root/usr/bin/patchelf" \
     --set-interpreter "${loaders[0]}" --force-rpath --set-rpath "$libs" "$binary"

@@ -13,7 +13,7 @@ import { ApiError, STATUS_OF } from "./errors.js";
 import { badRequest, check, parseTarget, readJson, type Target } from "./request.js";
 import { ROUTES, type Route } from "./routes.js";
 import { noQuery } from "./schemas.js";
-import type { TokenCheck } from "./token.js";
+import type { Access, TokenCheck } from "./token.js";
 
 /** Asked for at each request, since a reload replaces the token. */
 export interface ApiState {
@@ -75,7 +75,7 @@ async function readBody({ body: schema }: Route, request: IncomingMessage): Prom
 }
 
 /** The method decides what is a change, so no route can forget to say. */
-function authorize({ method, headers }: IncomingMessage, token: TokenCheck | undefined): void {
+function authorize({ method, headers }: IncomingMessage, token: TokenCheck | undefined): Access {
   if (!token) {
     const message = "the API is off; --api-token-file or --api-read-token-file turns it on";
     throw new ApiError("API_OFF", message);
@@ -90,16 +90,17 @@ function authorize({ method, headers }: IncomingMessage, token: TokenCheck | und
     const message = "this token can only read; a change needs the one in --api-token-file";
     throw new ApiError("READ_ONLY", message);
   }
+  return access;
 }
 
 async function carryOut(request: IncomingMessage, state: () => ApiState): Promise<unknown> {
-  authorize(request, state().token);
+  const access = authorize(request, state().token);
   const target = parseTarget(request.url ?? "");
   const [route, path] = findRoute(request.method, target);
   const input = { path, query: readQuery(route, target), body: await readBody(route, request) };
   // Only now, since a stop may have begun while the body came.
   const { commands } = state();
-  if (commands) return route.run(commands, input);
+  if (commands) return route.run(commands, { ...input, access });
   throw new ApiError("NOT_READY", "stickd is starting or stopping", { "retry-after": "1" });
 }
 

@@ -5,12 +5,14 @@ import type { Commands } from "../commands.js";
 import { ApiError } from "./errors.js";
 import * as schemas from "./schemas.js";
 import { status } from "./status-schema.js";
+import type { Access } from "./token.js";
 
 interface Input<Query, Body> {
   /** The path's `{names}`. */
   readonly path: Readonly<Record<string, string>>;
   readonly query: Query;
   readonly body: Body;
+  readonly access: Access;
 }
 
 export interface Route<
@@ -106,6 +108,14 @@ export const ROUTES: readonly Route[] = [
     run: (commands) => commands.info(),
   }),
   route({
+    id: "getAccess",
+    method: "GET",
+    path: "/v1/access",
+    summary: "Say what the token allows",
+    answer: schemas.access,
+    run: (_commands, { access }) => ({ access }),
+  }),
+  route({
     id: "listPeers",
     method: "GET",
     path: "/v1/peers",
@@ -149,6 +159,15 @@ export const ROUTES: readonly Route[] = [
     summary: "Describe one table",
     answer: schemas.table,
     run: (commands, { path }) => commands.table(path.table),
+  }),
+  route({
+    id: "rankEntries",
+    method: "GET",
+    path: "/v1/tables/{table}/top",
+    summary: "List the heaviest keys, which takes a reading of the whole table",
+    query: schemas.topQuery,
+    answer: schemas.ranking,
+    run: (commands, { path, query }) => commands.top(path.table, query.limit, query.field),
   }),
   route({
     id: "listEntries",
@@ -212,6 +231,24 @@ export const ROUTES: readonly Route[] = [
     query: schemas.reasonQuery,
     answer: schemas.clearOutcome,
     run: (commands, { path, query }) => commands.clearKey(path.key, originOf(query)),
+  }),
+  route({
+    id: "findKeyByQuery",
+    method: "GET",
+    path: "/v1/key",
+    summary: "Read one key in every table that can hold it",
+    query: schemas.keyQuery,
+    answer: schemas.found,
+    run: (commands, { query }) => commands.findKey(query.key),
+  }),
+  route({
+    id: "clearKeyByQuery",
+    method: "DELETE",
+    path: "/v1/key",
+    summary: "Clear one key from every table, on every node",
+    query: schemas.reasonQuery.extend(schemas.keyQuery.shape),
+    answer: schemas.clearOutcome,
+    run: (commands, { query }) => commands.clearKey(query.key, originOf(query)),
   }),
   route({
     id: "listChanges",

@@ -2,11 +2,12 @@
 import { z } from "zod";
 import { reasonText, recordedChange } from "../changes/change.js";
 import { DEFAULT_CHANGES_SHOWN, MAX_CHANGES, VIAS } from "../changes/origin.js";
-import { MAX_FILTERS, OPERATORS, type Filter } from "../tables/query.js";
+import { MAX_FILTERS, MAX_TOP, OPERATORS, type Filter } from "../tables/query.js";
 import { STATUS_OF, type ErrorCode } from "./errors.js";
 
 const DEFAULT_PAGE_ENTRIES = 100;
 const MAX_PAGE_ENTRIES = 1000;
+const DEFAULT_TOP = 10;
 
 /** The schemas that have a name in the OpenAPI file. */
 export const components = z.registry<{ id: string }>();
@@ -56,6 +57,8 @@ export const info = named(
     }),
   }),
 );
+
+export const access = named("Access", z.object({ access: z.enum(["read", "write"]) }));
 
 const peerTable = z.object({
   name: text,
@@ -154,6 +157,11 @@ export const page = named(
     entries: z.array(entry),
     next: text.optional().describe("The cursor of the next page; absent after the last."),
   }),
+);
+
+export const ranking = named(
+  "Ranking",
+  z.object({ field: text, entries: z.array(entry).describe("The heaviest first.") }),
 );
 
 export const entryDetail = named(
@@ -259,6 +267,11 @@ export const pageQuery = z.strictObject({
     .max(MAX_FILTERS)
     .optional()
     .describe("FIELD:OP:VALUE, such as gpt0:gt:0. All must hold."),
+});
+
+export const topQuery = z.strictObject({
+  field: text.optional().describe("By default http_req_rate, or else the first count."),
+  limit: z.coerce.number().int().min(1).max(MAX_TOP).default(DEFAULT_TOP),
 });
 
 export const keyQuery = z.strictObject({

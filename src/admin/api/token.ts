@@ -6,8 +6,10 @@ import { startupError, StartupError } from "../../startup.js";
 
 const MAX_FILE_BYTES = 4096;
 
+export type Access = "write" | "read";
+
 /** What an `Authorization` header allows. */
-export type TokenCheck = (header: string | undefined) => "write" | "read" | undefined;
+export type TokenCheck = (header: string | undefined) => Access | undefined;
 
 /** One byte more than is allowed, at most. A pipe gives its bytes in several reads. */
 function readStart(path: string): Buffer {

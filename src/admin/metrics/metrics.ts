@@ -73,7 +73,8 @@ export class Metrics {
   private readonly eventLoop = new EventLoopDelay();
   private readonly topKeys: TopKeys;
   private readonly standard: Registry | undefined;
-  private scraping: Promise<string> | undefined;
+  /** By whether it has the top keys. */
+  private readonly scraping = new Map<boolean, Promise<string>>();
 
   constructor(
     private readonly sources: Sources,
@@ -88,23 +89,26 @@ export class Metrics {
   }
 
   /** Scrapes that overlap share one answer, so any number of them costs one scan for top keys. */
-  scrape(): Promise<string> {
-    this.scraping ??= this.collect()
+  scrape(withKeys = true): Promise<string> {
+    const running = this.scraping.get(withKeys);
+    if (running) return running;
+    const scraping = this.collect(withKeys)
       .catch((error: unknown) => {
         const fields = { error: String(error) };
         this.notify({ level: "error", code: "SCRAPE_FAILED", message: "scrape failed", fields });
         throw error;
       })
-      .finally(() => (this.scraping = undefined));
-    return this.scraping;
+      .finally(() => this.scraping.delete(withKeys));
+    this.scraping.set(withKeys, scraping);
+    return scraping;
   }
 
   stop(): void {
     this.eventLoop.stop();
   }
 
-  private async collect(): Promise<string> {
-    const topKeys = await this.topKeys.family();
+  private async collect(withKeys: boolean): Promise<string> {
+    const topKeys = withKeys ? [await this.topKeys.family()] : [];
     const { engine, network, storage, site, denials, log } = this.sources;
     const door = new Door(engine);
     // With a large fleet, each of these takes as long as the peers should wait.
@@ -122,7 +126,7 @@ export class Metrics {
         "Warnings about tables and limits, logged or not.",
         warnings.map(([code, count]) => [{ code }, count]),
       ),
-      topKeys,
+      ...topKeys,
       family(
         "api_denied_requests_total",
         "API requests with a wrong or missing token, and changes asked with the read token.",
