@@ -1,12 +1,15 @@
 // `npm run demo`: stickd and three HAProxy nodes on loopback hold one limit between them,
 // and keep it and a ban when all four are killed.
-// With `--keep` they stay up until Ctrl-C.
+// With `--keep` they stay up until Ctrl-C, with traffic to look at on the page.
+import { writeFile } from "node:fs/promises";
+import { join } from "node:path";
 import { parseArgs } from "node:util";
 import { killAll } from "../../test/support/crash.js";
-import { startFleet, type Fleet } from "../../test/support/fleet.js";
+import { createFleet, type Fleet } from "../../test/support/fleet.js";
 import type { Haproxy } from "../../test/support/haproxy.js";
 import { HOST } from "../../test/support/ports.js";
 import { Scope } from "../../test/support/scope.js";
+import { keepVisiting, seedYesterday, VISITOR_RULES, VISITOR_TABLES } from "./visitors.js";
 
 const USAGE = "usage: npm run demo [-- --keep]";
 const LIMIT = 100;
@@ -15,6 +18,8 @@ const ROUNDS = 6;
 const REQUESTS = [5, 8, 12];
 
 const BANNED = "127.0.0.2";
+/** Easy to type, for a fleet on loopback that holds nothing. */
+const TOKEN = "demo";
 
 const TABLES = `table rate.local type ip size 100k expire 2m store http_req_rate(1m)
   table rate.clust type ip size 300k expire 2m store http_req_rate(1m)
@@ -122,12 +127,34 @@ Still running. Try these in another terminal, and press Ctrl-C here to stop.
 
   # stickd's health, and a node's whole configuration.
   curl http://${HOST}:${stickd.ports.http}/readyz
-  cat ${nodes[0].configFile}`);
+  cat ${nodes[0].configFile}
+
+Made-up visitors keep coming, and one is a scraper. Find it and ban it on the page:
+
+  http://${HOST}:${stickd.ports.http}/    with the token: ${TOKEN}
+
+The page's history from before this run is made up too.`);
+}
+
+async function startDemoFleet(scope: Scope, keep: boolean): Promise<Fleet> {
+  const fleet = await createFleet(scope, {
+    nodes: REQUESTS.length,
+    tables: keep ? `${TABLES}\n${VISITOR_TABLES}` : TABLES,
+    rules: keep ? `${VISITOR_RULES}\n${RULES}` : RULES,
+  });
+  if (keep) {
+    const tokenFile = join(await scope.tempDir(), "token");
+    await writeFile(tokenFile, TOKEN);
+    fleet.stickd.args = ["--api-token-file", tokenFile];
+    await seedYesterday(fleet.stickd.dataDir);
+  }
+  await fleet.start();
+  return fleet;
 }
 
 async function demo(scope: Scope, keep: boolean): Promise<void> {
   console.log("Starting stickd and three HAProxy nodes on loopback.");
-  const fleet = await startFleet(scope, { nodes: REQUESTS.length, tables: TABLES, rules: RULES });
+  const fleet = await startDemoFleet(scope, keep);
   console.log(`
 Each node runs HAProxy ${fleet.nodes[0].source.branch} with these tables and rules:
 
@@ -138,7 +165,9 @@ One client sends ${sum(REQUESTS)} requests a round, spread over the nodes.
 `);
   await sendTraffic(scope, fleet);
   await crash(scope, fleet);
-  if (keep) printCommands(fleet);
+  if (!keep) return;
+  keepVisiting(scope, fleet);
+  printCommands(fleet);
 }
 
 function parseKeep(): boolean {

@@ -2,6 +2,7 @@
 import { randomUUID } from "node:crypto";
 import { expect } from "vitest";
 import { CONFIG, sums } from "../e2e/sites.js";
+import { checkServed } from "../page/served.js";
 import { createFleet, freePort, HOST, test } from "../support/index.js";
 import { importBaseImage } from "./base-image.js";
 import { deployPath, need, ROOT, run } from "./files.js";
@@ -41,6 +42,7 @@ test("the image turns healthy without root, sums a fleet and keeps its data", as
   const facts =
     '[process.getuid(), fs.statSync("/proc/1").uid, fs.existsSync("/opt/stickd/node_modules/typescript")].join()';
   expect(await docker("exec", name, "node", "-p", facts)).toBe("10001,10001,false");
+  await checkServed(http);
 
   const fleet = await createFleet(scope, {
     ...CONFIG,

@@ -8,12 +8,13 @@ import { fileURLToPath, pathToFileURL } from "node:url";
 import { promisify } from "node:util";
 import { scoped } from "../bench/measure.js";
 import { spawnChild } from "../support/child.js";
-import { HOST } from "../support/ports.js";
+import { checkServed } from "../page/served.js";
+import { freePort, HOST } from "../support/ports.js";
 import type { Scope } from "../support/scope.js";
 
 const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 const SHIPPED =
-  /^(package\.json|README\.md|LICENSE|docs\/.*\.md|deploy\/(?!demo\/).*|dist\/.*\.(js|d\.ts))$/;
+  /^(package\.json|README\.md|LICENSE|docs\/.*\.(md|png)|deploy\/(?!demo\/).*|dist\/.*\.(js|d\.ts)|dist\/page\/.*)$/;
 
 const PROGRAM = `import { startPeer, startSidecar, type PeerUpdate } from "haproxy-stickd";
 const seen: PeerUpdate[] = [];
@@ -54,7 +55,8 @@ async function installAndUse(scope: Scope, source: string): Promise<void> {
   const stickd = join(home, "node_modules/.bin/stickd");
   const dataDir = join(home, "data");
   let log = "";
-  const args = ["serve", "--bind", `${HOST}:0`, "--http", `${HOST}:0`, "--data-dir", dataDir];
+  const http = `${HOST}:${await freePort()}`;
+  const args = ["serve", "--bind", `${HOST}:0`, "--http", http, "--data-dir", dataDir];
   const server = spawnChild(stickd, args, (text) => (log += text));
   scope.defer(() => server.kill());
   scope.addLog(source, () => log);
@@ -63,6 +65,7 @@ async function installAndUse(scope: Scope, source: string): Promise<void> {
     JSON.parse(await run(home, stickd, "show", "peers", "--json", "--data-dir", dataDir)).peers,
     [],
   );
+  await checkServed(http);
   server.signal("SIGTERM");
   assert.equal(await server.exited, 0);
 
@@ -82,7 +85,7 @@ async function installAndUse(scope: Scope, source: string): Promise<void> {
   );
   await run(home, process.execPath, "program.js");
   console.log(
-    `Installed from ${source}: ${paths.length} files; the command, the library and its types work.`,
+    `Installed from ${source}: ${paths.length} files; the command, the page, the library and its types work.`,
   );
 }
 

@@ -58,11 +58,14 @@ link() {
   [ -e "$binary" ] || binary=$root/usr/bin/$program
   [ -e "$binary" ] || fail "Debian's $package has no $program"
   # A reload makes HAProxy execute itself again, so the binary itself must name its loader.
-  local loaders=("$root"{/usr,}/lib/*-linux-*/ld-linux*) libs
-  local folders=("$root"{/usr,}/lib/*-linux-* "$root"/usr/lib/*-linux-*/pulseaudi[o])
+  local loaders=("$root"{/usr,}/lib/*-linux-*/ld-linux*) folders=("$root"{/usr,}/lib/*-linux-*) libs
   libs=$(IFS=: && echo "${folders[*]}")
-  "${loaders[0]}" --library-path "$libs" "$root/usr/bin/patchelf" \
-    --set-interpreter "${loaders[0]}" --force-rpath --set-rpath "$libs" "$binary"
+  local patchelf=("${loaders[0]}" --library-path "$libs" "$root/usr/bin/patchelf") pulse
+  "${patchelf[@]}" --set-interpreter "${loaders[0]}" --force-rpath --set-rpath "$libs" "$binary"
+  # Chromium links to this library, which has a search path of its own, into the system.
+  for pulse in "$root"/usr/lib/*-linux-*/libpulse.so.0.*; do
+    "${patchelf[@]}" --force-rpath --set-rpath "${pulse%/*}/pulseaudio:$libs" "$pulse"
+  done
   ln -sf "$binary" "$dir/$program"
 }
 
