@@ -3,6 +3,7 @@ import type { z } from "zod";
 import type { Origin } from "../changes/origin.js";
 import type { Commands } from "../commands.js";
 import { ApiError } from "./errors.js";
+import { history, historyQuery } from "./history-schema.js";
 import * as schemas from "./schemas.js";
 import { status } from "./status-schema.js";
 import type { Access } from "./token.js";
@@ -168,6 +169,16 @@ export const ROUTES: readonly Route[] = [
     query: schemas.topQuery,
     answer: schemas.ranking,
     run: (commands, { path, query }) => commands.top(path.table, query.limit, query.field),
+  }),
+  route({
+    id: "getHistory",
+    method: "GET",
+    path: "/v1/tables/{table}/history",
+    summary: "Describe a table's past traffic, and whom a limit would have hit",
+    query: historyQuery,
+    answer: history,
+    run: (commands, { path, query: { since, ...rest } }) =>
+      commands.history(path.table, { sinceMs: since, ...rest }),
   }),
   route({
     id: "listEntries",
