@@ -71,6 +71,9 @@ export function keepVisiting(scope: Scope, { nodes }: Fleet): void {
         .catch(() => {});
     }
   }, TICK_MS);
+  // A head start, so that it stands out as soon as the page is opened.
+  for (const node of nodes)
+    node.send(40, { agent, path: "/products", headers: { "x-visitor": SCRAPER } }).catch(() => {});
   scope.defer(() => {
     clearInterval(timer);
     agent.destroy();

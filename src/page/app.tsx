@@ -46,7 +46,6 @@ export function App(): VNode {
     isFirst.current = false;
   }, [route.view, subject, api]);
 
-  const version = fleet.data?.scrape.all("build_info").at(0)?.labels.version;
   return (
     <Lost.Provider value={verdict.failure !== undefined}>
       <Header session={session} />
@@ -59,7 +58,6 @@ export function App(): VNode {
         {route.view === "key" && <KeyView key={route.key} session={session} text={route.key} />}
         {!api && <SignIn session={session} />}
       </main>
-      <footer>stickd {version}</footer>
     </Lost.Provider>
   );
 }

@@ -46,7 +46,12 @@ async function finish(tab: Tab): Promise<void> {
 
 async function startNodes(): Promise<void> {
   readTokenFile = await tokenFile(scope, READ_TOKEN);
-  const tokens = ["--api-token-file", await tokenFile(scope), "--api-read-token-file", readTokenFile];
+  const tokens = [
+    "--api-token-file",
+    await tokenFile(scope),
+    "--api-read-token-file",
+    readTokenFile,
+  ];
   const stickd = { args: [...tokens, "--metrics-top", "rate.clust"] };
   fleet = await createFleet(scope, { nodes: 3, tables: TABLES, rules: RULES, stickd });
   // A quiet minute, a burst, and then nothing until now.

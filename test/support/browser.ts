@@ -30,7 +30,10 @@ async function fromDebian(scope: Scope): Promise<Browser> {
   const folder = await scope.tempDir();
   const fonts = join(dirname(path), "root/usr/share/fonts");
   const config = join(folder, "fonts.conf");
-  await writeFile(config, `<fontconfig><dir>${fonts}</dir><cachedir>${folder}</cachedir></fontconfig>`);
+  await writeFile(
+    config,
+    `<fontconfig><dir>${fonts}</dir><cachedir>${folder}</cachedir></fontconfig>`,
+  );
   return launch(path, { FONTCONFIG_FILE: config });
 }
 

@@ -7,7 +7,8 @@ import { asFailure, type Failure } from "./api.js";
 
 /** So one question takes at most a third of a percent of stickd's time, up to the longest rest. */
 const REST_PER_WORK = 300;
-const LONGEST_REST_MS = 60_000;
+/** A busy stickd is slow to answer anything, and that is just when the page is wanted. */
+const MOST_SLOWED = 3;
 const RETRY_MS = 2000;
 
 /** With both, the data is stale. With neither, it is loading. */
@@ -24,6 +25,8 @@ export interface Question<Answer> {
   ask(): Promise<Answer>;
   /** `Infinity` asks once. */
   readonly everyMs: number;
+  /** For a question so dear that it may be slowed down further than others. */
+  readonly longestRestMs?: number;
   /** When this changes, the question is asked again at once. */
   readonly revision?: unknown;
 }
@@ -64,8 +67,12 @@ class Poller<Answer> {
     const question = this.question();
     question.ask().then(
       (data) => {
-        const restMs = Math.max(question.everyMs, this.restAfter(performance.now() - startMs));
-        this.settle({ data, atMs: Date.now() }, restMs);
+        const { everyMs, longestRestMs = MOST_SLOWED * everyMs } = question;
+        const earnedMs = REST_PER_WORK * this.workOf(performance.now() - startMs);
+        this.settle(
+          { data, atMs: Date.now() },
+          Math.max(everyMs, Math.min(earnedMs, longestRestMs)),
+        );
       },
       (error: unknown) => {
         const failure = asFailure(error);
@@ -76,11 +83,11 @@ class Poller<Answer> {
   };
 
   /** One slow answer may be the browser's doing, so it takes two in a row. */
-  private restAfter(tookMs: number): number {
+  private workOf(tookMs: number): number {
     roundTripMs = Math.min(roundTripMs, tookMs);
     const workMs = Math.min(this.lastWorkMs, tookMs - roundTripMs);
     this.lastWorkMs = tookMs - roundTripMs;
-    return Math.min(LONGEST_REST_MS, REST_PER_WORK * workMs);
+    return workMs;
   }
 
   private settle(polled: Polled<Answer>, restMs: number): void {

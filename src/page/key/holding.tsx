@@ -19,7 +19,8 @@ function Values({ fields, data }: { fields: string[]; data: Data }): VNode {
 
 function Shares({ holding: { fields, entry } }: { holding: Holding }): VNode {
   const { parts = [] } = entry;
-  const field = usualField(fields.filter((each) => parts.some(({ data }) => each in data)));
+  const counts = fields.filter((each) => !/^(gpt|server_)/.test(each));
+  const field = usualField(counts.filter((each) => parts.some(({ data }) => data[each])));
   const weightOf = (data: Data): number => Number(data[field ?? ""] ?? 0);
   const total = parts.reduce((sum, { data }) => sum + weightOf(data), 0);
   const sorted = parts.toSorted((a, b) => weightOf(b.data) - weightOf(a.data));
@@ -36,16 +37,16 @@ function Shares({ holding: { fields, entry } }: { holding: Holding }): VNode {
                 ))}
                 {total > 0 && <th class="number">Share</th>}
                 {total > 0 && <th class="roomy">of {field}</th>}
-                <th class="number">Expires</th>
+                <th class="number roomy">Expires</th>
               </tr>
             </thead>
             <tbody>
               <tr class="total">
-                <th scope="row">{entry.parts ? "The fleet" : "Every node"}</th>
+                <th scope="row">The fleet</th>
                 <Values fields={fields} data={entry.data} />
                 {total > 0 && <td />}
                 {total > 0 && <td class="roomy" />}
-                <td class="number">{expiry(entry.expireMs)}</td>
+                <td class="number roomy">{expiry(entry.expireMs)}</td>
               </tr>
               {shown.map(({ peer, data, expireMs }) => (
                 <tr key={peer}>
@@ -59,7 +60,7 @@ function Shares({ holding: { fields, entry } }: { holding: Holding }): VNode {
                       <Bar share={weightOf(data) / total} />
                     </td>
                   )}
-                  <td class="number quiet">{expiry(expireMs)}</td>
+                  <td class="number quiet roomy">{expiry(expireMs)}</td>
                 </tr>
               ))}
             </tbody>
@@ -71,11 +72,12 @@ function Shares({ holding: { fields, entry } }: { holding: Holding }): VNode {
 }
 
 export function HoldingView({ holding }: { holding: Holding }): VNode {
-  const { setBy, reason, tags = [] } = holding.entry;
+  const { expireMs, setBy, reason, tags = [] } = holding.entry;
   return (
     <>
       <Shares holding={holding} />
       <div class="remarks quiet">
+        <p class="cramped">Expires {expiry(expireMs)}.</p>
         {setBy && <p>Last written by {setBy}.</p>}
         {tags.map((tag) => (
           <p>

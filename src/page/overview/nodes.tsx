@@ -4,7 +4,7 @@ import type { Peer } from "../data/answers.js";
 import type { Api } from "../data/api.js";
 import type { Fleet, FleetNode } from "../data/fleet.js";
 import { usePoll, type Polled } from "../data/poll.js";
-import { counted, perSecond, span } from "../format.js";
+import { counted, moment, perSecond, span } from "../format.js";
 import { Answer, Empty, Panel } from "../parts/panel.js";
 import { Some } from "../parts/small.js";
 
@@ -19,6 +19,8 @@ interface Tile {
   readonly state: string;
   readonly details: readonly (string | false | undefined)[];
 }
+
+type Since = (ageMs: number) => string;
 
 const BY_NAME = new Intl.Collator("en", { numeric: true });
 
@@ -46,27 +48,30 @@ function Tiles({ tiles }: { tiles: Tile[] }): VNode {
   );
 }
 
-function nodeTile({ name, isUp, isInSync, received }: FleetNode, peer?: Peer): Tile {
+function nodeTile({ name, isUp, isInSync, received }: FleetNode, since: Since, peer?: Peer): Tile {
   const { address, uptimeMs, absentMs } = peer ?? {};
   const host = address?.replace(/:\d+$/, "");
   if (!isUp) {
-    const details = [absentMs !== undefined && `for ${span(absentMs)}`, host];
+    const details = [absentMs !== undefined && since(absentMs), host];
     return { id: name, name, tone: "bad", state: "away", details };
   }
   const details = [
-    received === undefined ? "measuring traffic…" : `updates ${perSecond(received)}`,
-    host && uptimeMs !== undefined && `${host} for ${span(uptimeMs)}`,
+    received === undefined ? "measuring traffic…" : `updates in ${perSecond(received)}`,
+    host && uptimeMs !== undefined && `${host} · ${since(uptimeMs)}`,
   ];
   const state = isInSync ? "in sync" : "in resync";
   return { id: name, name, tone: isInSync ? "good" : "warn", state, details };
 }
 
-function nodeTiles(nodes: readonly FleetNode[], peers: readonly Peer[] = []): Tile[] {
+function nodeTiles(nodes: readonly FleetNode[], polled: Polled<{ peers: Peer[] }>): Tile[] {
+  const { data: { peers = [] } = {}, atMs = 0 } = polled;
+  // A time stays true until the next answer, as an age would not.
+  const since: Since = (ageMs) => `since ${moment(atMs - ageMs, "minute")}`;
   const byName = new Map(peers.map((peer) => [peer.name, peer]));
   const own = new Set(nodes.map(({ name }) => name));
   const remote = peers.filter(({ name, status }) => status === "REMOTE" && !own.has(name));
   return [
-    ...nodes.map((node) => nodeTile(node, byName.get(node.name))),
+    ...nodes.map((node) => nodeTile(node, since, byName.get(node.name))),
     ...remote.map(({ name }): Tile => {
       return { id: name, name, tone: "idle", state: "remote", details: ["at another sidecar"] };
     }),
@@ -80,14 +85,14 @@ interface Props {
 }
 
 export function Nodes({ api, fleet, revision }: Props): VNode {
-  const { data } = usePoll(
+  const peers = usePoll(
     api && { id: "peers", ask: () => api.peers(), everyMs: PEERS_EVERY_MS, revision },
   );
   return (
     <Panel title="Nodes">
       <Answer of={fleet}>
         {({ nodes }) => {
-          const tiles = nodeTiles(nodes, data?.peers);
+          const tiles = nodeTiles(nodes, peers);
           if (tiles.length > 0) return <Tiles tiles={tiles} />;
           return (
             <Empty>

@@ -58,7 +58,7 @@ function Listing({ tables }: { tables: readonly FleetTable[] }): VNode {
 
 export function Tables({ fleet }: { fleet: Polled<Fleet> }): VNode {
   return (
-    <Panel title="Tables" note="Updates come in from the nodes, and go out to them">
+    <Panel title="Tables" note="In and out are updates from and to the nodes">
       <Answer of={fleet}>
         {({ tables }) =>
           tables.length === 0 ? (

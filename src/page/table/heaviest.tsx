@@ -14,6 +14,7 @@ import { Ranks, type Rank } from "./ranks.js";
 const EVERY_MS = 2000;
 /** These take a few milliseconds to rank. */
 const MOST_RANKED_KEYS = 20_000;
+const LARGE_RANKING_REST_MS = 30_000;
 
 interface Heavy {
   readonly ranks: Rank[];
@@ -29,7 +30,9 @@ interface Props {
 
 async function ranked({ api, table, field }: Props): Promise<Heavy> {
   const { entries } = await api.top(table.name, field);
-  const ranks = entries.map(({ key, data }) => ({ key, value: data[field] ?? 0 }));
+  const ranks = entries
+    .map(({ key, data }) => ({ key, value: data[field] ?? 0 }))
+    .filter(({ value }) => value !== 0);
   return { ranks, note: `at ${moment(Date.now())}` };
 }
 
@@ -43,10 +46,11 @@ async function recorded({ api, table, field }: Props): Promise<Heavy> {
 
 export function Heaviest(props: Props): VNode {
   const isHistoryOff = useRef(false);
+  const isLarge = props.table.entries > MOST_RANKED_KEYS;
+  const isRanked = !isLarge || !props.isRecorded || isHistoryOff.current;
 
   async function ask(): Promise<Heavy> {
-    const isLarge = props.table.entries > MOST_RANKED_KEYS;
-    if (!isLarge || !props.isRecorded || isHistoryOff.current) return ranked(props);
+    if (isRanked) return ranked(props);
     return recorded(props).catch((error: unknown) => {
       const { code } = asFailure(error);
       isHistoryOff.current = code === "HISTORY_OFF" || code === "NO_HISTORY";
@@ -55,11 +59,12 @@ export function Heaviest(props: Props): VNode {
     });
   }
 
-  const polled = usePoll({ id: "heaviest", ask, everyMs: EVERY_MS });
+  const longestRestMs = isLarge && isRanked ? LARGE_RANKING_REST_MS : undefined;
+  const polled = usePoll({ id: "heaviest", ask, everyMs: EVERY_MS, longestRestMs });
   return (
     <Panel title="Heaviest keys" note={polled.data?.note}>
       <Answer of={polled}>
-        {({ ranks }) => <Ranks ranks={ranks} ifNone="No key is active." />}
+        {({ ranks }) => <Ranks ranks={ranks} ifNone={`No key has a ${props.field} above 0.`} />}
       </Answer>
     </Panel>
   );

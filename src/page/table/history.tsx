@@ -62,7 +62,7 @@ function describeLimit({ limit, stepMs }: History): string {
   const [from, to] = [first, last].map((time) => bucketTime(Date.parse(time), stepMs));
   const step = stepName(stepMs);
   if (buckets === 1) return `${start} ${counted(mostKeys, "key")}, in the ${step} ${from}.`;
-  return `${start} keys in ${counted(buckets, step)} from ${from} to ${to}, at most ${figure(mostKeys)} in one.`;
+  return `${start} up to ${counted(mostKeys, "key")} at a time, in ${counted(buckets, step)} between ${from} and ${to}.`;
 }
 
 interface Subject {

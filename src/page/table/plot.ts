@@ -4,6 +4,8 @@ import { short, time } from "../format.js";
 import type { Slot } from "./timeline.js";
 
 export const LINES = ["max", "p99", "p90", "p50"] as const;
+/** Where lines coincide, the highest is on top. */
+const DRAWN = LINES.toReversed();
 
 const DAY_S = 86_400;
 const FONT = "12px system-ui, sans-serif";
@@ -63,7 +65,8 @@ function common(
   values: uPlot.Axis,
   scale?: uPlot.Scale,
 ): Partial<uPlot.Options> {
-  const range: uPlot.Range.Function = (_plot, _least, most) => [0, Math.max(2, 1.08 * most)];
+  const headroom = scale?.distr ? 1.5 : 1.08;
+  const range: uPlot.Range.Function = (_plot, _least, most) => [0, Math.max(2, headroom * most)];
   return {
     legend: { show: false },
     padding: [8, 16, 0, 0],
@@ -89,11 +92,11 @@ export function valuesLayout(isLog: boolean): Layout {
     height: 250,
     options: {
       ...common({ size: 30 }, isLog ? log : {}, isLog ? { distr: LOG_DISTRIBUTION } : {}),
-      series: [{}, ...LINES.map((name) => line(name)), line("limit", { dash: [6, 5] })],
+      series: [{}, ...DRAWN.map((name) => line(name)), line("limit", { dash: [6, 5] })],
     },
     data: (slots, limit) => [
       timesOf(slots),
-      ...LINES.map((name) => slots.map(({ bucket }) => bucket?.[name] ?? null)),
+      ...DRAWN.map((name) => slots.map(({ bucket }) => bucket?.[name] ?? null)),
       slots.map(() => limit ?? null),
     ],
   };
