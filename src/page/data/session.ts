@@ -42,7 +42,10 @@ export function useSession(): Session {
 
   async function signIn(typed: string): Promise<void> {
     const next = typed.trim();
-    if (!/^[!-~]+$/.test(next)) return setRefusal("A token is one word of printable ASCII.");
+    if (!/^[!-~]+$/.test(next)) {
+      setRefusal("A token is one word of printable ASCII.");
+      return;
+    }
     try {
       await new Api(next, () => undefined).access();
       keep(next);

@@ -45,6 +45,8 @@ export function ChangeDialog(props: Props): VNode {
     act(reason.current?.value.trim() || undefined).then(close, (error: unknown) => {
       setFailure(asFailure(error));
       setBusy(false);
+      // A second Escape closes a dialog, whatever the page says.
+      if (dialog.current?.open === false) dialog.current.showModal();
     });
   }
 

@@ -10,7 +10,8 @@ const DRAWN = LINES.toReversed();
 const DAY_S = 86_400;
 const FONT = "12px system-ui, sans-serif";
 const AXIS_WIDTH = 48;
-const LOG_DISTRIBUTION = 4;
+// eslint-disable-next-line @typescript-eslint/no-unsafe-enum-assignment -- the enum is only in uPlot's types
+const ARC_SINH: uPlot.Scale.Distr = 4;
 const WHOLE_STEPS = Array.from({ length: 16 }, (_, power) =>
   [1, 2, 5].map((step) => step * 10 ** power),
 ).flat();
@@ -86,12 +87,13 @@ function common(
 
 const timesOf = (slots: readonly Slot[]): number[] => slots.map(({ atMs }) => atMs / 1000);
 
+/** The log scale is an arc sinh, which has room for zero. */
 export function valuesLayout(isLog: boolean): Layout {
   const log = { splits: powersOfTen, filter: (_plot: uPlot, ticks: number[]) => ticks };
   return {
     height: 250,
     options: {
-      ...common({ size: 30 }, isLog ? log : {}, isLog ? { distr: LOG_DISTRIBUTION } : {}),
+      ...common({ size: 30 }, isLog ? log : {}, isLog ? { distr: ARC_SINH } : {}),
       series: [{}, ...DRAWN.map((name) => line(name)), line("limit", { dash: [6, 5] })],
     },
     data: (slots, limit) => [
