@@ -24,10 +24,9 @@ const MAX_KEY_LENGTH = 128;
 
 /** What a crash can lose. */
 const SAVE_MS = 2000;
-/** Keys that are read between two looks at the clock. Each may have thousands of parts. */
-const KEYS_PER_STEP = 32;
-/** Steps for a table before a save or an answer. Only an overloaded stickd has more keys waiting. */
-const STEPS_PER_CAPTURE = 1024;
+/** Batches of a table's waiting keys that are read first. More wait only if sums are not being sent. */
+const STEPS_PER_SAVE = 32;
+const STEPS_PER_ANSWER = 512;
 
 export interface HistoryOptions {
   /** The time of day. */
@@ -179,7 +178,7 @@ export class History {
     if (this.isTurnDue) await this.tick();
     const id = idOf(series);
     for (const [table, all] of [...this.live])
-      if (all.some((own) => own.id === id)) await paced(this.capture(table, STEPS_PER_CAPTURE));
+      if (all.some((own) => own.id === id)) await paced(this.capture(table, STEPS_PER_ANSWER));
     return paced(reportOn(this.archive, id, question, this.wallMs()));
   }
 
@@ -210,7 +209,7 @@ export class History {
     this.capturedMs = this.now();
     const isTurn = this.isTurnDue;
     for (const table of [...this.live.keys()])
-      yield* this.capture(table, isTurn ? Infinity : STEPS_PER_CAPTURE);
+      yield* this.capture(table, isTurn ? Infinity : STEPS_PER_SAVE);
     if (isTurn) yield* this.turn();
     if (!this.hasUnsaved || this.saving || this.now() < this.retryMs) return;
     this.hasUnsaved = false;
@@ -223,7 +222,7 @@ export class History {
 
   private *capture(table: TableHandle, maxSteps: number): Steps {
     for (let at = 0, left = maxSteps; at >= 0 && left > 0; left--) {
-      at = this.peaks.settle(table, at, KEYS_PER_STEP);
+      at = this.peaks.settle(table, at);
       yield;
     }
     if (!this.isTurning) this.copy(table);

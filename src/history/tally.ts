@@ -17,12 +17,16 @@ export class Tally implements PeakSink {
 
   constructor(private readonly keyOf: (row: number) => string) {}
 
-  rise(row: number, from: number, to: number): void {
+  /** A key's level is its bin. Only the heaviest have their exact value kept. */
+  offer(row: number, level: number, value: number): number {
+    if (value > this.floor) this.rank(row, value);
+    const bin = binOf(value);
+    if (bin <= level) return level;
     const counts = (this.counts ??= new Uint32Array(BIN_COUNT));
-    if (from > 0) counts[binOf(from)]--;
-    counts[binOf(to)]++;
+    if (level > 0) counts[level]--;
+    counts[bin]++;
     this.hasNews = true;
-    if (to > this.floor) this.rank(row, to);
+    return bin;
   }
 
   leave(row: number): void {
@@ -64,10 +68,15 @@ export class Tally implements PeakSink {
       const key = this.keyOf(row);
       own = top.find((heavy) => heavy.row === GONE && heavy.key === key);
     }
+    if (own && own.value >= value) {
+      own.row = row;
+      return;
+    }
+    this.hasNews = true;
     own ??= top.length === TOP_KEYS ? lightest : undefined;
     if (own) {
       own.row = row;
-      own.value = Math.max(own.value, value);
+      own.value = value;
     } else top.push({ row, key: "", value });
     if (top.length < TOP_KEYS) return;
     this.floor = value;

@@ -149,7 +149,7 @@ export class Merger {
     if (mayBeLost && endMs > parts.endOf(part) && turnover.kept.hasBegunAgain(part, false, nowMs))
       turnover.keep(part, nowMs);
     const rise = table.climbs.countOf(NONE) - table.climbs.countOf(part);
-    table.peaks?.willChange(key);
+    table.peaks?.willChange(key, part, nowMs);
     reader.copyTo(part);
     if (isNewPart && node && nowMs < node.positions.keptUntilMs) turnover.giveBack(part, nowMs);
     // These may be the very counts that wait for our verdict.

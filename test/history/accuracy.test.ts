@@ -10,11 +10,11 @@ const minutes = fc.array(fc.array(value, { minLength: 1, maxLength: 150, size: "
   maxLength: 4,
 });
 
-/** Each key gets to its value in two steps. */
+/** Each key gets to its value in two steps, and then falls. */
 function bucketOf(values: number[]) {
   const tally = new Tally(String);
-  values.forEach((own, row) => own > 1 && tally.rise(row, 0, own >>> 1));
-  values.forEach((own, row) => tally.rise(row, own >>> 1, own));
+  const levels = values.map((own, row) => tally.offer(row, 0, Math.ceil(own / 2)));
+  values.forEach((own, row) => tally.offer(row, tally.offer(row, levels[row], own), 1));
   return tally.bucket();
 }
 

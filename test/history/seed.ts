@@ -44,7 +44,7 @@ export async function seedHistory(dataDir: string, span: Span, ...seeds: Seed[])
       const tally = new Tally((row) =>
         Array.isArray(peaks) ? `10.0.${row >> 8}.${row & 255}` : keys[row],
       );
-      Object.values(peaks).forEach((value, row) => value > 0 && tally.rise(row, 0, value));
+      Object.values(peaks).forEach((value, row) => value > 0 && tally.offer(row, 0, value));
       if (tally.hasNews) archive.record(idOf(seed), timeMs, tally.bucket());
     }
   }

@@ -41,11 +41,11 @@ export class PeakDoor {
   }
 
   /**
-   * Brings the sinks up to date with at most `limit` keys, from the position `from` on. Returns
+   * Brings the sinks up to date with a few keys, from the position `from` on. Returns
    * where to go on, or -1 at the end.
    */
-  settle(table: TableHandle, from: number, limit: number): number {
-    return summed(table).peaks?.settleFrom(from, limit) ?? -1;
+  settle(table: TableHandle, from: number): number {
+    return summed(table).peaks?.settleFrom(from) ?? -1;
   }
 
   /** For a row that a sink was told of, and that has not left. The bytes last until the next call. */

@@ -310,7 +310,7 @@ export class LocalBinding implements Binding {
 
   private store(entry: Entry, key: number, part: number, endMs: number, nowMs: number): void {
     const { table, dropped } = this;
-    table.peaks?.willChange(key);
+    table.peaks?.willChange(key, part, nowMs);
     const before = table.climbs.countOf(part);
     this.counts.store(entry, part, nowMs);
     for (let i = 0; i < dropped.length; i++) table.parts.rows.set(part, dropped[i], 0);

@@ -17,8 +17,11 @@ export interface Context {
 
 /** Is told of the highest values of one field. A row stands for its key until it leaves. */
 export interface PeakSink {
-  /** `from` is 0 for a key that had no peak. */
-  rise(row: number, from: number, to: number): void;
+  /**
+   * Takes a value above 0 that the key has had. Returns the key's level, from 1 to 1023, which stands
+   * for its peak and is given back with its next value. The first time, `level` is 0.
+   */
+  offer(row: number, level: number, value: number): number;
   /** Comes just before. */
   leave(row: number): void;
 }

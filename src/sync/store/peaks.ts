@@ -16,24 +16,33 @@ import type { PeakSink, PeakWatcher } from "./context.js";
 import type { Parts } from "./parts.js";
 
 /**
- * Reading a key between two sends costs a look at each of its parts. So many are allowed, about a
- * twentieth of a core. Past that a key is read as often as its sums are sent.
+ * Reading a key between two sends costs a look at each of its parts, and so many are allowed per
+ * millisecond. Past that it is read as often as it is sent. A rate fades little meanwhile, whereas
+ * connections can be gone at once.
  */
-const LOOKS_PER_MS = 1000;
-const MAX_LOOKS = 100 * LOOKS_PER_MS;
+const RATE_LOOKS = 40;
+const GAUGE_LOOKS = 500;
+/** What is not used is saved up for so long. */
+const SAVED_MS = 200;
 
 /** A report from just before a turn may arrive after it. */
 const LATE_MS = 2000;
 
-/** In a time word, beside the low bits of the time. Without it only connections are read. */
+/** In a time word, beside the low bits of the time. The word is 0 if no rate is to be read. */
 const HAS_TRAFFIC = 0x8000_0000;
 const MAX_U32 = 0xffff_ffff;
+
+/** A key has a sink's level in place of each peak, three to a word. */
+const LEVEL_BITS = 10;
+const LEVELS_PER_WORD = 3;
+const LEVEL_MASK = (1 << LEVEL_BITS) - 1;
 
 interface Watched {
   /** Of the parts. */
   readonly cell: Cell;
-  /** Of the keys. Valid for those that are active. */
+  /** Where a key has its level, which is valid while it is active. */
   readonly column: number;
+  readonly shift: number;
   readonly sink: PeakSink;
 }
 
@@ -43,7 +52,7 @@ interface Summed {
   readonly parts: Parts;
 }
 
-/** The peaks of active keys that have ended, by a digest, so that one which returns counts once. */
+/** The levels of active keys that have ended, by a digest, so that one which returns counts once. */
 class Departed {
   readonly rows = new Rows();
   readonly index: KeyIndex;
@@ -71,9 +80,14 @@ class Departed {
 
 const slice: KeySlice = { keyBytes: new Uint8Array(0), keyStart: 0, keyLength: 0 };
 
+const batch = new Int32Array(64);
+const warmed = new Int32Array(batch.length);
+
 export class Peaks {
   private readonly watched: Watched[] = [];
-  private gaugeColumn = -1;
+  private readonly rates: Watched[] = [];
+  private gauge: Watched | undefined;
+  private readonly levelColumns: number[] = [];
   private timeColumn = -1;
   /** Keys that have a peak. */
   private active = new Bitset();
@@ -85,7 +99,10 @@ export class Peaks {
   private departed: Departed | undefined;
   /** No part's values are from after this. */
   private lastMs = -Infinity;
-  private looks = MAX_LOOKS;
+  private rateLooks = 0;
+  private gaugeLooks = 0;
+  /** Of the part that is being replaced, if its key waits. */
+  private connectionsBefore = 0;
 
   constructor(
     private readonly table: Summed,
@@ -101,8 +118,12 @@ export class Peaks {
       const sink = this.watcher.sinkFor(this.table, cell);
       if (!sink) continue;
       if (this.timeColumn < 0) this.timeColumn = rows.addWords();
-      if (cell.kind === "gauge") this.gaugeColumn = cell.column;
-      this.watched.push({ cell, column: rows.addWords(), sink });
+      const shift = (this.watched.length % LEVELS_PER_WORD) * LEVEL_BITS;
+      if (shift === 0) this.levelColumns.push(rows.addWords());
+      const own = { cell, column: this.levelColumns[this.levelColumns.length - 1], shift, sink };
+      this.watched.push(own);
+      if (cell.kind === "gauge") this.gauge = own;
+      else this.rates.push(own);
     }
     rows.applyColumns();
   }
@@ -112,26 +133,33 @@ export class Peaks {
     return touchedMs >= this.watcher.sinceMs - LATE_MS;
   }
 
-  /** Comes before a node's report replaces a part of the key. */
-  willChange(key: number): void {
-    if (this.looks > 0) this.settle(key, true);
+  /** Comes before a node's report replaces the part. */
+  willChange(key: number, part: number, nowMs: number): void {
+    if (!this.waiting.has(key)) return;
+    this.advance(nowMs);
+    if (this.gauge)
+      this.connectionsBefore = this.table.parts.rows.get(part, this.gauge.cell.column);
+    if (this.rateLooks > 0) this.rateLooks -= this.readNotedRates(key);
   }
 
   /** Comes after. Only traffic makes a key's rates count, and not a state that is merely told. */
   changed(key: number, part: number, isTraffic: boolean, nowMs: number): void {
+    const { gauge } = this;
     const { rows, parts } = this.table;
     if (this.timeColumn < 0) return;
-    if (nowMs > this.lastMs) {
-      this.looks = Math.min(MAX_LOOKS, this.looks + (nowMs - this.lastMs) * LOOKS_PER_MS);
-      this.lastMs = nowMs;
-    }
-    if (!this.waiting.has(key)) {
-      const isIdle = this.gaugeColumn < 0 || parts.rows.get(part, this.gaugeColumn) === 0;
-      if (!isTraffic && isIdle) return;
-      if (parts.firstOf(key) === part && parts.after(part) === NONE) {
-        this.read(key, isTraffic, this.lastMs);
-        return;
-      }
+    this.advance(nowMs);
+    const connections = gauge ? parts.rows.get(part, gauge.cell.column) : 0;
+    if (this.waiting.has(key)) {
+      const closed = this.connectionsBefore - connections;
+      this.connectionsBefore = 0;
+      if (closed > 0 && this.gaugeLooks > 0) this.gaugeLooks -= this.readGauge(key, closed);
+    } else if (!isTraffic && connections === 0) {
+      return;
+    } else if (parts.firstOf(key) === part && parts.after(part) === NONE) {
+      this.readGauge(key, 0);
+      if (isTraffic) this.readRates(key, this.lastMs);
+      return;
+    } else {
       this.waiting.add(key);
       this.waitingCount++;
     }
@@ -140,30 +168,29 @@ export class Peaks {
   }
 
   /** Reads the key if it waits. Comes before anything but a report changes its parts. */
-  settle(key: number, isExtra = false): void {
+  settle(key: number): void {
     if (!this.waiting.has(key)) return;
     this.waiting.delete(key);
     this.waitingCount--;
-    const word = this.table.rows.get(key, this.timeColumn);
-    this.table.rows.set(key, this.timeColumn, 0);
-    const ageMs = (this.lastMs - word) & ~HAS_TRAFFIC;
-    const looks = this.read(key, word !== 0, this.lastMs - ageMs);
-    if (isExtra) this.looks -= looks;
+    this.readGauge(key, 0);
+    this.readNotedRates(key);
   }
 
-  /** Reads up to `limit` waiting keys from the row `from` on. Returns where to go on, or -1. */
-  settleFrom(from: number, limit: number): number {
-    let key = this.waitingCount > 0 ? this.waiting.firstFrom(from) : -1;
-    for (let left = limit; key >= 0 && left > 0; left--) {
-      this.settle(key);
-      key = this.waiting.firstFrom(key + 1);
-    }
-    return key;
+  /** Reads a few waiting keys, from the row `from` on. Returns where to go on, or -1. */
+  settleFrom(from: number): number {
+    let next = this.waitingCount > 0 ? this.waiting.firstFrom(from) : -1;
+    let count = 0;
+    for (; next >= 0 && count < batch.length; next = this.waiting.firstFrom(next + 1))
+      batch[count++] = next;
+    warmed.set(batch);
+    this.table.parts.warmAll(warmed, count);
+    for (let at = 0; at < count; at++) this.settle(batch[at]);
+    return next;
   }
 
   /** Comes before the key's row is freed. */
   remove(key: number): void {
-    const { watched, watcher } = this;
+    const { watched, levelColumns, watcher } = this;
     this.settle(key);
     this.connected.delete(key);
     if (!this.active.has(key)) return;
@@ -171,66 +198,94 @@ export class Peaks {
     for (const { sink } of watched) sink.leave(key);
     if (watcher.roomForEnded <= 0) return;
     watcher.roomForEnded--;
-    const departed = (this.departed ??= new Departed(watched.length, this.seed));
+    const departed = (this.departed ??= new Departed(levelColumns.length, this.seed));
     this.table.index.readKey(key, slice);
     const row = departed.select(slice).find() || departed.index.insert();
     for (let at = 0; at < departed.width; at++)
-      departed.rows.set(row, departed.column + at, this.table.rows.get(key, watched[at].column));
+      departed.rows.set(row, departed.column + at, this.table.rows.get(key, levelColumns[at]));
   }
 
   /** Forgets all peaks. A connection that stays open is reported no more, so its key is read again. */
   turn(): void {
     this.active = new Bitset();
     this.departed = undefined;
-    if (this.gaugeColumn >= 0) this.waitingCount = this.waiting.addAll(this.connected);
+    if (this.gauge) this.waitingCount = this.waiting.addAll(this.connected);
   }
 
-  /** Returns how many looks at parts that took. */
-  private read(key: number, hasTraffic: boolean, atMs: number): number {
-    const { watched } = this;
-    const { rows, parts } = this.table;
-    const first = parts.firstOf(key);
+  private advance(nowMs: number): void {
+    if (nowMs <= this.lastMs) return;
+    const spanMs = nowMs - this.lastMs;
+    this.rateLooks = Math.min(SAVED_MS * RATE_LOOKS, this.rateLooks + spanMs * RATE_LOOKS);
+    this.gaugeLooks = Math.min(SAVED_MS * GAUGE_LOOKS, this.gaugeLooks + spanMs * GAUGE_LOOKS);
+    this.lastMs = nowMs;
+  }
+
+  /** As they were before so many were `closed`. Like the next two, returns how many looks it took. */
+  private readGauge(key: number, closed: number): number {
+    const { gauge } = this;
+    const { parts } = this.table;
+    if (!gauge) return 0;
     let looks = 0;
-    for (let at = 0; at < watched.length; at++) {
-      const { cell, column, sink } = watched[at];
-      let value = 0;
-      if (cell.kind === "gauge") {
-        for (let part = first; part !== NONE; part = parts.after(part), looks++)
-          value += parts.rows.get(part, cell.column);
-        if (value > 0) this.connected.add(key);
-        else this.connected.delete(key);
-      } else if (hasTraffic) {
-        let events = 0;
-        let fading = 0;
-        for (let part = first; part !== NONE; part = parts.after(part), looks++) {
-          const { ageMs, curr, prev } = rateOf(parts.rows, part, cell, atMs);
-          value += curr;
-          events += curr + prev;
-          fading += prev * (cell.periodMs - ageMs);
-        }
-        // As HAProxy reads it, which holds a lone event at 1.
-        value = events === 1 ? 1 : value + Math.floor(fading / cell.periodMs);
-      }
-      if (value === 0) continue;
-      if (!this.active.has(key)) this.activate(key);
-      const peak = rows.get(key, column);
-      if (value > MAX_U32) value = MAX_U32;
-      if (value <= peak) continue;
-      rows.set(key, column, value);
-      sink.rise(key, peak, value);
+    let value = closed;
+    for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part), looks++)
+      value += parts.rows.get(part, gauge.cell.column);
+    if (value === 0) this.connected.delete(key);
+    else {
+      this.connected.add(key);
+      this.offer(key, gauge, value);
     }
     return looks;
   }
 
+  /** As they were at the key's last report, if that was traffic. */
+  private readNotedRates(key: number): number {
+    const { rows } = this.table;
+    const word = rows.get(key, this.timeColumn);
+    if (word === 0) return 0;
+    rows.set(key, this.timeColumn, 0);
+    return this.readRates(key, this.lastMs - ((this.lastMs - word) & ~HAS_TRAFFIC));
+  }
+
+  private readRates(key: number, atMs: number): number {
+    const { rates } = this;
+    const { parts } = this.table;
+    let looks = 0;
+    for (let at = 0; at < rates.length; at++) {
+      const { cell } = rates[at];
+      let current = 0;
+      let events = 0;
+      let fading = 0;
+      for (let part = parts.firstOf(key); part !== NONE; part = parts.after(part), looks++) {
+        const { ageMs, curr, prev } = rateOf(parts.rows, part, cell, atMs);
+        current += curr;
+        events += curr + prev;
+        fading += prev * (cell.periodMs - ageMs);
+      }
+      // As HAProxy reads it, which holds a lone event at 1.
+      const value = events === 1 ? 1 : current + Math.floor(fading / cell.periodMs);
+      if (value > 0) this.offer(key, rates[at], value);
+    }
+    return looks;
+  }
+
+  private offer(key: number, { column, shift, sink }: Watched, value: number): void {
+    const { rows } = this.table;
+    if (!this.active.has(key)) this.activate(key);
+    const word = rows.get(key, column);
+    const before = (word >>> shift) & LEVEL_MASK;
+    const level = sink.offer(key, before, Math.min(value, MAX_U32));
+    if (level !== before) rows.set(key, column, word + ((level - before) << shift));
+  }
+
   private activate(key: number): void {
-    const { watched, departed } = this;
+    const { levelColumns, departed } = this;
     const { rows, index } = this.table;
     this.active.add(key);
-    for (let at = 0; at < watched.length; at++) rows.set(key, watched[at].column, 0);
+    for (let at = 0; at < levelColumns.length; at++) rows.set(key, levelColumns[at], 0);
     if (!departed) return;
     index.readKey(key, slice);
     const row = departed.select(slice).find();
     for (let at = 0; row !== NONE && at < departed.width; at++)
-      rows.set(key, watched[at].column, departed.rows.get(row, departed.column + at));
+      rows.set(key, levelColumns[at], departed.rows.get(row, departed.column + at));
   }
 }
