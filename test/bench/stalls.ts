@@ -87,6 +87,8 @@ const everyKey = (keys: number) =>
       for (let round = 2; !(await hasSnapshot()); round++) await send(round);
     });
     await during("listing", async () => assert((await listedLines(stickd, "load.clust")) >= keys));
+    // Half of the keys have a connection, and so are read again in the next minute.
+    await during("history's minute turns", () => sleep(60_000 - (Date.now() % 60_000) + LAST_MS));
     const round = roundOf(keys, 1);
     const endMs = performance.now() + LAST_MS + keys / 200;
     await feeder.send("/load.local", keys, (entry, index) => {

@@ -68,9 +68,10 @@ function historyLines({ table, fields, buckets, limit, ...rest }: HistoryView): 
   const { value, ...hit } = limit ?? {};
   return [
     `# table: ${table} ${pairs({ ...rest, fields: fields.join() })}`,
-    ...buckets.flatMap(({ top, ...bucket }) => [
-      pairs(bucket),
-      ...top.map((heavy) => `  ${pairs({ ...heavy })}`),
+    // A day has too many lines for `pairs` to make in one turn.
+    ...buckets.flatMap(({ time, keys, p50, p90, p99, max, over, top }) => [
+      `time=${time} keys=${keys} p50=${p50} p90=${p90} p99=${p99} max=${max}${limit ? ` over=${over}` : ""}`,
+      ...top.map((heavy) => `  key=${heavy.key} value=${heavy.value}`),
     ]),
     ...(limit ? [pairs({ limit: value, ...hit })] : []),
   ];
