@@ -37,6 +37,10 @@ const EMPTY_SEGMENT = new Int32Array(2);
 /** Likewise for an index that has never had a key. */
 const EMPTY_SEGMENTS = new Array<Int32Array>(1 << SEGMENT_BITS).fill(EMPTY_SEGMENT);
 const NO_LOADS = new Int32Array(1 << SEGMENT_BITS);
+/** And for one that has never selected any. */
+const NO_WORDS = new Uint32Array(0);
+const NO_BYTES = new Uint8Array(0);
+const NO_VIEW = new DataView(NO_BYTES.buffer);
 
 /** A longer key is read a word at a time, which is worth making a view of its buffer. */
 const SHORT_WORDS = 2;
@@ -59,15 +63,15 @@ export class KeyIndex {
   private readonly headWords: number;
   private readonly tails = new Map<number, Uint32Array>();
   /** Like `spareKey` and `bytes`, it has room for every key that was ever selected. */
-  private key: Uint32Array;
+  private key = NO_WORDS;
   /** For text, up to and including the word with the first NUL. */
   private keyWords = 0;
   private hash = 0;
   /** Keeps the compiler from dropping reads that only warm the cache. */
   private warmed = 0;
-  private spareKey: Uint32Array;
-  private bytes: Uint8Array;
-  private bytesView: DataView;
+  private spareKey = NO_WORDS;
+  private bytes = NO_BYTES;
+  private bytesView = NO_VIEW;
 
   constructor(
     private readonly rows: Rows,
@@ -77,10 +81,6 @@ export class KeyIndex {
     this.maxWords = Math.max(1, Math.ceil(shape.maxBytes / 4));
     this.headWords = Math.min(this.maxWords, MAX_HEAD_WORDS);
     this.column = rows.addWords(this.headWords);
-    this.key = new Uint32Array(this.headWords + 1);
-    this.spareKey = new Uint32Array(this.key.length);
-    this.bytes = new Uint8Array(this.key.byteLength);
-    this.bytesView = new DataView(this.bytes.buffer);
   }
 
   select({ keyBytes, keyStart, keyLength, keyHash = 0 }: KeySlice): void {
@@ -111,6 +111,7 @@ export class KeyIndex {
 
   /** Selects a key of two numbers, in an index of 8-byte keys. */
   selectPair(first: number, second: number): void {
+    if (this.key === NO_WORDS) this.widen(2);
     this.key[0] = first;
     this.key[1] = second;
     this.keyWords = 2;
@@ -150,10 +151,6 @@ export class KeyIndex {
 
   /** Allocates a row for the current key, which must be absent. */
   insert(): number {
-    if (this.loads === NO_LOADS) {
-      this.segments = EMPTY_SEGMENTS.slice();
-      this.loads = NO_LOADS.slice();
-    }
     const row = this.rows.allocate();
     const count = Math.min(this.keyWords, this.headWords);
     const page = this.rows.pageOf(row);
@@ -164,11 +161,28 @@ export class KeyIndex {
       this.tails.set(row, tail);
       this.rows.outsideBytes += tail.byteLength + TAIL_OVERHEAD_BYTES;
     }
+    this.link(row);
+    return row;
+  }
+
+  /** Makes a row for a key of two numbers, which `find` does not know until it is linked. */
+  insertUnlinked(first: number, second: number): number {
+    const row = this.rows.allocate();
+    this.rows.set(row, this.column, first);
+    this.rows.set(row, this.column + 1, second);
+    return row;
+  }
+
+  /** For the row that holds the current key. */
+  link(row: number): void {
+    if (this.loads === NO_LOADS) {
+      this.segments = EMPTY_SEGMENTS.slice();
+      this.loads = NO_LOADS.slice();
+    }
     const segment = this.hash >>> (32 - SEGMENT_BITS);
     const { length } = this.segments[segment];
     if (++this.loads[segment] > (length / 2) * MAX_LOAD) this.resize(segment, 2 * length);
     place(this.segments[segment], this.hash, row);
-    return row;
   }
 
   /** Frees the row. The current key stays selected. */
@@ -262,7 +276,7 @@ export class KeyIndex {
       while (slots[at + 1] !== NONE && slots[at] !== hash) at = (at + 2) & mask;
       hashes[i] = slots[at + 1];
     }
-    for (let i = 0; i < count; i++) this.rows.warm(hashes[i]);
+    this.rows.warm(hashes, count);
   }
 
   private readWords(row: number): number {
@@ -299,7 +313,7 @@ export class KeyIndex {
   }
 
   private widen(words: number): void {
-    this.key = new Uint32Array(Math.min(2 * words, this.maxWords) + 1);
+    this.key = new Uint32Array(Math.min(Math.max(2 * words, this.headWords), this.maxWords) + 1);
     this.spareKey = new Uint32Array(this.key.length);
     this.bytes = new Uint8Array(this.key.byteLength);
     this.bytesView = new DataView(this.bytes.buffer);

@@ -1,5 +1,5 @@
 /** The entries of a shared table: one row per key, as last written by any node. */
-import type { Field } from "../../protocol/definition.js";
+import { sameFields, type Field } from "../../protocol/definition.js";
 import { ChangeLog } from "../../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
 import { KeyIndex } from "../../table/key-index.js";
@@ -9,8 +9,10 @@ import { keyShapeOf, type Context, type Removals, type TableIdentity } from "./c
 import { Arrivals } from "./arrivals.js";
 import { Evictor, Room } from "./evictor.js";
 import { Lingerings } from "./lingering.js";
+import type { ServerCounts } from "./server-counts.js";
 import { weightOf } from "../values/weight.js";
 import { History } from "./history.js";
+import { EntryViews } from "../values/entry-views.js";
 import { fieldsOf, isTagKind, Layout } from "../values/layout.js";
 import { EntryMarks, isMarked } from "../values/marks.js";
 import { slotsOf } from "../values/projection.js";
@@ -40,6 +42,7 @@ export class SharedTable {
   marks: EntryMarks;
   clears: Clears | undefined;
   removals: Removals | undefined;
+  serverCounts: ServerCounts | undefined;
   isPersistent = true;
   readonly room = new Room();
   readonly lingerings = new Lingerings();
@@ -50,6 +53,7 @@ export class SharedTable {
   private readonly evictor = new Evictor(this.ends, (row, nowMs) =>
     weightOf(this.layout, row, nowMs),
   );
+  private lastViews: EntryViews | undefined;
   private hasWithheld = false;
   private release: Scan | undefined;
 
@@ -95,6 +99,13 @@ export class SharedTable {
     this.marks = new EntryMarks(this.rows, slots, this.context.names);
   }
 
+  /** Extends the table by a node's fields. */
+  viewsOf(fields: readonly Field[]): EntryViews {
+    if (this.lastViews && sameFields(this.lastViews.fields, fields)) return this.lastViews;
+    this.extend(fields);
+    return (this.lastViews = new EntryViews(this.layout, fields, this.context.names));
+  }
+
   /**
    * Makes a row for the index's current key. The caller must `commit` it. It may be one too many until
    * the next call or slice, when it has a weight.
@@ -138,6 +149,7 @@ export class SharedTable {
 
   remove(row: number): void {
     this.removals?.keyRemoved(row);
+    this.serverCounts?.removed(row);
     this.lingerings.removed(row);
     this.ends.remove(row);
     this.changes.remove(row);
