@@ -26,7 +26,7 @@ const POLICY = [
 export const PAGE_HEADERS = {
   "content-security-policy": POLICY.join("; "),
   "x-content-type-options": "nosniff",
-  "x-frame-options": "DENY",
+  "x-frame-options": "deny",
   "referrer-policy": "no-referrer",
   "cross-origin-resource-policy": "same-origin",
 };

@@ -97,5 +97,12 @@ export interface History {
   from: string;
   to: string;
   buckets: Bucket[];
-  limit?: { value: number; mostKeys: number; buckets: number; first?: string; last?: string };
+  limit?: {
+    value: number;
+    countedAbove: number;
+    mostKeys: number;
+    buckets: number;
+    first?: string;
+    last?: string;
+  };
 }

@@ -104,7 +104,10 @@ export function Chart({ history, isLog, onPick }: Props): VNode {
     <div class="chart">
       {/* Spoken only while the keyboard steers it, or every new minute would be read out. */}
       <p class="readings" aria-live={steered === undefined ? "off" : "polite"} aria-atomic>
-        <b>{bucketTime(atMs, history.stepMs)} </b>
+        <b>
+          {bucketTime(atMs, history.stepMs)}
+          {at === slots.length - 1 && " so far"}{" "}
+        </b>
         {bucket ? (
           <>
             {LINES.map((name) => (

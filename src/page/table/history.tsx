@@ -56,13 +56,14 @@ function LimitInput({ route }: { route: TableRoute }): VNode {
 
 function describeLimit({ limit, stepMs }: History): string {
   if (!limit) return "";
-  const { value, mostKeys, buckets, first, last } = limit;
-  const start = `A limit of ${figure(value)} would have hit`;
+  const { value, countedAbove, mostKeys, buckets, first, last } = limit;
+  const rounded = countedAbove < value ? `, counted as ${figure(countedAbove)},` : "";
+  const start = `A limit of ${figure(value)}${rounded} would have hit`;
   if (!first || !last) return `${start} no key.`;
   const [from, to] = [first, last].map((time) => bucketTime(Date.parse(time), stepMs));
   const step = stepName(stepMs);
   if (buckets === 1) return `${start} ${counted(mostKeys, "key")}, in the ${step} ${from}.`;
-  return `${start} up to ${counted(mostKeys, "key")} at a time, in ${counted(buckets, step)} between ${from} and ${to}.`;
+  return `${start} ${counted(mostKeys, "key")} in the worst minute. It was passed in ${counted(buckets, step)}, from ${from} to ${to}.`;
 }
 
 interface Subject {
