@@ -2,8 +2,8 @@
 #
 #   docker build -f deploy/Dockerfile -t stickd:local .
 #
-# The base needs Node 20.15+ or 22.2+, npm, a shell and the basic file tools.
-ARG BASE_IMAGE=node:22-slim
+# The base needs Node 26 or later, npm, a shell and the basic file tools.
+ARG BASE_IMAGE=node:26-slim
 
 FROM ${BASE_IMAGE} AS build
 WORKDIR /opt/stickd
@@ -11,7 +11,7 @@ COPY package.json package-lock.json tsconfig.json LICENSE ./
 COPY src src
 # Of the development packages, the build needs only the compilers and what they read.
 RUN node -e 'const p = require("./package.json"), d = p.devDependencies; \
-      const needed = ["typescript", "@types/node", "esbuild", "preact", "uplot"]; \
+      const needed = ["@typescript/native", "@types/node", "esbuild", "preact", "uplot"]; \
       p.devDependencies = Object.fromEntries(needed.map((name) => [name, d[name]])); \
       fs.writeFileSync("package.json", JSON.stringify(p))' \
     && npm ci --include=dev --ignore-scripts --no-audit --no-fund \

@@ -4,6 +4,9 @@
  * and the syntax must suit a Node that is too old.
  */
 
+/** As `engines` in package.json says. */
+const OLDEST_NODE = 26;
+
 function ignore(): void {
   // To listen is what takes the default action away.
 }
@@ -13,14 +16,11 @@ process.on("SIGUSR1", ignore);
 // HAProxy's operators send SIGUSR2 by habit. A reload has nothing to do before the settings are read.
 if (process.argv[2] === "serve") process.on("SIGUSR2", ignore).on("SIGHUP", ignore);
 
-// Of all that stickd uses, this came to Node last.
-const zlib: { crc32?: unknown } = (await import("node:zlib")).default;
-if (zlib.crc32) {
+if (parseInt(process.versions.node) >= OLDEST_NODE) {
   await import("./program.js");
 } else {
   process.stderr.write(
-    `stickd: Node ${process.versions.node} has no zlib.crc32; ` +
-      "use Node 22.2 or later, or Node 20 from 20.15 on\n",
+    `stickd: this is Node ${process.versions.node}; use Node ${OLDEST_NODE} or later\n`,
   );
   process.exitCode = 1;
 }

@@ -43,9 +43,14 @@ export function parsedBy<T>(
   return input.transform((text, context) => {
     const value = parse(text);
     if (value !== undefined) return value;
-    context.addIssue(complain(text) + suggest(text, choices));
-    return z.NEVER;
+    return refuse(context, complain(text) + suggest(text, choices));
   });
+}
+
+/** Fails a transform. zod drops what is returned. */
+function refuse(context: z.RefinementCtx, message: string): never {
+  context.addIssue(message);
+  return z.NEVER;
 }
 
 export function oneOf<const T extends string>(...choices: T[]): z.ZodType<T, string> {
@@ -149,22 +154,21 @@ const TEMPLATE_FORM = 'a name or a template such as "{peer}@{address}"';
 export const nodeTemplate = parsedBy((text) => text, TEMPLATE_FORM).transform((text, context) => {
   const template = parseNodeTemplate(text);
   if (typeof template !== "string") return template;
-  context.addIssue(`expected ${TEMPLATE_FORM}, not ${quote(text)}: ${template}`);
-  return z.NEVER;
+  return refuse(context, `expected ${TEMPLATE_FORM}, not ${quote(text)}: ${template}`);
 });
 
 /** Unlike the others, its error does not repeat the value. */
 export const redisUrl = parsedBy((text) => text, "a URL").transform((text, context) => {
   const url = parseRedisUrl(text);
   if (url) return url;
-  context.addIssue(
+  return refuse(
+    context,
     "expected redis[s]://[USER:PASSWORD@]HOST[:PORT][/DB], " +
       "redis[s]+sentinel://[USER:PASSWORD@]HOST[:PORT],.../MASTER[?sentinel-auth=USER:PASSWORD] " +
       "or redis+unix://[USER:PASSWORD@]/PATH[?db=DB], " +
       "with cert=/PATH[&key=/PATH] in the query of rediss only, and " +
       "any / ? # & or % in a password percent-encoded",
   );
-  return z.NEVER;
 });
 
 export const redisPrefix = parsedBy(

@@ -87,15 +87,10 @@ describe.concurrent("stickd serve", () => {
   });
 
   test("says which Node it needs", async () => {
-    const older = asUrl('import zlib from "node:zlib"; delete zlib.crc32;');
+    const older = asUrl('Object.defineProperty(process.versions, "node", { value: "24.9.0" });');
     expect(
       await runProgram(process.execPath, ["--import", older, STICKD_MAIN, "serve", "-h"]),
-    ).toEqual(
-      failure(
-        1,
-        `Node ${process.versions.node} has no zlib.crc32; use Node 22.2 or later, or Node 20 from 20.15 on`,
-      ),
-    );
+    ).toEqual(failure(1, "this is Node 24.9.0; use Node 26 or later"));
   });
 
   test.for(["--bind", "--http"])("names a %s port that is in use", async (flag, { scope }) => {

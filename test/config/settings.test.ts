@@ -16,6 +16,7 @@ test("the defaults stay on loopback", async () => {
     dataDir: `${homedir()}/.local/state/stickd`,
     logLevel: "info",
     haproxyCfg: [],
+    history: true,
     peer: [],
     allow: [],
     maxConnections: 4096,

@@ -40,7 +40,7 @@ test("the image turns healthy without root, sums a fleet and keeps its data", as
   };
   await start();
   const facts =
-    '[process.getuid(), fs.statSync("/proc/1").uid, fs.existsSync("/opt/stickd/node_modules/typescript")].join()';
+    '[process.getuid(), fs.statSync("/proc/1").uid, fs.existsSync("/opt/stickd/node_modules/@typescript/native")].join()';
   expect(await docker("exec", name, "node", "-p", facts)).toBe("10001,10001,false");
   await checkServed(http);
 

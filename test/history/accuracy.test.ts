@@ -1,4 +1,4 @@
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { countedLimit, merge, overOf, summaryOf } from "../../src/history/bucket.js";
 import { decodeLine, encodeLine } from "../../src/history/lines.js";

@@ -1,4 +1,4 @@
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { Reader } from "../../src/protocol/reader.js";
 import { varintBytes, writeVarint64 } from "../../src/protocol/write.js";

@@ -1,4 +1,4 @@
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { formatKey, KeyTextError, parseKey } from "../../src/protocol/key-text.js";
 import { escapeText, toWireText, unescapeText } from "../../src/protocol/text.js";

@@ -2,7 +2,6 @@
 import { execFile } from "node:child_process";
 import { existsSync } from "node:fs";
 import { mkdir, mkdtemp, rename, rm } from "node:fs/promises";
-import { createRequire } from "node:module";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
@@ -26,7 +25,7 @@ async function compileInto(folder: string): Promise<void> {
   const archive = join(folder, "source.tar");
   await git("archive", "--output", archive, COMMIT, ...PATHS);
   await run("tar", ["-xf", archive, "-C", folder]);
-  const tsc = createRequire(import.meta.url).resolve("typescript/bin/tsc");
+  const tsc = join(CHECKOUT, "node_modules/.bin/tsc");
   // A later compiler or later typings may find fault with code that can no longer change.
   await run(process.execPath, [tsc, "--project", folder, "--noCheck"]);
 }

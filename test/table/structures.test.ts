@@ -1,4 +1,4 @@
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { ChangeLog } from "../../src/table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../../src/table/deadlines.js";

@@ -1,7 +1,7 @@
 /** How history follows each key's highest fleet-wide values. store/peaks.ts finds them. */
 import type { Engine } from "../engine.js";
 import type { PeakSink } from "../store/context.js";
-import type { SummedTable } from "../store/summed-table.js";
+import { SummedTable } from "../store/summed-table.js";
 import { sliceOf } from "./reading.js";
 import type { Cell, TableHandle } from "./types.js";
 
@@ -12,7 +12,10 @@ const MAX_ENDED_KEYS = 500_000;
 
 const slice = sliceOf(Buffer.alloc(0));
 
-const summed = (handle: TableHandle): SummedTable => handle as SummedTable;
+function summed(handle: TableHandle): SummedTable {
+  if (handle instanceof SummedTable) return handle;
+  throw new Error(`${handle.identity.name} has no sums, and so no peaks`);
+}
 
 export class PeakDoor {
   private readonly watcher;
