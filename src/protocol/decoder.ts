@@ -9,7 +9,8 @@ import { PeerError } from "./errors.js";
 import type { FrameSink } from "./framer.js";
 import { MAX_SERVER_KEY_BYTES, MAX_TABLES_PER_PEER } from "./limits.js";
 import * as Wire from "./messages.js";
-import { MAX_PREVIEW, type PeerListener, type UpdateSink } from "./peer.js";
+import type { PeerListener, UpdateSink } from "./peer.js";
+import { RUN_UPDATES } from "./updates.js";
 import { planFor, STEP_SERVER_KEY, STEP_WIDE, type Plan } from "./plan.js";
 import { Run, textLength } from "./runs.js";
 import type { Reader } from "./reader.js";
@@ -49,7 +50,7 @@ function isRestOf(reader: Reader, expected: string): boolean {
 }
 
 // Filled and passed on within one call of the framer, so one serves every connection.
-const run = new Run(Array.from({ length: MAX_PREVIEW }, () => new Entry()));
+const run = new Run(Array.from({ length: RUN_UPDATES }, () => new Entry()));
 
 export class Decoder implements FrameSink {
   readonly #handler: MessageHandler;
@@ -89,7 +90,7 @@ export class Decoder implements FrameSink {
       body.at = run.read(bytes, body.at, table.plan);
       table.lastUpdateId = run.lastId;
       taken += run.count - count;
-      if (run.count < MAX_PREVIEW) break;
+      if (run.count < RUN_UPDATES) break;
       this.release(nowMs);
     }
     return taken;
@@ -172,7 +173,7 @@ export class Decoder implements FrameSink {
     this.#readKey(plan, body, entry);
     this.#readValues(plan, body, entry);
     run.ids[run.count++] = table.lastUpdateId;
-    if (run.count === MAX_PREVIEW) this.release(nowMs);
+    if (run.count === RUN_UPDATES) this.release(nowMs);
   }
 
   #readKey({ hasStringKey, keySize }: Plan, body: Reader, entry: Entry): void {

@@ -9,6 +9,7 @@ import { DEFAULT_PEER_FRAME_BYTES, FULL_OUTPUT_BYTES, MAX_TIME_MS } from "./limi
 import * as Wire from "./messages.js";
 import type { LessonEnd, PeerOutput, TableWriter } from "./peer.js";
 import { planFor, STEP_SIGNED, STEP_WIDE, STEP_WORD, type Plan } from "./plan.js";
+import { fitsRuns, MAX_RUN_KEY_BYTES, MAX_RUN_WORDS, type Updates } from "./updates.js";
 import {
   MAX_VARINT_BYTES,
   varintBytes,
@@ -58,6 +59,49 @@ function writeKeyAndValues(bytes: Buffer, start: number, plan: Plan, entry: Entr
     }
   }
   return at;
+}
+
+/** An ID, a lifetime, a key and its length, and five bytes a word: under 240, so its length is one byte. */
+const MAX_RUN_FRAME_BYTES = SHORT_HEADER_BYTES + 9 + MAX_RUN_KEY_BYTES + 5 * MAX_RUN_WORDS;
+
+/** Returns where the frames end. It may change the three bytes after that. */
+function writeRun(
+  bytes: Buffer,
+  start: number,
+  { hasStringKey, steps }: Plan,
+  firstId: number,
+  { count, ttlsMs, keys, keyLengths, values }: Updates,
+  isTimed: boolean,
+): number {
+  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  const header = (Wire.CLASS_TABLE << 8) | (isTimed ? Wire.UPDATE_TIMED : Wire.UPDATE);
+  const words = steps.length;
+  let next = start;
+  for (let i = 0; i < count; i++) {
+    view.setUint16(next, header);
+    view.setInt32(next + 3, (firstId + i) | 0);
+    view.setInt32(next + 7, ttlsMs[i]);
+    let at = next + (isTimed ? 11 : 7);
+    const keyLength = keyLengths[i];
+    if (hasStringKey) view.setUint8(at++, keyLength);
+    for (let done = 0; done < keyLength; done += 4)
+      view.setInt32(at + done, keys.getInt32(i * MAX_RUN_KEY_BYTES + done, true), true);
+    at += keyLength;
+    for (let word = i * MAX_RUN_WORDS, end = word + words; word < end; word++) {
+      const value = values[word];
+      if (value >>> 0 >= 2288) {
+        at = writeVarint32(bytes, at, value >>> 0);
+        continue;
+      }
+      // Whether it takes a second byte is hard to predict, so that takes no branch.
+      const isLong = (239 - value) >> 31;
+      view.setUint16(at, (value & 0xff) | (isLong & (0xf0 | (((value >> 4) - 15) << 8))), true);
+      at = (at + 1 - isLong) | 0;
+    }
+    view.setUint8(next + 2, at - next - SHORT_HEADER_BYTES);
+    next = at;
+  }
+  return next;
 }
 
 /** Puts the header before a body that was written after room for a short one. Returns the new end. */
@@ -153,7 +197,11 @@ export class Encoder implements PeerOutput {
 
   table(tableId: number, definition: TableDefinition): TableWriter {
     const table = { plan: planFor(definition), definition: definitionBody(tableId, definition) };
-    return { update: (updateId, entry) => this.#update(table, updateId, entry) };
+    return {
+      update: (updateId, entry) => this.#update(table, updateId, entry),
+      takesRuns: fitsRuns(table.plan) && MAX_RUN_FRAME_BYTES <= this.maxFrameBytes,
+      updateAll: (firstId, updates, isTimed) => this.#updateAll(table, firstId, updates, isTimed),
+    };
   }
 
   #update(table: OwnTable, updateId: number, entry: Entry): boolean {
@@ -164,13 +212,7 @@ export class Encoder implements PeerOutput {
     }
     const bytes = this.#bytes;
     const isCurrent = table === this.#current;
-    let start = this.#end;
-    if (!isCurrent) {
-      const bodyStart = start + SHORT_HEADER_BYTES;
-      bytes.set(definition, bodyStart);
-      start = finishFrame(bytes, start, Wire.DEFINE, bodyStart + definition.length);
-    }
-
+    const start = this.#define(table);
     const isTimed = entry.ttlMs !== UNTIMED && this.hasTimedUpdates;
     let at = writeU32(bytes, start + SHORT_HEADER_BYTES, updateId);
     if (isTimed) at = writeU32(bytes, at, Math.min(entry.ttlMs, MAX_TIME_MS));
@@ -182,6 +224,31 @@ export class Encoder implements PeerOutput {
     this.#current = table;
     this.messages += isCurrent ? 1 : 2;
     return true;
+  }
+
+  #updateAll(table: OwnTable, firstId: number, updates: Updates, isTimed: boolean): void {
+    const { plan, definition } = table;
+    if (!this.#reserve(FRAMING_BYTES + definition.length + updates.count * MAX_RUN_FRAME_BYTES))
+      return;
+    const start = this.#define(table);
+    this.#end = writeRun(
+      this.#bytes,
+      start,
+      plan,
+      firstId,
+      updates,
+      isTimed && this.hasTimedUpdates,
+    );
+    this.messages += updates.count + (table === this.#current ? 0 : 1);
+    this.#current = table;
+  }
+
+  /** Writes the definition after `#end`, unless it is the current one. Returns where to go on. */
+  #define(table: OwnTable): number {
+    if (table === this.#current) return this.#end;
+    const bodyStart = this.#end + SHORT_HEADER_BYTES;
+    this.#bytes.set(table.definition, bodyStart);
+    return finishFrame(this.#bytes, this.#end, Wire.DEFINE, bodyStart + table.definition.length);
   }
 
   #signal(messageClass: number, type: number): void {

@@ -1,14 +1,13 @@
 /** The two faces of an established connection: what the peer tells us and what we tell it. */
 import type { TableDefinition } from "./definition.js";
 import type { Entry } from "./entry.js";
+import type { Updates } from "./updates.js";
 
 export type LessonEnd = "finished" | "partial";
 
-export const MAX_PREVIEW = 64;
-
 /** Takes the updates of one of the peer's tables. */
 export interface UpdateSink {
-  /** In place of `update` for each of the first `count`, which is at most `MAX_PREVIEW`. */
+  /** In place of `update` for each of the first `count`, which is at most `RUN_UPDATES`. */
   updateAll?(updateIds: Int32Array, entries: readonly Entry[], count: number, nowMs: number): void;
   /** `updateId` is unsigned, and explicit even where the wire left it out. */
   update(updateId: number, entry: Entry, nowMs: number): void;
@@ -39,6 +38,10 @@ export interface TableWriter {
    * larger than the peer takes.
    */
   update(updateId: number, entry: Entry): boolean;
+  /** Whether its updates fit `Updates`, and are sure to be short. */
+  readonly takesRuns: boolean;
+  /** As `update`, with IDs that count up from `firstId`. Only if it `takesRuns`. */
+  updateAll(firstId: number, updates: Updates, isTimed: boolean): void;
 }
 
 export interface PeerOutput {

@@ -4,7 +4,7 @@
  */
 import { UNTIMED, type Entry } from "./entry.js";
 import * as Wire from "./messages.js";
-import { MAX_PREVIEW } from "./peer.js";
+import { RUN_UPDATES } from "./updates.js";
 import type { Plan } from "./plan.js";
 
 /** The longest varint that is read here. It holds any 32-bit value. */
@@ -17,7 +17,7 @@ export class Run {
   count = 0;
   /** Of the table's last update. As a signed integer, which V8 stores without a box. */
   lastId = 0;
-  readonly ids = new Int32Array(MAX_PREVIEW);
+  readonly ids = new Int32Array(RUN_UPDATES);
 
   constructor(readonly entries: readonly Entry[]) {}
 
@@ -28,7 +28,7 @@ export class Run {
     const limit = bytes.length - (HEAD_BYTES + (hasStringKey ? 0 : keySize) + VARINT_BYTES * words);
     let { count, lastId } = this;
     let next = start;
-    frames: while (count < MAX_PREVIEW && next < limit && bytes[next] === Wire.CLASS_TABLE) {
+    frames: while (count < RUN_UPDATES && next < limit && bytes[next] === Wire.CLASS_TABLE) {
       const type = bytes[next + 1];
       const end = next + 3 + bytes[next + 2];
       if (bytes[next + 2] >= 240) break;

@@ -10,23 +10,32 @@ export const MAX_READING = 2 ** 48;
 
 const FIRST_BYTES = 64 * 1024;
 
-/** Writes up to 2^32 - 1, and returns where it ends. It may change the byte after that. */
-export function putWord(bytes: Uint8Array, start: number, value: number): number {
-  let at = start;
-  let rest = value >>> 0;
-  for (; rest >= 1 << 14; rest >>>= 7) bytes[at++] = rest | 128;
-  // Whether a second byte is needed is hard to predict, so it takes no branch.
-  const hasSecond = (127 - rest) >>> 31;
-  bytes[at] = rest | (hasSecond << 7);
-  bytes[at + 1] = rest >>> 7;
-  return at + 1 + hasSecond;
+/** Writes up to 2^32 - 1, and returns where it ends. It may change the three bytes after that. */
+export function putWord(view: DataView, at: number, value: number): number {
+  if (value >>> 28 !== 0) return putLongWord(view, at, value);
+  // How many bytes follow the first is hard to predict, so it takes no branch. 37/256 is 1/7.
+  const more = Math.imul(31 - Math.clz32(value | 1), 37) >> 8;
+  view.setInt32(at, spread(value) | (0x80_8080 >> (24 - (more << 3))), true);
+  return (at + more + 1) | 0;
+}
+
+function putLongWord(view: DataView, at: number, value: number): number {
+  view.setInt32(at, spread(value) | 0x8080_8080, true);
+  view.setUint8(at + 4, value >>> 28);
+  return at + 5;
+}
+
+/** Puts seven of the low 28 bits into each byte. */
+function spread(value: number): number {
+  const halves = (value & 0x3fff) | ((value << 2) & 0x3fff_0000);
+  return (halves & 0x007f_007f) | ((halves << 1) & 0x7f00_7f00);
 }
 
 /** Callers `reserve` room before they write. */
 export class ByteWriter {
   bytes = Buffer.allocUnsafeSlow(FIRST_BYTES);
   at = 0;
-  private view = new DataView(this.bytes.buffer);
+  view = new DataView(this.bytes.buffer);
 
   reserve(sizeBytes: number): void {
     if (this.at + sizeBytes <= this.bytes.length) return;
@@ -37,7 +46,7 @@ export class ByteWriter {
   }
 
   word(value: number): void {
-    this.at = putWord(this.bytes, this.at, value);
+    this.at = putWord(this.view, this.at, value);
   }
 
   /** A whole number within ±2^52, with its sign in the lowest bit. */
@@ -58,7 +67,7 @@ export class ByteWriter {
 
   /** One byte per character, after a length. Reserves its own room, and as much as was left. */
   text(value: string, roomAfter: number): void {
-    this.reserve(5 + value.length + roomAfter);
+    this.reserve(8 + value.length + roomAfter);
     this.word(value.length);
     if (value.length > 0) this.at += this.bytes.write(value, this.at, "latin1");
   }

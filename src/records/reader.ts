@@ -3,7 +3,7 @@ import { DATA_TYPES, MAX_ARRAY_LENGTH } from "../protocol/data-types.js";
 import type { Field, TableDefinition } from "../protocol/definition.js";
 import { Entry, WORDS_PER_VALUE } from "../protocol/entry.js";
 import * as Limits from "../protocol/limits.js";
-import { MAX_PREVIEW } from "../protocol/peer.js";
+import { RUN_UPDATES } from "../protocol/updates.js";
 import type { Catalog, Table } from "../sync/store/catalog.js";
 import { keyShapeOf, type Context, type TableIdentity } from "../sync/store/context.js";
 import { FORGOTTEN, SELF, type FleetNode } from "../sync/fleet/fleet.js";
@@ -27,8 +27,8 @@ export interface TagValue {
 /** Holds the key of the record being read. */
 const key = new Entry();
 
-const previewed = Array.from({ length: MAX_PREVIEW }, () => new Entry());
-const likelyRows = new Int32Array(MAX_PREVIEW);
+const previewed = Array.from({ length: RUN_UPDATES }, () => new Entry());
+const likelyRows = new Int32Array(RUN_UPDATES);
 
 export class RecordReader extends ByteReader {
   /** The writer's clock when it began the batch. */
@@ -213,7 +213,7 @@ export class RecordReader extends ByteReader {
       this.skipNumbers(this.numbersBeforeName);
       if (this.numbersAfterName >= 0) this.skip(this.word());
       this.skipNumbers(this.numbersAfterName);
-    } while (++count < MAX_PREVIEW && this.skipToRecord() === type);
+    } while (++count < RUN_UPDATES && this.skipToRecord() === type);
     this.table.index.locate(previewed, count, likelyRows);
     this.previewedTo = this.at - 1;
     this.at = start;

@@ -10,7 +10,7 @@ import type { Engine } from "../sync/engine.js";
 import type { FleetNode } from "../sync/fleet/fleet.js";
 import { isSameList, type TableList } from "../sync/fleet/table-lists.js";
 import type { ChangeLog, Cursor } from "../table/change-log.js";
-import { NONE } from "../table/rows.js";
+import { RUN_ROWS } from "../table/rows.js";
 
 /** Removals that may wait for a stuck disk. Past this the journal has a gap, which a snapshot closes. */
 const MAX_WAITING_BYTES = 32 << 20;
@@ -22,6 +22,12 @@ const FLOOD_ROWS = 2048;
 const EARLY_ROWS = 192;
 const MAX_EARLY_ROWS = 1024;
 const MAX_EARLY_BYTES = 512 << 10;
+
+const run = new Int32Array(RUN_ROWS);
+
+function each(write: (row: number) => void): (count: number) => void {
+  return (count) => run.subarray(0, count).forEach(write);
+}
 
 /** Until rows of the table have been written and measured. A text key may fill little of its length. */
 function guessBytesPerRow({ identity }: Table): number {
@@ -224,30 +230,44 @@ export class Recorder implements StoreListener {
     const { clears } = table;
     if (stream.clears && stream.clears !== clears) stream.cursors.delete(stream.clears.changes);
     stream.clears = clears;
-    let left = this.drain(stream, table.history.changes, budget, (row) => writer.past(table, row));
+    const drain = (log: ChangeLog, left: number, write: (count: number) => void): number =>
+      this.drain(stream, log, left, write);
+    let left = drain(
+      table.history.changes,
+      budget,
+      each((row) => writer.past(table, row)),
+    );
     if (clears)
-      left = this.drain(stream, clears.changes, left, (row) => writer.clear(table, clears, row));
-    if (table.kind === "shared") {
-      return this.drain(stream, table.changes, left, (row) => writer.entry(table, row));
-    }
-    for (const { changes } of table.tags.channels) {
-      left = this.drain(stream, changes, left, (key) => writer.tags(table, key));
-    }
-    return this.drain(stream, table.parts.changes, left, (part) => writer.part(table, part));
+      left = drain(
+        clears.changes,
+        left,
+        each((row) => writer.clear(table, clears, row)),
+      );
+    if (table.kind === "shared")
+      return drain(table.changes, left, (count) => writer.entries(table, run, count));
+    for (const { changes } of table.tags.channels)
+      left = drain(
+        changes,
+        left,
+        each((key) => writer.tags(table, key)),
+      );
+    return drain(table.parts.changes, left, (count) => writer.parts(table, run, count));
   }
 
+  /** Has `write` write the rows in `run`, again and again. Returns what is left of the budget. */
   private drain(
     stream: Stream,
     log: ChangeLog,
     budget: number,
-    write: (row: number) => void,
+    write: (count: number) => void,
   ): number {
     let cursor = stream.cursors.get(log);
     if (!cursor) stream.cursors.set(log, (cursor = log.openAtStart()));
-    for (let left = budget; left > 0 && this.writer.sizeBytes < MAX_SLICE_BYTES; left--) {
-      const row = log.read(cursor);
-      if (row === NONE) return left;
-      write(row);
+    for (let left = budget; left > 0 && this.writer.sizeBytes < MAX_SLICE_BYTES;) {
+      const count = log.readAll(cursor, run, Math.min(left, RUN_ROWS));
+      if (count === 0) return left;
+      write(count);
+      left -= count;
     }
     return 0;
   }

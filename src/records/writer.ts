@@ -10,8 +10,7 @@ import { fieldsOf, type Cell, type Layout } from "../sync/values/layout.js";
 import type { SharedTable } from "../sync/store/shared-table.js";
 import type { SummedTable } from "../sync/store/summed-table.js";
 import type { Tag } from "../sync/store/tags.js";
-import type { Versions } from "../sync/store/versions.js";
-import type { Rows } from "../table/rows.js";
+import { RUN_ROWS, type Rows } from "../table/rows.js";
 import { ByteWriter, putWord } from "./bytes.js";
 import * as Type from "./format.js";
 
@@ -36,6 +35,14 @@ interface Shape {
   readonly fields: readonly Field[];
   readonly columns: Int32Array;
 }
+
+// Of the run of rows that is being written.
+const one = new Int32Array(1);
+const keys = new Int32Array(RUN_ROWS);
+const nodeIds = new Int32Array(RUN_ROWS);
+const mixed = new Int32Array(RUN_ROWS);
+const versions = new Float64Array(RUN_ROWS);
+const ends = new Float64Array(RUN_ROWS);
 
 export class RecordWriter {
   private out = new ByteWriter();
@@ -86,18 +93,27 @@ export class RecordWriter {
   }
 
   entry(table: SharedTable, row: number): void {
-    this.enter(table);
-    const origin = this.mention(table.originOf(row));
-    this.versionOf(table.versions, row);
-    this.keyed(Type.ENTRY, table, row);
-    this.out.word(2 * origin + (table.isMixed(row) ? 1 : 0));
-    this.values(table.rows, row, table.ends.get(row));
+    one[0] = row;
+    this.entries(table, one, 1);
+  }
+
+  entries(table: SharedTable, run: Int32Array, count: number): void {
+    table.gatherOrigins(run, count, nodeIds, mixed);
+    table.versions.gather(run, count, versions);
+    table.ends.gather(run, count, ends);
+    this.rowsOf(table, run, run, count);
+  }
+
+  part(table: SummedTable, part: number): void {
+    one[0] = part;
+    this.parts(table, one, 1);
   }
 
   /** Writes nothing for a part that is on its way out with a forgotten node. */
-  part(table: SummedTable, part: number): void {
-    if (!this.partHead(Type.PART, table, part)) return;
-    this.values(table.parts.rows, part, table.parts.endOf(part));
+  parts(table: SummedTable, run: Int32Array, count: number): void {
+    table.parts.gather(run, count, keys, nodeIds, ends);
+    table.parts.versions.gather(run, count, versions);
+    this.rowsOf(table, keys, run, count);
   }
 
   /** Writes nothing for a key whose tags were never set. */
@@ -144,7 +160,11 @@ export class RecordWriter {
   }
 
   removePart(table: SummedTable, part: number): void {
-    this.partHead(Type.REMOVE_PART, table, part);
+    this.enter(table);
+    const nodeId = this.mention(table.parts.nodeOf(part));
+    if (nodeId === FORGOTTEN && table.parts.nodeOf(part) !== KEPT) return;
+    this.keyed(Type.REMOVE_PART, table, table.parts.keyOf(part));
+    this.out.word(nodeId);
   }
 
   clear(table: Table, clears: Clears, row: number): void {
@@ -305,21 +325,18 @@ export class RecordWriter {
     if (version > 0) this.anyVersion(version);
   }
 
-  private versionOf(versions: Versions, row: number): void {
-    if (!versions.hasColumn) return;
-    versions.load(row);
-    if (versions.loaded > 0) this.anyVersion(versions.loaded);
-  }
-
   private anyVersion(version: number): void {
     this.type(Type.VERSION);
     this.out.signed(version - this.lastVersion);
     this.lastVersion = version;
   }
 
-  /** One that the reader refuses would cost the rest of the batch too. */
   private time(atMs: number): void {
-    const spanMs = atMs - this.baseMs;
+    this.span(atMs - this.baseMs);
+  }
+
+  /** One that the reader refuses would cost the rest of the batch too. */
+  private span(spanMs: number): void {
     this.out.signed(
       Math.abs(spanMs) > Type.MAX_SPAN_MS ? Math.sign(spanMs) * Type.MAX_SPAN_MS : spanMs,
     );
@@ -344,16 +361,6 @@ export class RecordWriter {
     this.out.word(id);
   }
 
-  private partHead(type: number, table: SummedTable, part: number): boolean {
-    this.enter(table);
-    const nodeId = this.mention(table.parts.nodeOf(part));
-    if (nodeId === FORGOTTEN && table.parts.nodeOf(part) !== KEPT) return false;
-    if (type === Type.PART) this.versionOf(table.parts.versions, part);
-    this.keyed(type, table, table.parts.keyOf(part));
-    this.out.word(nodeId);
-    return true;
-  }
-
   private tagValue({ cell }: Tag, value: number, name: number): void {
     const { out } = this;
     out.reserve(ROOM);
@@ -363,30 +370,48 @@ export class RecordWriter {
     out.text(this.context.names.nameOf(name), ROOM);
   }
 
-  /** The row's end, and then its values. */
-  private values(rows: Rows, row: number, endMs: number): void {
+  /** Writes entries or parts, of which all but the keys and the values has been gathered. */
+  private rowsOf(table: Table, keyRun: Int32Array, run: Int32Array, count: number): void {
+    const { out } = this;
+    const { index } = table;
+    const isShared = table.kind === "shared";
+    const rows = isShared ? table.rows : table.parts.rows;
+    let nodeId = 0;
+    for (let i = 0; i < count; i++) {
+      const isNewBatch = i === 0 || out.at > this.batchEnd;
+      if (isNewBatch) this.enter(table);
+      if (isNewBatch || nodeIds[i] !== nodeIds[i - 1]) nodeId = this.mention(nodeIds[i]);
+      if (!isShared && nodeId === FORGOTTEN && nodeIds[i] !== KEPT) continue;
+      out.reserve(2 * ROOM + index.maxBytes + this.shape.cellCount * MAX_CELL_BYTES);
+      if (versions[i] > 0) {
+        out.word8(Type.VERSION);
+        out.signed(versions[i] - this.lastVersion);
+        this.lastVersion = versions[i];
+      }
+      out.word8(isShared ? Type.ENTRY : Type.PART);
+      out.key(index, keyRun[i]);
+      out.word(isShared ? 2 * nodeId + mixed[i] : nodeId);
+      this.time(ends[i]);
+      this.values(rows, run[i]);
+    }
+  }
+
+  private values(rows: Rows, row: number): void {
     const { out, baseMs } = this;
     const { columns } = this.shape;
     const page = rows.pageOf(row);
-    const times = rows.timesOf(row);
     const start = rows.startOf(row);
-    let { bytes, at } = out;
-    for (let i = -1; i < columns.length; i++) {
-      const column = i < 0 ? IS_TIME : columns[i];
+    let { view, at } = out;
+    for (let i = 0; i < columns.length; i++) {
+      const column = columns[i];
       if (column < IS_TIME) {
-        at = putWord(bytes, at, page[start + column]);
-        continue;
-      }
-      const atMs = i < 0 ? endMs : times[(start + (column & (IS_TIME - 1))) >> 1];
-      const spanMs = atMs - baseMs;
-      if (column < IS_NAME && (spanMs | 0) === spanMs) {
-        at = putWord(bytes, at, (spanMs << 1) ^ (spanMs >> 31));
+        at = putWord(view, at, page[(start + column) | 0] | 0);
         continue;
       }
       out.at = at;
-      if (column < IS_NAME) this.time(atMs);
+      if (column < IS_NAME) this.span(rows.timesOf(row)[(start + column - IS_TIME) >> 1] - baseMs);
       else this.name(page[start + column - IS_NAME]);
-      ({ bytes, at } = out);
+      ({ view, at } = out);
     }
     out.at = at;
   }

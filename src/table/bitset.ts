@@ -16,7 +16,7 @@ export class Bitset {
   }
 
   /** Returns how many members it has afterwards. */
-  addAll(other: Bitset): number {
+  unite(other: Bitset): number {
     if (other.words.length > this.words.length) this.widen(other.words.length);
     let count = 0;
     for (let at = 0; at < this.words.length; at++)
@@ -24,7 +24,7 @@ export class Bitset {
     return count;
   }
 
-  deleteAll(other: Bitset): void {
+  subtract(other: Bitset): void {
     for (let at = 0; at < this.words.length; at++) this.words[at] &= ~other.wordAt(at);
   }
 
@@ -71,10 +71,41 @@ export class Bitset {
     if (at < this.words.length) this.words[at] &= ~(1 << row);
   }
 
-  private widen(length: number): void {
+  /** Adds the rows of a run. Returns how many were not members. */
+  addAll(run: Int32Array, from: number, to: number): number {
+    let { words } = this;
+    let added = 0;
+    for (let i = from; i < to; i++) {
+      const at = run[i] >>> 5;
+      if (at >= words.length) words = this.widen(2 * at + 8);
+      added += (~words[at] >>> run[i]) & 1;
+      words[at] |= 1 << run[i];
+    }
+    return added;
+  }
+
+  deleteAll(run: Int32Array, from: number, to: number): void {
+    if (this.words !== NO_WORDS) for (let i = from; i < to; i++) this.delete(run[i]);
+  }
+
+  /** Moves up to `most` members, from `row` on, into a run. Returns how many. */
+  takeFrom(row: number, run: Int32Array, most: number): number {
+    const { words } = this;
+    let count = 0;
+    for (let at = row >>> 5, wanted = -1 << row; at < words.length; at++, wanted = -1) {
+      for (let bits = words[at] & wanted; bits !== 0; bits &= bits - 1) {
+        if (count === most) return count;
+        run[count++] = 32 * at + 31 - Math.clz32(bits & -bits);
+        words[at] &= ~(bits & -bits);
+      }
+    }
+    return count;
+  }
+
+  private widen(length: number): Int32Array {
     const grown = new Int32Array(length);
     grown.set(this.words);
-    this.words = grown;
+    return (this.words = grown);
   }
 }
 

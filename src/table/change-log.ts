@@ -7,7 +7,7 @@
  * which is also the fastest way through memory.
  */
 import { Bitset } from "./bitset.js";
-import { NONE, type Rows } from "./rows.js";
+import { NONE, RUN_ROWS, type Rows } from "./rows.js";
 
 const FIRST_RING_SIZE = 16;
 const MAX_RING_SIZE = 16_384;
@@ -18,7 +18,9 @@ const ANYONE = 0;
 /** Stands in until the first change. Never written. */
 const EMPTY_RING = new Int32Array(2 * FIRST_RING_SIZE);
 
-const ahead = new Int32Array(64);
+const ahead = new Int32Array(RUN_ROWS);
+const positions = new Int32Array(RUN_ROWS);
+const spilled = new Int32Array(RUN_ROWS);
 
 /** Only the log reads and changes it. */
 export class Cursor {
@@ -75,22 +77,16 @@ export class ChangeLog {
   /** Has every cursor read the row again, but for those that ignore `author`. */
   touch(row: number, author = ANYONE): void {
     if (this.cursors.length === 0) return;
-    const before = this.rows.get(row, this.position) | 0;
-    const at = (before & this.mask) << 1;
-    if (this.ring[at] === row) {
-      if (((before - this.unread) | 0) >= 0) {
-        this.ring[at + 1] = author;
-        return;
-      }
-      this.ring[at] = NONE;
-    }
-    if (this.head === this.limit) this.makeRoom();
-    const { ring, head } = this;
-    ring[(head & this.mask) << 1] = row;
-    ring[((head & this.mask) << 1) + 1] = author;
-    this.rows.set(row, this.position, head);
-    this.head = (head + 1) | 0;
-    this.recent = (this.recent + 1) | 0;
+    const position = this.append(row, this.rows.get(row, this.position) | 0, author);
+    this.rows.set(row, this.position, position);
+  }
+
+  /** As `touch`, for a run in which no row comes twice. */
+  touchAll(run: Int32Array, from: number, to: number, author = ANYONE): void {
+    if (this.cursors.length === 0) return;
+    this.rows.gather(this.position, run, from, to, positions);
+    for (let i = from; i < to; i++) positions[i] = this.append(run[i], positions[i], author);
+    this.rows.scatter(this.position, run, from, to, positions);
   }
 
   /** Has one cursor read the row again, whoever changed it. */
@@ -140,16 +136,15 @@ export class ChangeLog {
   /** The next changed row, or `NONE`. */
   read(cursor: Cursor): number {
     if (--cursor.warmReads <= 0) this.warmAhead(cursor);
-    if (cursor.overdue) return this.readOverdue(cursor, cursor.overdue);
-    const { ring } = this;
-    let row = NONE;
-    while (row === NONE && cursor.position !== this.head) {
-      const at = (cursor.position & this.mask) << 1;
-      if (ring[at + 1] !== cursor.ignored) row = ring[at];
-      cursor.position = (cursor.position + 1) | 0;
-    }
-    if (((cursor.position - this.unread) | 0) > 0) this.unread = cursor.position;
-    return row;
+    return this.next(cursor, ahead, 1) > 0 ? ahead[0] : NONE;
+  }
+
+  /** Reads up to `most` changed rows into a run, and returns how many. 0 means that there are none. */
+  readAll(cursor: Cursor, run: Int32Array, most: number): number {
+    const count = this.next(cursor, run, most);
+    for (let i = 0; i < count; i++) ahead[i] = run[i];
+    this.warm(count);
+    return count;
   }
 
   /** Counts the rows that the cursor has yet to read, up to `limit`. */
@@ -172,50 +167,74 @@ export class ChangeLog {
     const { overdue } = cursor;
     let count = 0;
     if (overdue) {
-      for (
-        let row = overdue.firstFrom(cursor.nextRow);
-        row >= 0 && count < ahead.length;
-        row = overdue.firstFrom(row + 1)
-      ) {
-        ahead[count++] = row;
-      }
+      let row = overdue.firstFrom(cursor.nextRow);
+      for (; row >= 0 && count < RUN_ROWS; row = overdue.firstFrom(row + 1)) ahead[count++] = row;
     } else {
-      for (
-        let position = cursor.position;
-        position !== this.head && count < ahead.length;
-        position = (position + 1) | 0
-      ) {
-        const at = (position & this.mask) << 1;
-        if (this.ring[at] !== NONE && this.ring[at + 1] !== cursor.ignored)
-          ahead[count++] = this.ring[at];
-      }
+      const { position } = cursor;
+      count = this.readRing(cursor, ahead, RUN_ROWS);
+      cursor.position = position;
     }
     cursor.warmReads = count;
+    this.warm(count);
+  }
+
+  private warm(count: number): void {
     if (count < 2) return;
     this.rows.warm(ahead, count);
     this.warmMore?.(ahead, count);
   }
 
-  private readOverdue(cursor: Cursor, overdue: Bitset): number {
+  /** Returns the row's position, which was `before`. */
+  private append(row: number, before: number, author: number): number {
+    const at = (before & this.mask) << 1;
+    if (this.ring[at] === row) {
+      if (((before - this.unread) | 0) >= 0) {
+        this.ring[at + 1] = author;
+        return before;
+      }
+      this.ring[at] = NONE;
+    }
+    if (this.head === this.limit) this.makeRoom();
+    const { ring, head } = this;
+    ring[(head & this.mask) << 1] = row;
+    ring[((head & this.mask) << 1) + 1] = author;
+    this.head = (head + 1) | 0;
+    this.recent = (this.recent + 1) | 0;
+    return head;
+  }
+
+  private next(cursor: Cursor, run: Int32Array, most: number): number {
+    const { overdue } = cursor;
+    if (!overdue) {
+      const count = this.readRing(cursor, run, most);
+      if (((cursor.position - this.unread) | 0) > 0) this.unread = cursor.position;
+      return count;
+    }
     if (cursor.position !== this.head) this.spill(cursor);
-    let row = overdue.firstFrom(cursor.nextRow);
-    if (row < 0) row = overdue.firstFrom(0);
-    overdue.delete(row);
-    cursor.nextRow = row + 1;
-    if (--cursor.overdueCount === 0) cursor.overdue = undefined;
-    return row;
+    const count = overdue.takeFrom(cursor.nextRow, run, most) || overdue.takeFrom(0, run, most);
+    cursor.nextRow = run[count - 1] + 1;
+    cursor.overdueCount -= count;
+    if (cursor.overdueCount === 0) cursor.overdue = undefined;
+    return count;
+  }
+
+  private readRing(cursor: Cursor, run: Int32Array, most: number): number {
+    const { ring, mask, head } = this;
+    const { ignored } = cursor;
+    let { position } = cursor;
+    let count = 0;
+    for (; position !== head && count < most; position = (position + 1) | 0) {
+      const at = (position & mask) << 1;
+      if (ring[at] !== NONE && ring[at + 1] !== ignored) run[count++] = ring[at];
+    }
+    cursor.position = position;
+    return count;
   }
 
   private spill(cursor: Cursor): void {
-    const { ring } = this;
-    for (; cursor.position !== this.head; cursor.position = (cursor.position + 1) | 0) {
-      const at = (cursor.position & this.mask) << 1;
-      const row = ring[at];
-      if (row === NONE || ring[at + 1] === cursor.ignored) continue;
+    for (let count; (count = this.readRing(cursor, spilled, RUN_ROWS)) > 0;) {
       cursor.overdue ??= new Bitset(this.rows.end);
-      if (cursor.overdue.has(row)) continue;
-      cursor.overdue.add(row);
-      cursor.overdueCount++;
+      cursor.overdueCount += cursor.overdue.addAll(spilled, 0, count);
     }
     this.unread = this.head;
   }

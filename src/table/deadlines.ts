@@ -2,7 +2,7 @@
  * Rows by deadline, in a four-way heap. Putting a deadline off, which nearly every update does,
  * writes only the row: the heap keeps the old time and catches up when the row reaches its top.
  */
-import { NONE, type Rows } from "./rows.js";
+import { NONE, RUN_ROWS, type Rows } from "./rows.js";
 
 /** Several heaps may share these columns if no row is in two of them. */
 export interface DeadlineColumns {
@@ -19,6 +19,8 @@ const WAYS = 4;
 const FIRST_SIZE = 16;
 /** Bounds the catching up that one eviction may cause. */
 const MAX_NEAREST_STEPS = 256;
+
+const deadlines = new Float64Array(RUN_ROWS);
 
 export class Deadlines {
   size = 0;
@@ -56,13 +58,22 @@ export class Deadlines {
     }
   }
 
-  /** A quicker `set`. Returns false, and does nothing, if the row is due or this would bring it forward. */
-  putOff(row: number, deadlineMs: number, nowMs: number): boolean {
-    const times = this.rows.timesOf(row);
-    const at = (this.rows.startOf(row) + this.deadline) >>> 1;
-    if (times[at] <= nowMs || times[at] > deadlineMs) return false;
-    times[at] = deadlineMs;
-    return true;
+  gather(run: Int32Array, count: number, into: Float64Array): void {
+    this.rows.gatherTimes(this.deadline, run, 0, count, into);
+  }
+
+  /** The first row of a run that is due, or that `deadlineMs` would bring forward; otherwise `to`. */
+  firstFixed(run: Int32Array, from: number, to: number, deadlineMs: number, nowMs: number): number {
+    this.rows.gatherTimes(this.deadline, run, from, to, deadlines);
+    for (let i = from; i < to; i++)
+      if (run[i] !== NONE && (deadlines[i] <= nowMs || deadlines[i] > deadlineMs)) return i;
+    return to;
+  }
+
+  /** As `set`, for a run of members that it brings none forward. */
+  putOff(run: Int32Array, from: number, to: number, deadlineMs: number): void {
+    for (let i = from; i < to; i++) deadlines[i] = deadlineMs;
+    this.rows.scatterTimes(this.deadline, run, from, to, deadlines);
   }
 
   /** Must be called before a row is freed. */

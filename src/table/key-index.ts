@@ -45,6 +45,9 @@ const NO_VIEW = new DataView(NO_BYTES.buffer);
 /** A longer key is read a word at a time, which is worth making a view of its buffer. */
 const SHORT_WORDS = 2;
 
+/** Has a bit for each row of the run that is being confirmed, and shares it with many other rows. */
+const met = new Int32Array(512);
+
 let viewed: Uint8Array = new Uint8Array(0);
 let view = new DataView(viewed.buffer);
 
@@ -67,6 +70,8 @@ export class KeyIndex {
   /** For text, up to and including the word with the first NUL. */
   private keyWords = 0;
   private hash = 0;
+  /** Since the last `locate`. */
+  private hasRemoved = false;
   /** Keeps the compiler from dropping reads that only warm the cache. */
   private warmed = 0;
   private spareKey = NO_WORDS;
@@ -120,14 +125,39 @@ export class KeyIndex {
 
   /**
    * Warms the cache for finding these keys, and leaves in `likely` the row that each probably has, or
-   * `NONE`. That is a guess by the hash alone, good only for more warming.
+   * `NONE`. That is a guess by the hash alone, until it is confirmed.
    */
   locate(keys: readonly KeySlice[], count: number, likely: Int32Array): void {
     for (let i = 0; i < count; i++) {
       this.select(keys[i]);
       likely[i] = keys[i].keyHash = this.hash;
     }
+    this.hasRemoved = false;
     this.guessRows(count, likely);
+  }
+
+  /**
+   * Returns up to where the rows of `likely` are those of the keys, or `NONE`, and none comes twice.
+   * It may stop earlier, but not at `from`, unless that guess is wrong.
+   */
+  confirm(keys: readonly KeySlice[], likely: Int32Array, from: number, to: number): number {
+    let end = from;
+    for (; end < to; end++) {
+      const row = likely[end];
+      if (row === NONE) continue;
+      const at = (row >>> 5) & (met.length - 1);
+      if ((met[at] & (1 << row)) !== 0 || !this.isCurrent(row)) break;
+      this.select(keys[end]);
+      if (!this.holdsKey(row)) break;
+      met[at] |= 1 << row;
+    }
+    for (let i = from; i < end; i++) met[(likely[i] >>> 5) & (met.length - 1)] = 0;
+    return end;
+  }
+
+  /** Whether a row that `locate` gave is still in use, by whichever key. */
+  isCurrent(row: number): boolean {
+    return !this.hasRemoved || this.rows.isUsed(row);
   }
 
   /** As `locate`, for the pairs of each of `likely` with `second`. */
@@ -212,11 +242,16 @@ export class KeyIndex {
     if (16 * --this.loads[segment] < slots.length && slots.length > 2 * FIRST_SLOTS)
       this.resize(segment, slots.length / 2);
     this.rows.free(row);
+    this.hasRemoved = true;
   }
 
   /** One of the two numbers of a key chosen with `selectPair`. */
   pairMember(row: number, which: 0 | 1): number {
     return this.rows.get(row, this.column + which);
+  }
+
+  gatherMembers(which: 0 | 1, run: Int32Array, count: number, into: Int32Array): void {
+    this.rows.gather(this.column + which, run, 0, count, into);
   }
 
   /** Points `slice` at a copy of the row's key, which lasts until the next call. */

@@ -11,6 +11,14 @@ import { Bitset } from "./bitset.js";
 /** "No row". It exists in memory, and the owner of a column may use it as scratch space. */
 export const NONE = 0;
 
+/**
+ * Under load, rows are worked on in runs of at most so many, one step at a time for the whole run.
+ * In such short loops the waits for memory overlap, and the compiler has little to do.
+ */
+export const RUN_ROWS = 64;
+
+const filling = new Int32Array(RUN_ROWS);
+
 /** Large, so that the pages' own objects stay in the processor's cache. */
 const PAGE_WORDS = 1 << 20;
 
@@ -77,6 +85,7 @@ export class Rows {
   private spare: number[] = [];
   private isSpare = new Bitset();
   private readonly used = new Bitset();
+  /** Compared with `undefined` wherever rows are read, which takes V8 a tenth of a test for truth. */
   private narrower: readonly Narrower[] | undefined;
 
   /** Adds a column of 32-bit words, all 0. It can be used after `applyColumns`. */
@@ -104,7 +113,7 @@ export class Rows {
     const unmoved = this.used.copy();
     unmoved.add(NONE);
     if (this.stride > 0) {
-      for (const earlier of this.narrower ?? []) unmoved.deleteAll(earlier.unmoved);
+      for (const earlier of this.narrower ?? []) unmoved.subtract(earlier.unmoved);
       const old = { pages, stride: this.stride, shift, mask, unmoved, next: 0 };
       this.narrower = [...(this.narrower ?? []), old];
     }
@@ -149,7 +158,7 @@ export class Rows {
   }
 
   free(row: number): void {
-    if (this.narrower) this.fetch(row);
+    if (this.narrower !== undefined) this.fetch(row);
     const block = row >>> 5;
     if (this.freeIn(block) === 0) this.open.push(block);
     this.used.delete(row);
@@ -187,22 +196,63 @@ export class Rows {
   warm(rows: Int32Array, count: number): void {
     const { words, shift, mask, stride } = this;
     let warmed = 0;
-    for (let i = 0; i < count; i++)
-      warmed ^= words[rows[i] >>> shift][Math.imul(rows[i] & mask, stride)];
-    for (let i = 0; i < count; i++)
-      warmed ^= words[rows[i] >>> shift][Math.imul(rows[i] & mask, stride) + stride - 1];
+    for (let i = 0; i < count; i++) {
+      const page = words[rows[i] >>> shift];
+      const start = Math.imul(rows[i] & mask, stride);
+      warmed ^= page[start] ^ page[(start + stride - 1) | 0];
+    }
     this.warmed = warmed;
+  }
+
+  /** Reads a column of the rows from `from` up to `to` of a run, into the same places. */
+  gather(column: number, run: Int32Array, from: number, to: number, into: Int32Array): void {
+    if (this.narrower !== undefined) this.fetchAll(run, from, to);
+    const { words, shift, mask, stride } = this;
+    for (let i = from; i < to; i++)
+      into[i] = words[run[i] >>> shift][(Math.imul(run[i] & mask, stride) + column) | 0];
+  }
+
+  gatherTimes(column: number, run: Int32Array, from: number, to: number, into: Float64Array): void {
+    if (this.narrower !== undefined) this.fetchAll(run, from, to);
+    const { times, shift, mask, stride } = this;
+    for (let i = from; i < to; i++)
+      into[i] = times[run[i] >>> shift][(Math.imul(run[i] & mask, stride) + column) >> 1];
+  }
+
+  scatter(column: number, run: Int32Array, from: number, to: number, values: Int32Array): void {
+    if (this.narrower !== undefined) this.fetchAll(run, from, to);
+    const { words, shift, mask, stride } = this;
+    for (let i = from; i < to; i++)
+      words[run[i] >>> shift][(Math.imul(run[i] & mask, stride) + column) | 0] = values[i];
+  }
+
+  fill(column: number, run: Int32Array, from: number, to: number, value: number): void {
+    for (let i = from; i < to; i++) filling[i] = value;
+    this.scatter(column, run, from, to, filling);
+  }
+
+  scatterTimes(
+    column: number,
+    run: Int32Array,
+    from: number,
+    to: number,
+    values: Float64Array,
+  ): void {
+    if (this.narrower !== undefined) this.fetchAll(run, from, to);
+    const { times, shift, mask, stride } = this;
+    for (let i = from; i < to; i++)
+      times[run[i] >>> shift][(Math.imul(run[i] & mask, stride) + column) >> 1] = values[i];
   }
 
   /** For several columns of one row: each is at `startOf(row) + column`. Good until rows are added. */
   pageOf(row: number): Uint32Array {
-    if (this.narrower) this.fetch(row);
+    if (this.narrower !== undefined) this.fetch(row);
     return this.words[row >>> this.shift];
   }
 
   /** The same memory, in which a column is at half that place. */
   timesOf(row: number): Float64Array {
-    if (this.narrower) this.fetch(row);
+    if (this.narrower !== undefined) this.fetch(row);
     return this.times[row >>> this.shift];
   }
 
@@ -211,23 +261,27 @@ export class Rows {
   }
 
   get(row: number, column: number): number {
-    if (this.narrower) this.fetch(row);
+    if (this.narrower !== undefined) this.fetch(row);
     return this.words[row >>> this.shift][(this.startOf(row) + column) | 0];
   }
 
   set(row: number, column: number, value: number): void {
-    if (this.narrower) this.fetch(row);
+    if (this.narrower !== undefined) this.fetch(row);
     this.words[row >>> this.shift][(this.startOf(row) + column) | 0] = value;
   }
 
   getTime(row: number, column: number): number {
-    if (this.narrower) this.fetch(row);
+    if (this.narrower !== undefined) this.fetch(row);
     return this.times[row >>> this.shift][(this.startOf(row) + column) >> 1];
   }
 
   setTime(row: number, column: number, value: number): void {
-    if (this.narrower) this.fetch(row);
+    if (this.narrower !== undefined) this.fetch(row);
     this.times[row >>> this.shift][(this.startOf(row) + column) >> 1] = value;
+  }
+
+  private fetchAll(run: Int32Array, from: number, to: number): void {
+    for (let i = from; i < to; i++) this.fetch(run[i]);
   }
 
   private fetch(row: number): void {
@@ -259,7 +313,7 @@ export class Rows {
     const free = this.freeIn(block);
     if ((free & (free - 1)) !== 0) open.push(block);
     const row = BLOCK_ROWS * block + 31 - Math.clz32(free & -free);
-    if (this.narrower) this.fetch(row);
+    if (this.narrower !== undefined) this.fetch(row);
     const page = this.ownPageOf(row);
     for (let i = 0, start = this.startOf(row); i < this.stride; i++) page[start + i] = 0;
     return row;

@@ -1,5 +1,11 @@
 import * as fc from "fast-check";
 import { describe, expect, test } from "vitest";
+import {
+  MAX_RUN_KEY_BYTES,
+  MAX_RUN_WORDS,
+  RUN_UPDATES,
+  Updates,
+} from "../../src/protocol/updates.js";
 import { Reader } from "../../src/protocol/reader.js";
 import { varintBytes, writeVarint64 } from "../../src/protocol/write.js";
 import { Bench, body, bytewise, entryOf, frame, hex, latin1, table, u32, varint } from "./wire.js";
@@ -192,6 +198,38 @@ describe("encoding", () => {
         ...[SERVERS, named("web"), named("web"), named(""), frame(0x80, u32(1), "k", 0)],
       ]),
     );
+  });
+
+  test("a run of updates is written as each would be by itself", () => {
+    const word = fc.oneof(...[300, 3000, 2 ** 32 - 1].map((max) => fc.integer({ min: 0, max })));
+    const update = fc.record({
+      key: fc.uint8Array({ minLength: 16, maxLength: MAX_RUN_KEY_BYTES - 1 }),
+      ttlMs: fc.nat(),
+      values: fc.array(word, { minLength: MAX_RUN_WORDS, maxLength: MAX_RUN_WORDS }),
+    });
+    const updates = fc.array(update, { minLength: 1, maxLength: RUN_UPDATES, size: "max" });
+    const store = `gpc(${MAX_RUN_WORDS})`;
+    const property = fc.property(updates, fc.boolean(), fc.boolean(), (list, isText, isTimed) => {
+      const definition = isText
+        ? table("/t", "string", MAX_RUN_KEY_BYTES, store)
+        : table("/t", "ipv6", 16, store);
+      const [single, together] = [Bench.established(), Bench.established()];
+      const [one, all] = [single, together].map(({ peer }) => peer.output.table(1, definition));
+      const firstId = 2 ** 32 - 5;
+      const run = Object.assign(new Updates(), { count: list.length });
+      list.forEach(({ key, ttlMs, values }, at) => {
+        const bytes = Buffer.from(isText ? key : key.subarray(0, 16));
+        one.update((firstId + at) >>> 0, entryOf(bytes, values, isTimed ? { ttlMs } : {}));
+        new Uint8Array(run.keys.buffer).set(bytes, at * MAX_RUN_KEY_BYTES);
+        run.keyLengths[at] = bytes.length;
+        run.ttlsMs[at] = ttlMs;
+        run.values.set(values, at * MAX_RUN_WORDS);
+      });
+      expect(all.takesRuns).toBe(true);
+      all.updateAll(firstId, run, isTimed);
+      expect(together.sent().toString("hex")).toBe(single.sent().toString("hex"));
+    });
+    fc.assert(property, { seed: 1, numRuns: 40 });
   });
 
   test("version 2.0 gets no lifetimes", () => {

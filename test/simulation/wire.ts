@@ -2,6 +2,14 @@
 import type { TableDefinition } from "../../src/protocol/definition.js";
 import { Entry, UNTIMED, WORDS_PER_VALUE } from "../../src/protocol/entry.js";
 import type { LessonEnd, PeerListener, PeerOutput, UpdateSink } from "../../src/protocol/peer.js";
+import { planFor } from "../../src/protocol/plan.js";
+import {
+  fitsRuns,
+  MAX_RUN_KEY_BYTES,
+  MAX_RUN_WORDS,
+  RUN_UPDATES,
+  type Updates,
+} from "../../src/protocol/updates.js";
 import type { Clock } from "./clock.js";
 import type { Payload } from "./stick-table.js";
 
@@ -59,7 +67,20 @@ export class Pipe {
   }
 }
 
-const incoming = new Entry();
+const incoming = Array.from({ length: RUN_UPDATES }, () => new Entry());
+
+const outgoing = new Entry();
+
+/** Cuts messages as the decoder does: into runs of one table's updates, and single others. */
+export function* runsOf(messages: readonly Message[]) {
+  for (let start = 0, end = 1; start < messages.length; start = end++) {
+    const first = messages[start];
+    const joins = (next?: Message) =>
+      first.kind === "update" && next?.kind === "update" && next.tableId === first.tableId;
+    while (end - start < RUN_UPDATES && joins(messages[end])) end++;
+    yield messages.slice(start, end);
+  }
+}
 
 /** Stands where the protocol's session does, between the engine and the messages. */
 export class EngineEnd implements PeerOutput {
@@ -72,6 +93,8 @@ export class EngineEnd implements PeerOutput {
     private readonly pipe: Pipe,
     private readonly capacity: number,
     readonly hasTimedUpdates: boolean,
+    /** If not, the engine can take none of its short cuts. */
+    private readonly usesRuns = true,
   ) {}
 
   get isFull() {
@@ -101,7 +124,19 @@ export class EngineEnd implements PeerOutput {
       });
       return true;
     };
-    return { update };
+    const updateAll = (firstId: number, updates: Updates, isTimed: boolean) => {
+      const entry = outgoing;
+      entry.keyBytes = new Uint8Array(updates.keys.buffer);
+      entry.serverKey = undefined;
+      for (let at = 0; at < updates.count; at++) {
+        entry.keyStart = at * MAX_RUN_KEY_BYTES;
+        entry.keyLength = updates.keyLengths[at];
+        entry.ttlMs = isTimed ? updates.ttlsMs[at] : UNTIMED;
+        entry.values.set(updates.values.subarray(at * MAX_RUN_WORDS, (at + 1) * MAX_RUN_WORDS));
+        update((firstId + at) >>> 0, entry);
+      }
+    };
+    return { update, updateAll, takesRuns: this.usesRuns && fitsRuns(planFor(definition)) };
   }
 
   acknowledge(tableId: number, updateId: number) {
@@ -116,7 +151,9 @@ export class EngineEnd implements PeerOutput {
     this.pipe.send({ kind });
   }
 
-  receive(message: Message, nowMs: number) {
+  /** One message, or a run of updates. */
+  receive(run: readonly Message[], nowMs: number) {
+    const [message] = run;
     const { listener, sinks } = this;
     if (!listener) return;
     switch (message.kind) {
@@ -125,17 +162,7 @@ export class EngineEnd implements PeerOutput {
         const { tableId, definition } = message;
         if (!sinks.has(tableId)) sinks.set(tableId, listener.define(tableId, definition, nowMs));
         if (message.kind === "define") return;
-        incoming.keyBytes = Buffer.from(message.key, "latin1");
-        incoming.keyLength = message.key.length;
-        incoming.ttlMs = message.ttlMs ?? UNTIMED;
-        incoming.values.set(message.words);
-        incoming.serverKey = message.serverKey;
-        return sinks.get(tableId)!.updateAll!(
-          Int32Array.of(message.updateId),
-          [incoming],
-          1,
-          nowMs,
-        );
+        return this.receiveUpdates(sinks.get(tableId)!, run as Update[], nowMs);
       }
       case "ack":
         return listener.acknowledged(message.tableId, message.updateId, nowMs);
@@ -149,5 +176,22 @@ export class EngineEnd implements PeerOutput {
         this.pipe.send({ kind: "confirm" });
         return listener.lessonEnded(message.kind, nowMs);
     }
+  }
+
+  private receiveUpdates(sink: UpdateSink, updates: readonly Update[], nowMs: number) {
+    updates.forEach(({ key, ttlMs = UNTIMED, words, serverKey }, at) => {
+      const keyBytes = Buffer.from(key, "latin1");
+      Object.assign(incoming[at], {
+        keyBytes,
+        keyLength: key.length,
+        keyHash: 0,
+        ttlMs,
+        serverKey,
+      });
+      incoming[at].values.set(words);
+    });
+    const ids = Int32Array.from(updates, ({ updateId }) => updateId);
+    if (this.usesRuns) sink.updateAll!(ids, incoming, ids.length, nowMs);
+    else ids.forEach((id, at) => sink.update(id >>> 0, incoming[at], nowMs));
   }
 }

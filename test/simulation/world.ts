@@ -8,7 +8,7 @@ import type { Observer } from "./observer.js";
 import { Process, type Host } from "./process.js";
 import type { TableConfig, Value } from "./stick-table.js";
 import { faultsOf, type Version } from "./versions.js";
-import { EngineEnd, Pipe, type Message, type Update } from "./wire.js";
+import { EngineEnd, Pipe, runsOf, type Message, type Update } from "./wire.js";
 
 /** HAProxy dials a peer that it has lost this often. */
 export const REDIAL_MS = 5000;
@@ -31,6 +31,8 @@ export interface NodeOptions {
    * to its handshake. Its waiting changes then follow its lesson, where they otherwise lead.
    */
   readonly readsFirst?: boolean;
+  /** False has the engine take and send each update by itself. */
+  readonly usesRuns?: boolean;
 }
 
 export class World {
@@ -340,14 +342,15 @@ export class FakeNode {
       this.process.flush();
       sidecar.wake();
     });
-    const end = new EngineEnd(down, capacity, hasTimedUpdates);
+    const end = new EngineEnd(down, capacity, hasTimedUpdates, this.options.usesRuns);
     const up = new Pipe(clock, delayMs, (messages) => {
-      for (const message of messages) {
-        this.note(() => `-> ${sidecar.name} ${describe(message)}`);
-        end.receive(message, sidecar.now());
-        if (message.kind !== "update") continue;
-        this.world.observer?.arrived(this, sidecar, message);
-        this.onReport?.(message);
+      for (const run of runsOf(messages)) {
+        for (const message of run) this.note(() => `-> ${sidecar.name} ${describe(message)}`);
+        end.receive(run, sidecar.now());
+        for (const message of run.filter((each) => each.kind === "update")) {
+          this.world.observer?.arrived(this, sidecar, message);
+          this.onReport?.(message);
+        }
       }
       sidecar.wake();
     });

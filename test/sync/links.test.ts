@@ -178,8 +178,8 @@ test("a lesson of the peer's own entries is acknowledged, also a partial one", (
   const engine = new Engine(DEFAULT_ENGINE_OPTIONS, () => undefined, Math.random);
   end.listener = engine.connect("peer", "test", end, 0);
   const update = { tableId: 4, definition: COUNTS[0], key: "k", ttlMs: 5000, words: [1] };
-  end.receive({ kind: "update", updateId: 7, serverKey: undefined, ...update }, 0);
-  end.receive({ kind: "partial" }, 0);
+  end.receive([{ kind: "update", updateId: 7, serverKey: undefined, ...update }], 0);
+  end.receive([{ kind: "partial" }], 0);
   engine.work(0);
   expect(pipe.queue.map(({ message }) => message)).toEqual([
     { kind: "resync" },

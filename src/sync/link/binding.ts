@@ -1,7 +1,7 @@
 /** One table of one connection, joined to what the engine stores for it. There is a kind per role. */
 import type { TableDefinition } from "../../protocol/definition.js";
 import type { Entry } from "../../protocol/entry.js";
-import { MAX_PREVIEW } from "../../protocol/peer.js";
+import { RUN_UPDATES } from "../../protocol/updates.js";
 import type { KeySlice } from "../../table/key-index.js";
 import type { Table } from "../store/catalog.js";
 import type { Context } from "../store/context.js";
@@ -24,13 +24,13 @@ export type Weight = "plain" | "count" | "change";
 
 export interface Binding {
   readonly table?: Table;
-  /** Only fetches memory, for reports that are about to come. */
+  /** Fetches memory for reports that are about to come, and leaves their rows in `likelyRows`. */
   preview?(entries: readonly Entry[], count: number): void;
   /** Comes before `report` until the verdict is given, and takes a lesson's entry as evidence for it. */
   weigh(entry: Entry, report: Report, nowMs: number): Weight;
   /** About how many entries that it had when we parted, and that have not ended, it has not shown. */
   countLacking?(numbering: Numbering, nowMs: number): number;
-  /** A short cut for live reports that only count. Returns the first from `from` on that needs `report`. */
+  /** A short cut for a run of live reports that change no tag. Returns the first that it leaves. */
   touch?(entries: readonly Entry[], from: number, to: number, nowMs: number): number;
   report(entry: Entry, report: Report, nowMs: number): void;
   /** Takes the tags that are set in a report, of which the rest has to wait. */
@@ -66,8 +66,8 @@ export interface Wire {
   clearNow(table: Table, key: KeySlice, nowMs: number): void;
 }
 
-/** Scratch space for `preview`. */
-export const likelyRows = new Int32Array(MAX_PREVIEW);
+/** From `preview` to `touch`. */
+export const likelyRows = new Int32Array(RUN_UPDATES);
 
 export const IGNORED: Binding = {
   weigh: () => "plain",

@@ -8,14 +8,14 @@ import { Guard } from "../resync/guard.js";
 import { Lingering, ON_TIME_MS } from "../store/lingering.js";
 import { NO_NAME } from "../values/server-names.js";
 import type { Ender } from "./endings.js";
-import { NONE } from "../../table/rows.js";
+import { NONE, RUN_ROWS } from "../../table/rows.js";
 import type { Binding, Weight, Wire } from "./binding.js";
 import { wins } from "../merge/order.js";
 import type { Report } from "../merge/report.js";
 import type { CopyReader } from "./copy-reader.js";
 import { isTagKind } from "../values/layout.js";
 import { isSameEnd, ttlUntil } from "../values/lifetime.js";
-import { outgoing, type Sender } from "./outbox.js";
+import { outgoing, outgoingRun, type Sender } from "./outbox.js";
 import type { Holding } from "../store/parts.js";
 import { SumSender } from "./sum-sender.js";
 import type { Carrier } from "../fleet/roles.js";
@@ -41,6 +41,9 @@ interface TagFeed {
   /** Those of them that write to the local table. */
   readonly emulated: TagSender[];
 }
+
+const run = new Int32Array(RUN_ROWS);
+const ends = new Float64Array(RUN_ROWS);
 
 export class ClusterBinding implements Binding, Ender {
   private readonly cursor: Cursor;
@@ -168,14 +171,15 @@ export class ClusterBinding implements Binding, Ender {
     }
     // Tags go first, but a flood of them must not hold the sums up.
     const limit = count + budget;
-    for (; count < limit; count++) {
-      const key = table.changes.read(this.cursor);
-      if (key === NONE) {
+    while (count < limit) {
+      const read = table.changes.readAll(this.cursor, run, Math.min(limit - count, RUN_ROWS));
+      if (read === 0) {
         this.caughtUpMs = nowMs;
         this.caughtUpStamp = this.wire.context.fleet.stamp;
         break;
       }
-      this.sendKey(key, this.mayLackTags(key, nowMs) ? "set" : "none", nowMs);
+      this.sendSums(read, nowMs);
+      count += read;
     }
     return count;
   }
@@ -257,6 +261,25 @@ export class ClusterBinding implements Binding, Ender {
     this.guard.note(key, hasSameEnd && rules.reader.matches(entry, key, sums, nowMs));
   }
 
+  /** Sends the keys in `run`. Those that need only their sums go together. */
+  private sendSums(count: number, nowMs: number): void {
+    const { table, rules } = this;
+    const takesRun = !rules.leavesOutOwnPart && !this.renewer && this.sums.takesRuns;
+    let plain = 0;
+    for (let i = 0; i < count; i++) {
+      const needsTags = this.mayLackTags(run[i], nowMs) && this.hasValues(run[i]);
+      if (takesRun && !needsTags) run[plain++] = run[i];
+      else this.sendKey(run[i], needsTags ? "set" : "none", nowMs);
+    }
+    if (plain === 0) return;
+    table.mergeAll(run, plain, ends, nowMs);
+    outgoingRun.count = plain;
+    for (let i = 0; i < plain; i++) outgoingRun.ttlsMs[i] = ttlUntil(ends[i], nowMs);
+    for (let i = 0; i < plain; i++) this.lingering.written(run[i], outgoingRun.ttlsMs[i]);
+    this.sums.sendRun(run, nowMs);
+    if (rules.hasNativeWriteTo) for (let i = 0; i < plain; i++) this.renewPart(run[i], nowMs);
+  }
+
   /** A copy that was made anew needs only the tags that are `set`. */
   private sendKey(key: number, which: "all" | "set" | "none", nowMs: number): void {
     const { table, tagFeeds, lengths } = this;
@@ -303,6 +326,12 @@ export class ClusterBinding implements Binding, Ender {
     if (length === 0) return;
     for (let at = 0; at < length; at++) outgoing.values[at] = tags.valueOf(key, channel.tags[at]);
     for (const sender of senders) sender.send(length, tags.nameOf(key, channel.tags[0]));
+  }
+
+  private hasValues(key: number): boolean {
+    for (const { channel } of this.tagFeeds)
+      if (this.table.tags.hasValue(key, channel)) return true;
+    return false;
   }
 
   private hasTags(key: number): boolean {

@@ -92,16 +92,18 @@ export class Inbox implements UpdateSink {
   }
 
   updateAll(ids: Int32Array, entries: readonly Entry[], count: number, nowMs: number): void {
-    if (count > 1) this.binding.preview?.(entries, count);
-    for (let at = 0; at < count; at++) {
+    this.binding.preview?.(entries, count);
+    for (let at = 0; at < count;) {
       const next = this.isLive ? (this.binding.touch?.(entries, at, count, nowMs) ?? at) : at;
-      if (next > at) {
-        this.received += next - at;
-        this.state.updated(nowMs);
-        this.noteLive(ids[next - 1] >>> 0);
+      if (next === at) {
+        this.update(ids[at] >>> 0, entries[at], nowMs);
+        at++;
+        continue;
       }
+      this.received += next - at;
+      this.state.updated(nowMs);
+      this.noteLive(ids[next - 1] >>> 0);
       at = next;
-      if (at < count) this.update(ids[at] >>> 0, entries[at], nowMs);
     }
     if (this.binding.table) this.state.changed(this.binding.table, nowMs);
   }

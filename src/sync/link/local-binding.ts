@@ -1,6 +1,6 @@
 /** A node's local table: each report replaces the node's part, and the node gets back only its own. */
 import type { TableDefinition } from "../../protocol/definition.js";
-import { UNTIMED, type Entry } from "../../protocol/entry.js";
+import type { Entry } from "../../protocol/entry.js";
 import { NONE } from "../../table/rows.js";
 import { fills } from "../store/copies.js";
 import { likelyRows, type Binding, type Weight, type Wire } from "./binding.js";
@@ -17,6 +17,7 @@ import type { Holding } from "../store/parts.js";
 import { Projection, slotsOf } from "../values/projection.js";
 import type { SummedTable } from "../store/summed-table.js";
 import { TagRules, type Circumstances } from "../merge/tag-rules.js";
+import { Counting } from "./counting.js";
 import { PartSender } from "./part-sender.js";
 
 export interface LocalRules {
@@ -45,6 +46,7 @@ export class LocalBinding implements Binding {
   private readonly census: Census;
   private readonly how: Circumstances;
   private readonly out: PartSender;
+  private readonly counting: Counting;
   private guard: Guard | undefined;
   private hasLeftTrace = false;
   /** It may lack counts that it made for another sidecar, or has reported less than stands. */
@@ -91,6 +93,12 @@ export class LocalBinding implements Binding {
     });
     this.holding.lingering = this.out.lingering;
     this.expireMs = definition.expireMs;
+    this.counting = new Counting(table, wire.node, this.holding, this.expireMs, {
+      counts: this.counts,
+      dropped: this.dropped,
+      tagRules: this.tagRules,
+      lingering: this.out.lingering,
+    });
     this.census = new Census(rows, this.expireMs, wire.resync.evidence, rules.size);
   }
 
@@ -133,25 +141,10 @@ export class LocalBinding implements Binding {
   }
 
   touch(entries: readonly Entry[], from: number, to: number, nowMs: number): number {
-    const { table, tagRules, counts } = this;
     const { node, resync, endings } = this.wire;
-    const isOwed = table.clears?.isOwedTo(node.positions.cleared);
+    const isOwed = this.table.clears?.isOwedTo(node.positions.cleared);
     if (this.guard || isOwed || endings.isWriting || resync.twin.watchesChanges) return from;
-    const endMs = endOfUpdate(UNTIMED, this.expireMs, nowMs);
-    for (let at = from; at < to; at++) {
-      const entry = entries[at];
-      table.index.select(entry);
-      const key = table.index.find();
-      const part = key === NONE ? NONE : table.parts.find(key, node.id);
-      if (part === NONE || entry.ttlMs !== UNTIMED) return at;
-      if (!tagRules.isEmpty && tagRules.differs(entry, key, part)) return at;
-      if (table.keepsCounts && counts.hasLess(entry, part, nowMs)) return at;
-      this.out.lingering.renewed(part);
-      table.connections.reported(part, node);
-      this.store(entry, key, part, endMs, nowMs);
-      table.peaks?.changed(key, part, true, nowMs);
-    }
-    return to;
+    return this.counting.take(entries, from, to, nowMs);
   }
 
   report(entry: Entry, report: Report, nowMs: number): void {

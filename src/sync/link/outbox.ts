@@ -5,6 +5,7 @@
 import type { TableDefinition } from "../../protocol/definition.js";
 import { Entry, UNTIMED } from "../../protocol/entry.js";
 import type { PeerOutput, TableWriter } from "../../protocol/peer.js";
+import { Updates } from "../../protocol/updates.js";
 import type { KeySlice } from "../../table/key-index.js";
 
 const TWO_32 = 2 ** 32;
@@ -23,6 +24,7 @@ const MAX_WAITERS = 64;
 
 /** Synchronous code fills and sends it without a pause, so one serves every connection. */
 export const outgoing = new Entry();
+export const outgoingRun = new Updates();
 
 /** The updates sent for one of the node's tables. */
 class Tally {
@@ -108,20 +110,35 @@ export class Sender {
     this.send();
   }
 
+  /** Whether it can send `outgoingRun`. */
+  get takesRuns(): boolean {
+    return this.open().takesRuns;
+  }
+
+  sendRun(): void {
+    this.open().updateAll((this.outbox.sent + 1) | 0, outgoingRun, this.definition.expireMs > 0);
+    this.count(outgoingRun.count);
+  }
+
   send(): void {
-    const { outbox, tally, definition } = this;
-    this.writer ??= outbox.output.table(this.tableId, definition);
+    const { outbox, definition } = this;
     const { ttlMs } = outgoing;
     // HAProxy 2.6 would keep the lifetime, and evict by it.
     if (definition.expireMs === 0) outgoing.ttlMs = UNTIMED;
-    const isSent = this.writer.update((outbox.sent + 1) >>> 0, outgoing);
+    const isSent = this.open().update((outbox.sent + 1) >>> 0, outgoing);
     outgoing.ttlMs = ttlMs;
-    if (!isSent) {
-      outbox.onOversized(definition.name);
-      return;
-    }
+    if (isSent) this.count(1);
+    else outbox.onOversized(definition.name);
+  }
+
+  private open(): TableWriter {
+    return (this.writer ??= this.outbox.output.table(this.tableId, this.definition));
+  }
+
+  private count(updates: number): void {
+    const { outbox, tally } = this;
     if (tally.lastAt <= outbox.acknowledged) tally.settled = tally.sent;
-    tally.sent++;
-    tally.lastAt = ++outbox.sent;
+    tally.sent += updates;
+    tally.lastAt = outbox.sent += updates;
   }
 }

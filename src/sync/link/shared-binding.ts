@@ -111,22 +111,21 @@ export class SharedBinding implements Binding, Ender {
   }
 
   touch(entries: readonly Entry[], from: number, to: number, nowMs: number): number {
-    const { table, rules, input, lingering, nodeId } = this;
+    const { table, rules } = this;
     if (this.guard || !rules.takesTouches) return from;
-    const { isWriting } = this.sender;
+    const run = likelyRows;
     const endMs = endOfUpdate(UNTIMED, this.expireMs, nowMs);
-    for (let at = from; at < to; at++) {
-      const entry = entries[at];
-      table.index.select(entry);
-      const row = table.index.find();
-      if (row === NONE || entry.ttlMs !== UNTIMED || !rules.isTouch(entry, row)) return at;
-      const isCrossed = isWriting && rules.crossesWrite(row);
-      if (!table.renew(row, nodeId, endMs, nowMs)) return at;
-      input.store(entry, row, nowMs);
-      if (isCrossed) table.noteCrossed(row);
-      lingering.renewed(row);
-    }
-    return to;
+    const mayBegin = table.hasRoom && !table.clears && !this.wire.endings.isWriting;
+    let end = this.firstChange(entries, from, to, mayBegin);
+    if (end === from) return from;
+    end = table.index.confirm(entries, run, from, end);
+    end = table.ends.firstFixed(run, from, end, endMs, nowMs);
+    end = this.beginAll(entries, from, end, endMs, nowMs);
+    if (end === from) return from;
+    this.input.storeAll(entries, run, from, end, nowMs);
+    table.renewAll(run, from, end, this.nodeId, endMs, this.sender.isWriting);
+    this.lingering.renewedAll(run, from, end);
+    return end;
   }
 
   report(entry: Entry, report: Report, nowMs: number): void {
@@ -228,6 +227,39 @@ export class SharedBinding implements Binding, Ender {
     if (this.table.index.find() !== NONE) return false;
     this.sender.sendZeros(key);
     return true;
+  }
+
+  private firstChange(
+    entries: readonly Entry[],
+    from: number,
+    to: number,
+    mayBegin: boolean,
+  ): number {
+    for (let at = from; at < to; at++) {
+      const row = likelyRows[at];
+      if (entries[at].ttlMs !== UNTIMED) return at;
+      if (row === NONE ? !mayBegin : !this.rules.isTouch(entries[at], row)) return at;
+    }
+    return to;
+  }
+
+  /** Makes the rows that the run lacks. Returns where it met a key that has got one meanwhile. */
+  private beginAll(
+    entries: readonly Entry[],
+    from: number,
+    to: number,
+    endMs: number,
+    nowMs: number,
+  ): number {
+    const { table } = this;
+    for (let at = from; at < to; at++) {
+      if (likelyRows[at] !== NONE) continue;
+      table.index.select(entries[at]);
+      if (table.index.find() !== NONE) return at;
+      likelyRows[at] = table.begin(this.nodeId, endMs);
+      this.rules.beginLive(entries[at], likelyRows[at], nowMs);
+    }
+    return to;
   }
 
   /** Whether a lesson's entry has ended, and rules still find something in it. */

@@ -3,13 +3,14 @@
  * a second update can evict the entry that the first has made.
  */
 import type { Field, TableDefinition } from "../../protocol/definition.js";
+import { MAX_RUN_KEY_BYTES } from "../../protocol/updates.js";
 import type { Carrier } from "../fleet/roles.js";
 import type { SummedTable } from "../store/summed-table.js";
 import type { Channel } from "../store/tags.js";
 import { isTagKind } from "../values/layout.js";
 import { Projection, slotsOf, type CellFinder } from "../values/projection.js";
 import type { Wire } from "./binding.js";
-import { outgoing, type Sender } from "./outbox.js";
+import { outgoing, outgoingRun, type Sender } from "./outbox.js";
 
 /** What is sent, which follows the fields that the nodes' local tables have. */
 interface Shape {
@@ -22,6 +23,8 @@ interface Shape {
 
 /** Above the length of any array. */
 const RADIX = 128;
+
+const NO_TAGS: readonly number[] = [];
 
 export class SumSender {
   /** By how many tags of each channel they have. */
@@ -50,6 +53,21 @@ export class SumSender {
     sender.send();
   }
 
+  get takesRuns(): boolean {
+    return this.shapeFor(NO_TAGS).sender.takesRuns;
+  }
+
+  /** Sends `outgoingRun`, which has the lives of these keys, without tags. */
+  sendRun(keys: Int32Array, nowMs: number): void {
+    const { sums, sender, paddingWords } = this.shapeFor(NO_TAGS);
+    const { index } = this.table;
+    for (let i = 0; i < outgoingRun.count; i++)
+      outgoingRun.keyLengths[i] = index.copyKey(keys[i], outgoingRun.keys, i * MAX_RUN_KEY_BYTES);
+    if (paddingWords > 0) outgoingRun.values.fill(0);
+    sums.loadAll(keys, outgoingRun, nowMs);
+    sender.sendRun();
+  }
+
   private shapeFor(lengths: readonly number[]): Shape {
     if (this.cellCount !== this.table.layout.cells.length) {
       this.cellCount = this.table.layout.cells.length;
@@ -72,7 +90,7 @@ export class SumSender {
       if (!isTagKind(field.type.kind)) return layout.common([field]).at(0)?.length ?? 0;
       const channel = tags.tagOf({ type: field.type, element: 0 })?.channel;
       const at = channel && field.type !== this.carrier?.type ? this.channels.indexOf(channel) : -1;
-      return at < 0 ? 0 : Math.min(lengths[at], field.length);
+      return at < 0 ? 0 : Math.min(lengths.at(at) ?? 0, field.length);
     };
     const fields = this.definition.fields.flatMap((field) => {
       const carries = field.type === carrier?.type && carrier.element < field.length;

@@ -13,7 +13,7 @@ import { EMPTY, type EntryMarks } from "../values/marks.js";
 import type { Projection } from "../values/projection.js";
 import { beginEntry, redateEntry, replaceEntry } from "./changes.js";
 import type { Eraser } from "./eraser.js";
-import { NEVER_SET, versionOf, wins } from "./order.js";
+import { NEVER_SET, nextVersion, versionOf, wins } from "./order.js";
 import { ANY_NODE, Pasts, WHOLE_ENTRY } from "./pasts.js";
 import type { Report } from "./report.js";
 
@@ -70,13 +70,16 @@ export class EntryRules {
     if (table.clears && this.isCleared(entry, mark, wins(version, clearVersion), report, nowMs))
       return NONE;
     const row = table.insert(nowMs);
-    if (mark !== EMPTY)
-      beginEntry(table, entry, this.relays && report.madeMs < nowMs, node.id, context);
+    this.begin(entry, row, mark, version, clearVersion, report.madeMs < nowMs);
     this.input.store(entry, row, nowMs);
     table.commit(row, node.id, endMs);
-    const isUnset = mark === EMPTY && !this.datesEveryTouch;
-    this.date(row, isUnset ? Math.max(NEVER_SET, clearVersion + 1) : version);
     return row;
+  }
+
+  /** Dates the new row of a live report, in a table without clears. */
+  beginLive(entry: Entry, row: number, nowMs: number): void {
+    const version = nextVersion(this.context.clock, nowMs, 0);
+    this.begin(entry, row, this.marks.ofEntry(entry), version, 0, false);
   }
 
   /** Whether the node has had every change, so that a live report can be a mere touch. */
@@ -89,11 +92,6 @@ export class EntryRules {
   /** Whether it only counts, as nearly all do. */
   isTouch(entry: Entry, row: number): boolean {
     return this.marks.areSame(entry, row);
-  }
-
-  /** Whether a write of ours that the node has not acknowledged can be of this row. */
-  crossesWrite(row: number): boolean {
-    return this.table.originOf(row) !== this.node.id || this.table.isCrossed(row);
   }
 
   update(entry: Entry, row: number, report: Report, how: Circumstances, nowMs: number): Outcome {
@@ -112,7 +110,7 @@ export class EntryRules {
     if (hasKept) mark = marks.ofEntry(entry);
     else if (mark === heldMark && mark !== EMPTY) this.setAgain(entry, row, report, nowMs);
     const isOwn = table.originOf(row) === node.id;
-    const isCrossed = how.isWriting && this.crossesWrite(row);
+    const isCrossed = how.isWriting && (!isOwn || table.isCrossed(row));
     let endMs = endOfUpdate(entry.ttlMs, this.expireMs, nowMs);
     if (mark !== heldMark) {
       if (!this.changeMark(entry, row, mark, report, isCrossed, nowMs)) return "lacked";
@@ -140,6 +138,20 @@ export class EntryRules {
   private get datesEveryTouch(): boolean {
     const { hasOtherSites, hasOlderSite } = this.context.fleet;
     return hasOtherSites && (hasOlderSite || !this.marks.isNeeded);
+  }
+
+  private begin(
+    entry: Entry,
+    row: number,
+    mark: number,
+    version: number,
+    clearVersion: number,
+    isLate: boolean,
+  ): void {
+    if (mark !== EMPTY)
+      beginEntry(this.table, entry, this.relays && isLate, this.node.id, this.context);
+    const isUnset = mark === EMPTY && !this.datesEveryTouch;
+    this.date(row, isUnset ? Math.max(NEVER_SET, clearVersion + 1) : version);
   }
 
   private date(row: number, version: number): void {

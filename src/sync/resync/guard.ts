@@ -109,7 +109,7 @@ export class Guard {
     }
     if (!this.scan.isDone) return;
     this.repeatsHeld = this.lackingCount >= Math.max(MIN_FULL_ENTRIES, this.heldCount);
-    const count = this.repeatsHeld ? lacking.addAll(this.held) : this.lackingCount;
+    const count = this.repeatsHeld ? lacking.unite(this.held) : this.lackingCount;
     this.order = new OldestFirst(lacking, count, (row) =>
       this.rows.isUsed(row) ? restored.endOf(row) : Number.MIN_SAFE_INTEGER,
     );

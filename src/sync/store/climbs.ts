@@ -1,5 +1,5 @@
 /** Tells when a sum climbs so fast that waiting for the next batch would let a client past its limit. */
-import type { Rows } from "../../table/rows.js";
+import { RUN_ROWS, type Rows } from "../../table/rows.js";
 import type { Cell, Layout } from "../values/layout.js";
 
 /** A rise that has not been sent is urgent from this many events, and this share of the sum. */
@@ -13,6 +13,8 @@ function rankOf({ kind, type }: Cell): number {
   if (type.name.startsWith("bytes_")) return 6;
   return 2 * rank + Number(!type.name.startsWith("http_req_"));
 }
+
+const counts = new Int32Array(RUN_ROWS);
 
 export class Climbs {
   private partColumn = -1;
@@ -43,6 +45,18 @@ export class Climbs {
 
   countOf(part: number): number {
     return this.partColumn < 0 ? 0 : this.partRows.get(part, this.partColumn);
+  }
+
+  /** As `countOf`, for a run of parts that are about to change. */
+  gather(parts: Int32Array, from: number, to: number, into: Int32Array): void {
+    if (this.partColumn < 0) into.fill(0, from, to);
+    else this.partRows.gather(this.partColumn, parts, from, to, into);
+  }
+
+  /** Turns what was gathered before into the rises since. */
+  rise(parts: Int32Array, from: number, to: number, before: Int32Array): void {
+    this.gather(parts, from, to, counts);
+    for (let i = from; i < to; i++) before[i] = counts[i] - before[i];
   }
 
   /** `rise` is what has been added to the key since its sum was last worked out. */

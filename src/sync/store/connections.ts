@@ -55,6 +55,10 @@ export class Connections {
     if (this.columns) this.parts.rows.set(part, this.columns.session, node.session);
   }
 
+  reportedAll(run: Int32Array, from: number, to: number, node: FleetNode): void {
+    if (this.columns) this.parts.rows.fill(this.columns.session, run, from, to, node.session);
+  }
+
   /** For a part from another sidecar. It counts while its node is connected to one, and not to us. */
   relayed(part: number, node: FleetNode): void {
     if (!this.columns) return;

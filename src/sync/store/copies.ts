@@ -73,6 +73,10 @@ export class Copies {
     this.fullAt = Math.min(this.fullAt, MIN_FULL_ENTRIES);
   }
 
+  get isTracking(): boolean {
+    return this.columns !== undefined;
+  }
+
   get mayBeFull(): boolean {
     return this.rows.count >= this.fullAt;
   }

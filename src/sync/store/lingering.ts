@@ -28,6 +28,11 @@ export class Lingering {
     this.late.delete(row);
   }
 
+  renewedAll(run: Int32Array, from: number, to: number): void {
+    this.exact.addAll(run, from, to);
+    this.late.deleteAll(run, from, to);
+  }
+
   written(row: number, ttlMs: number): void {
     if (ttlMs >= this.expireMs - ON_TIME_MS) this.renewed(row);
     else if (!this.exact.has(row)) this.late.add(row);

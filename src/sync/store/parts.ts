@@ -5,7 +5,7 @@
 import { ChangeLog } from "../../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
 import { KeyIndex } from "../../table/key-index.js";
-import { NONE, Rows } from "../../table/rows.js";
+import { NONE, Rows, RUN_ROWS } from "../../table/rows.js";
 import type { Context } from "./context.js";
 import { isTagKind, Layout } from "../values/layout.js";
 import { Evictor } from "./evictor.js";
@@ -29,7 +29,9 @@ const MAX_WALKED = 3;
 /** Beside a key's first part: its parts are in the index. */
 const IS_INDEXED = 1 << 31;
 
-let indexed = new Int32Array(0);
+const indexed = new Int32Array(RUN_ROWS);
+const chains = new Int32Array(RUN_ROWS);
+const owners = new Int32Array(RUN_ROWS);
 
 export class Parts {
   readonly rows = new Rows();
@@ -81,42 +83,45 @@ export class Parts {
     return part;
   }
 
-  /** Fetches the memory that `find` needs for these keys, which it overwrites. */
+  /** Fetches the memory that `find` needs for a run of keys. */
   warm(keys: Int32Array, count: number, nodeId: number): void {
-    if (indexed.length < count) indexed = new Int32Array(count);
+    this.keyRows.gather(this.firstPart, keys, 0, count, chains);
     let left = 0;
     let indexedCount = 0;
     for (let i = 0; i < count; i++) {
-      const part = this.keyRows.get(keys[i], this.firstPart) | 0;
-      if (part < 0) indexed[indexedCount++] = keys[i];
-      else keys[left++] = part;
+      if (chains[i] < 0) indexed[indexedCount++] = keys[i];
+      else if (chains[i] !== NONE) chains[left++] = chains[i];
     }
     if (indexedCount > 0) this.index.locatePairs(nodeId, indexedCount, indexed);
-    this.warmChains(keys, left, nodeId);
+    this.warmChains(left, nodeId);
   }
 
-  /** Fetches the memory of all parts of these keys, which it overwrites. */
+  /** Fetches the memory of all parts of a run of keys. */
   warmAll(keys: Int32Array, count: number): void {
-    for (let i = 0; i < count; i++) keys[i] = this.firstOf(keys[i]);
-    this.warmChains(keys, count, -1);
+    this.keyRows.gather(this.firstPart, keys, 0, count, chains);
+    for (let i = 0; i < count; i++) chains[i] &= ~IS_INDEXED;
+    this.warmChains(count, -1);
   }
 
-  /** From each of these parts up to the node's. */
-  private warmChains(parts: Int32Array, count: number, nodeId: number): void {
+  /** From each part in `chains` up to the node's. */
+  private warmChains(count: number, nodeId: number): void {
     for (let left = count; left > 0;) {
-      this.rows.warm(parts, left);
       const warmed = left;
+      this.rows.warm(chains, warmed);
+      this.index.gatherMembers(1, chains, warmed, owners);
+      this.rows.gather(this.sibling, chains, 0, warmed, chains);
       left = 0;
+      // Which chains go on is hard to predict, so it takes no branch.
       for (let i = 0; i < warmed; i++) {
-        const next = this.nodeOf(parts[i]) === nodeId ? NONE : this.after(parts[i]);
-        if (next !== NONE) parts[left++] = next;
+        chains[left] = chains[i];
+        left += (-chains[i] & -Math.abs(owners[i] - nodeId)) >>> 31;
       }
     }
   }
 
   private warmKeys(parts: Int32Array, count: number): void {
-    for (let i = 0; i < count; i++) parts[i] = this.keyOf(parts[i]);
-    this.keyRows.warm(parts, count);
+    this.index.gatherMembers(0, parts, count, owners);
+    this.keyRows.warm(owners, count);
   }
 
   /** The caller must give the new part an end. */
@@ -169,15 +174,50 @@ export class Parts {
     return this.rows.getTime(part, this.deadlines.deadline);
   }
 
+  /** For a run of parts. */
+  gather(
+    run: Int32Array,
+    count: number,
+    keys: Int32Array,
+    nodeIds: Int32Array,
+    ends: Float64Array,
+  ): void {
+    this.index.gatherMembers(0, run, count, keys);
+    this.index.gatherMembers(1, run, count, nodeIds);
+    this.rows.gatherTimes(this.deadlines.deadline, run, 0, count, ends);
+  }
+
   /** Gives the part an end and passes it on to the disk. */
   commit(part: number, holding: Holding, endMs: number, nowMs: number): void {
     holding.ends.set(part, endMs);
     if (endMs < this.nextEndMs) this.nextEndMs = endMs;
-    const { fleet, clock } = this.context;
-    // A part has one author, so it needs a version only where it can arrive by several ways.
-    if (fleet.hasOtherSites && !holding.isRelayed)
-      this.versions.set(part, Math.max(this.versions.get(part) + 1, nowMs + clock.offsetMs));
+    if (this.needsVersions(holding)) this.date(part, nowMs);
     this.changes.touch(part);
+  }
+
+  /** As `commit`, for a run of parts whose ends it brings none forward. */
+  renewAll(
+    run: Int32Array,
+    from: number,
+    to: number,
+    holding: Holding,
+    endMs: number,
+    nowMs: number,
+  ): void {
+    holding.ends.putOff(run, from, to, endMs);
+    if (endMs < this.nextEndMs) this.nextEndMs = endMs;
+    if (this.needsVersions(holding)) for (let i = from; i < to; i++) this.date(run[i], nowMs);
+    this.changes.touchAll(run, from, to);
+  }
+
+  /** A part has one author, so it needs a version only where it can arrive by several ways. */
+  private needsVersions(holding: Holding): boolean {
+    return this.context.fleet.hasOtherSites && !holding.isRelayed;
+  }
+
+  private date(part: number, nowMs: number): void {
+    const { versions, context } = this;
+    versions.set(part, Math.max(versions.get(part) + 1, nowMs + context.clock.offsetMs));
   }
 
   /** Whether a counter of the one is below the other's. Either may be `NONE`, for values just read. */

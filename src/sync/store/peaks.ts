@@ -8,7 +8,7 @@
 import { Bitset } from "../../table/bitset.js";
 import type { HashSeed } from "../../table/hash.js";
 import { KeyIndex, type KeySlice } from "../../table/key-index.js";
-import { NONE, Rows } from "../../table/rows.js";
+import { NONE, Rows, RUN_ROWS } from "../../table/rows.js";
 import type { Cell } from "../values/layout.js";
 import { mix } from "../values/marks.js";
 import { rateOf } from "../values/projection.js";
@@ -80,8 +80,10 @@ class Departed {
 
 const slice: KeySlice = { keyBytes: new Uint8Array(0), keyStart: 0, keyLength: 0 };
 
-const batch = new Int32Array(64);
-const warmed = new Int32Array(batch.length);
+const batch = new Int32Array(RUN_ROWS);
+/** The connections of a run of parts, before and after their reports. */
+const before = new Int32Array(RUN_ROWS);
+const after = new Int32Array(RUN_ROWS);
 
 export class Peaks {
   private readonly watched: Watched[] = [];
@@ -101,7 +103,7 @@ export class Peaks {
   private lastMs = -Infinity;
   private rateLooks = 0;
   private gaugeLooks = 0;
-  /** Of the part that is being replaced, if its key waits. */
+  /** Of the one part that is being replaced. */
   private connectionsBefore = 0;
 
   constructor(
@@ -135,36 +137,45 @@ export class Peaks {
 
   /** Comes before a node's report replaces the part. */
   willChange(key: number, part: number, nowMs: number): void {
-    if (!this.waiting.has(key)) return;
     this.advance(nowMs);
-    if (this.gauge)
-      this.connectionsBefore = this.table.parts.rows.get(part, this.gauge.cell.column);
-    if (this.rateLooks > 0) this.rateLooks -= this.readNotedRates(key);
+    this.connectionsBefore = this.connectionsOf(part);
+    this.readEarly(key);
   }
 
   /** Comes after. Only traffic makes a key's rates count, and not a state that is merely told. */
   changed(key: number, part: number, isTraffic: boolean, nowMs: number): void {
-    const { gauge } = this;
-    const { rows, parts } = this.table;
     if (this.timeColumn < 0) return;
     this.advance(nowMs);
-    const connections = gauge ? parts.rows.get(part, gauge.cell.column) : 0;
-    if (this.waiting.has(key)) {
-      const closed = this.connectionsBefore - connections;
-      this.connectionsBefore = 0;
-      if (closed > 0 && this.gaugeLooks > 0) this.gaugeLooks -= this.readGauge(key, closed);
-    } else if (!isTraffic && connections === 0) {
-      return;
-    } else if (parts.firstOf(key) === part && parts.after(part) === NONE) {
-      this.readGauge(key, 0);
-      if (isTraffic) this.readRates(key, this.lastMs);
-      return;
-    } else {
-      this.waiting.add(key);
-      this.waitingCount++;
-    }
+    const connections = this.connectionsOf(part);
+    const closed = this.connectionsBefore - connections;
+    this.connectionsBefore = 0;
+    if (!isTraffic && connections === 0 && !this.waiting.has(key)) return;
+    if (!this.waits(key, part, closed, isTraffic)) return;
+    const { rows } = this.table;
     if (isTraffic || rows.get(key, this.timeColumn) !== 0)
       rows.set(key, this.timeColumn, this.lastMs | HAS_TRAFFIC);
+  }
+
+  /** As `willChange`, for a run of traffic in which no key comes twice. */
+  willChangeAll(
+    keys: Int32Array,
+    parts: Int32Array,
+    from: number,
+    to: number,
+    nowMs: number,
+  ): void {
+    this.advance(nowMs);
+    this.gatherConnections(parts, from, to, before);
+    for (let i = from; i < to && this.rateLooks > 0; i++) this.readEarly(keys[i]);
+  }
+
+  changedAll(keys: Int32Array, parts: Int32Array, from: number, to: number): void {
+    if (this.timeColumn < 0) return;
+    this.gatherConnections(parts, from, to, after);
+    let count = 0;
+    for (let i = from; i < to; i++)
+      if (this.waits(keys[i], parts[i], before[i] - after[i], true)) batch[count++] = keys[i];
+    this.table.rows.fill(this.timeColumn, batch, 0, count, this.lastMs | HAS_TRAFFIC);
   }
 
   /** Reads the key if it waits. Comes before anything but a report changes its parts. */
@@ -182,8 +193,7 @@ export class Peaks {
     let count = 0;
     for (; next >= 0 && count < batch.length; next = this.waiting.firstFrom(next + 1))
       batch[count++] = next;
-    warmed.set(batch);
-    this.table.parts.warmAll(warmed, count);
+    this.table.parts.warmAll(batch, count);
     for (let at = 0; at < count; at++) this.settle(batch[at]);
     return next;
   }
@@ -209,7 +219,36 @@ export class Peaks {
   turn(): void {
     this.active = new Bitset();
     this.departed = undefined;
-    if (this.gauge) this.waitingCount = this.waiting.addAll(this.connected);
+    if (this.gauge) this.waitingCount = this.waiting.unite(this.connected);
+  }
+
+  private connectionsOf(part: number): number {
+    return this.gauge ? this.table.parts.rows.get(part, this.gauge.cell.column) : 0;
+  }
+
+  private gatherConnections(parts: Int32Array, from: number, to: number, into: Int32Array): void {
+    if (this.gauge) this.table.parts.rows.gather(this.gauge.cell.column, parts, from, to, into);
+    else into.fill(0, from, to);
+  }
+
+  private readEarly(key: number): void {
+    if (this.rateLooks > 0 && this.waiting.has(key)) this.rateLooks -= this.readNotedRates(key);
+  }
+
+  /** For a part that has changed, and `closed` so many connections. Returns whether its key waits. */
+  private waits(key: number, part: number, closed: number, isTraffic: boolean): boolean {
+    const { parts } = this.table;
+    if (this.waiting.has(key)) {
+      if (closed > 0 && this.gaugeLooks > 0) this.gaugeLooks -= this.readGauge(key, closed);
+    } else if (parts.after(part) === NONE && parts.firstOf(key) === part) {
+      this.readGauge(key, 0);
+      if (isTraffic) this.readRates(key, this.lastMs);
+      return false;
+    } else {
+      this.waiting.add(key);
+      this.waitingCount++;
+    }
+    return true;
   }
 
   private advance(nowMs: number): void {
@@ -272,9 +311,9 @@ export class Peaks {
     const { rows } = this.table;
     if (!this.active.has(key)) this.activate(key);
     const word = rows.get(key, column);
-    const before = (word >>> shift) & LEVEL_MASK;
-    const level = sink.offer(key, before, Math.min(value, MAX_U32));
-    if (level !== before) rows.set(key, column, word + ((level - before) << shift));
+    const held = (word >>> shift) & LEVEL_MASK;
+    const level = sink.offer(key, held, Math.min(value, MAX_U32));
+    if (level !== held) rows.set(key, column, word + ((level - held) << shift));
   }
 
   private activate(key: number): void {

@@ -3,7 +3,7 @@ import { sameFields, type Field } from "../../protocol/definition.js";
 import { ChangeLog } from "../../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
 import { KeyIndex } from "../../table/key-index.js";
-import { MOVES_PER_STEP, NONE, Rows, Scan } from "../../table/rows.js";
+import { MOVES_PER_STEP, NONE, Rows, RUN_ROWS, Scan } from "../../table/rows.js";
 import type { Clears } from "./clears.js";
 import { keyShapeOf, type Context, type Removals, type TableIdentity } from "./context.js";
 import { Arrivals } from "./arrivals.js";
@@ -26,6 +26,8 @@ const MIXED = 2;
 /** A write of ours may have been on its way to the origin, and overwritten what it reported. */
 const CROSSED = 4;
 const FLAG_BITS = 3;
+
+const origins = new Int32Array(RUN_ROWS);
 
 export class SharedTable {
   readonly kind = "shared";
@@ -138,13 +140,49 @@ export class SharedTable {
     this.changes.touch(row, nodeId);
   }
 
-  /** As `commit`, for a live row whose end is put off. Returns false for any other. */
-  renew(row: number, nodeId: number, endMs: number, nowMs: number): boolean {
-    if (!this.ends.putOff(row, endMs, nowMs)) return false;
-    this.rows.set(row, this.origin, nodeId << FLAG_BITS);
+  /** Whether a run of new rows would cause no eviction. */
+  get hasRoom(): boolean {
+    return this.rows.count + RUN_ROWS <= Math.min(this.maxEntries, this.room.rows);
+  }
+
+  /**
+   * As `commit`, for a run of rows whose ends it brings none forward. `isWriting`: the node has not
+   * acknowledged some write of ours, which may then be of any row that it did not write last.
+   */
+  renewAll(
+    run: Int32Array,
+    from: number,
+    to: number,
+    nodeId: number,
+    endMs: number,
+    isWriting: boolean,
+  ): void {
+    const own = nodeId << FLAG_BITS;
+    if (isWriting) this.rows.gather(this.origin, run, from, to, origins);
+    for (let i = from; i < to; i++) {
+      const isCrossed = isWriting && (origins[i] & ~(WITHHELD | MIXED)) !== own;
+      origins[i] = isCrossed ? own | CROSSED : own;
+    }
+    this.rows.scatter(this.origin, run, from, to, origins);
+    this.ends.putOff(run, from, to, endMs);
     this.arrivals.note(endMs);
-    this.changes.touch(row, nodeId);
-    return true;
+    this.changes.touchAll(run, from, to, nodeId);
+  }
+
+  /** Makes a row for the index's current key, which `renewAll` is to commit. There must be room. */
+  begin(nodeId: number, endMs: number): number {
+    const row = (this.evictor.newest = this.index.insert());
+    this.rows.set(row, this.origin, nodeId << FLAG_BITS);
+    this.ends.set(row, endMs);
+    return row;
+  }
+
+  gatherOrigins(run: Int32Array, count: number, nodeIds: Int32Array, mixed: Int32Array): void {
+    this.rows.gather(this.origin, run, 0, count, nodeIds);
+    for (let i = 0; i < count; i++) {
+      mixed[i] = (nodeIds[i] & MIXED) === 0 ? 0 : 1;
+      nodeIds[i] >>>= FLAG_BITS;
+    }
   }
 
   remove(row: number): void {

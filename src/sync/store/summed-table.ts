@@ -9,7 +9,7 @@ import type { Field } from "../../protocol/definition.js";
 import { ChangeLog } from "../../table/change-log.js";
 import { addDeadlineColumns, Deadlines } from "../../table/deadlines.js";
 import { KeyIndex } from "../../table/key-index.js";
-import { MOVES_PER_STEP, NONE, Rows } from "../../table/rows.js";
+import { MOVES_PER_STEP, NONE, Rows, RUN_ROWS } from "../../table/rows.js";
 import { Climbs } from "./climbs.js";
 import { Connections } from "./connections.js";
 import type { Clears } from "./clears.js";
@@ -38,6 +38,9 @@ const MERGED = 2;
 /** Above these bits, the state of a stale key holds how far it has risen. */
 const STATE_BITS = 2;
 const MAX_RISE = 2 ** 28;
+
+const states = new Int32Array(RUN_ROWS);
+const ends = new Float64Array(RUN_ROWS);
 
 /** What the merge rules have to hear of. */
 export interface PartRules {
@@ -162,18 +165,30 @@ export class SummedTable {
   /** Queues the key for every node. `endMs` is the end of the part that changed, and `rise` its gain. */
   publish(key: number, endMs: number, nowMs: number, rise = 0): void {
     const { rows } = this;
-    const state = rows.get(key, this.state);
-    const isNew = state === NEW;
-    const unsent = Math.min((state >>> STATE_BITS) + Math.max(0, rise), MAX_RISE);
-    if (rise > 0 && this.climbs.isFast(key, unsent)) this.context.fleet.hasFastClimb = true;
-    const oldEndMs = this.endOf(key);
-    this.copies.published(key, isNew ? undefined : oldEndMs, nowMs);
-    if (isNew || endMs > oldEndMs) {
-      rows.setTime(key, this.end, endMs);
-      this.arrivals.note(endMs);
-    }
-    rows.set(key, this.state, STALE | (unsent << STATE_BITS));
+    states[0] = rows.get(key, this.state);
+    ends[0] = this.endOf(key);
+    this.outdate(key, 0, endMs, nowMs, rise);
+    rows.setTime(key, this.end, ends[0]);
+    rows.set(key, this.state, states[0]);
     this.changes.touch(key);
+  }
+
+  /** As `publish`, for a run in which no key comes twice. */
+  publishAll(
+    keys: Int32Array,
+    from: number,
+    to: number,
+    endMs: number,
+    nowMs: number,
+    rises: Int32Array,
+  ): void {
+    const { rows } = this;
+    rows.gather(this.state, keys, from, to, states);
+    rows.gatherTimes(this.end, keys, from, to, ends);
+    for (let i = from; i < to; i++) this.outdate(keys[i], i, endMs, nowMs, rises[i]);
+    rows.scatterTimes(this.end, keys, from, to, ends);
+    rows.scatter(this.state, keys, from, to, states);
+    this.changes.touchAll(keys, from, to);
   }
 
   /** Exact after `merge`; before it, no earlier than the end of any part. */
@@ -208,6 +223,13 @@ export class SummedTable {
     this.lingerings.moved(key, this.endOf(key), endMs);
     rows.setTime(key, this.end, endMs);
     rows.set(key, this.state, MERGED);
+  }
+
+  /** As `merge`, for a run of keys. Gives their ends. */
+  mergeAll(keys: Int32Array, count: number, into: Float64Array, nowMs: number): void {
+    this.rows.gather(this.state, keys, 0, count, states);
+    for (let i = 0; i < count; i++) if (states[i] !== MERGED) this.merge(keys[i], nowMs);
+    this.rows.gatherTimes(this.end, keys, 0, count, into);
   }
 
   /** Adds up the key without one node's part. The row returned lasts until the next call. */
@@ -278,11 +300,24 @@ export class SummedTable {
     return left;
   }
 
-  private warmParts(keys: Int32Array, count: number): void {
-    let stale = 0;
-    for (let i = 0; i < count; i++) {
-      if (this.rows.get(keys[i], this.state) !== MERGED) keys[stale++] = keys[i];
+  /** Changes the key's state and end, which are at that place in `states` and `ends`. */
+  private outdate(key: number, at: number, endMs: number, nowMs: number, rise: number): void {
+    const isNew = states[at] === NEW;
+    const unsent = Math.min((states[at] >>> STATE_BITS) + Math.max(0, rise), MAX_RISE);
+    const { fleet } = this.context;
+    if (rise > 0 && !fleet.hasFastClimb) fleet.hasFastClimb = this.climbs.isFast(key, unsent);
+    if (this.copies.isTracking) this.copies.published(key, isNew ? undefined : ends[at], nowMs);
+    if (isNew || endMs > ends[at]) {
+      ends[at] = endMs;
+      this.arrivals.note(endMs);
     }
+    states[at] = STALE | (unsent << STATE_BITS);
+  }
+
+  private warmParts(keys: Int32Array, count: number): void {
+    this.rows.gather(this.state, keys, 0, count, states);
+    let stale = 0;
+    for (let i = 0; i < count; i++) if (states[i] !== MERGED) keys[stale++] = keys[i];
     this.parts.warmAll(keys, stale);
   }
 

@@ -1,6 +1,6 @@
 /** How parts leave a summed table before their end: evicted here or by a node, or with their node. */
 import { Bitset } from "../../table/bitset.js";
-import { NONE } from "../../table/rows.js";
+import { NONE, RUN_ROWS } from "../../table/rows.js";
 import { KEPT, SELF, type Fleet, type FleetNode } from "../fleet/fleet.js";
 import { ONE_REQUEST } from "../values/weight.js";
 import type { Copies } from "./copies.js";
@@ -65,6 +65,11 @@ export class Turnover {
 
   private get excess(): number {
     return this.table.parts.rows.count - this.table.room.rows;
+  }
+
+  /** Whether a run of new parts would cause no eviction. */
+  hasRoom(holding: Holding): boolean {
+    return holding.ends.size + RUN_ROWS <= this.capOf(holding) && this.excess + RUN_ROWS <= 0;
   }
 
   /** Comes before the holding gains a part of `key`, which it leaves in place. */

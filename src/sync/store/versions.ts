@@ -1,12 +1,13 @@
 /** A column of versions, which takes no memory until it is needed. merge/order.ts compares them. */
-import type { Rows } from "../../table/rows.js";
+import { RUN_ROWS, type Rows } from "../../table/rows.js";
 
 const NO_COLUMN = -1;
+
+const lows = new Int32Array(RUN_ROWS);
 
 export class Versions {
   /** The highest that was ever set. */
   latest = 0;
-  loaded = 0;
   private column = NO_COLUMN;
   private isNarrow = false;
 
@@ -30,14 +31,17 @@ export class Versions {
   get(row: number): number {
     if (this.column === NO_COLUMN) return 0;
     if (!this.isNarrow) return this.rows.getTime(row, this.column);
-    const low = this.rows.get(row, this.column);
-    // 0 and 1 stand for themselves.
-    return low <= 1 ? low : this.latest - ((this.latest - low) >>> 0);
+    return this.widen(this.rows.get(row, this.column));
   }
 
-  /** As `get`, into `loaded`. V8 makes an object of each large number that a call returns. */
-  load(row: number): void {
-    this.loaded = this.get(row);
+  /** As `get`, for a run. */
+  gather(run: Int32Array, count: number, into: Float64Array): void {
+    if (this.column === NO_COLUMN) into.fill(0, 0, count);
+    else if (!this.isNarrow) this.rows.gatherTimes(this.column, run, 0, count, into);
+    else {
+      this.rows.gather(this.column, run, 0, count, lows);
+      for (let i = 0; i < count; i++) into[i] = this.widen(lows[i] >>> 0);
+    }
   }
 
   set(row: number, version: number): void {
@@ -49,5 +53,10 @@ export class Versions {
     if (this.isNarrow) this.rows.set(row, this.column, version);
     else this.rows.setTime(row, this.column, version);
     if (version > this.latest) this.latest = version;
+  }
+
+  /** 0 and 1 stand for themselves. */
+  private widen(low: number): number {
+    return low <= 1 ? low : this.latest - ((this.latest - low) >>> 0);
   }
 }

@@ -2,7 +2,8 @@
 import type { DataType } from "../../protocol/data-types.js";
 import type { Field } from "../../protocol/definition.js";
 import { WORDS_PER_VALUE, type Entry } from "../../protocol/entry.js";
-import type { Rows } from "../../table/rows.js";
+import { MAX_RUN_WORDS, type Updates } from "../../protocol/updates.js";
+import { RUN_ROWS, type Rows } from "../../table/rows.js";
 import type { Cell } from "./layout.js";
 import { ageFromWire, Rate, RateSum } from "./rate.js";
 import { NO_NAME, type ServerNames } from "./server-names.js";
@@ -34,14 +35,17 @@ export function slotsOf(fields: readonly Field[], cellOf: CellFinder): Slot[] {
 const stored = new Rate();
 const reported = new Rate();
 const both = new RateSum();
+const starts = new Float64Array(RUN_ROWS);
 
 const MAX_U32 = 0xffff_ffff;
 
 /** The row's rate as of now, in a holder that the next call reuses. */
 export function rateOf(rows: Rows, row: number, cell: Cell, nowMs: number): Rate {
-  const ageMs = nowMs - rows.getTime(row, cell.startColumn);
-  const { column, periodMs } = cell;
-  return stored.set(ageMs, rows.get(row, column), rows.get(row, column + 1), periodMs);
+  const page = rows.pageOf(row);
+  const start = rows.startOf(row);
+  const ageMs = nowMs - rows.timesOf(row)[(start + cell.startColumn) >> 1];
+  const at = (start + cell.column) | 0;
+  return stored.set(ageMs, page[at], page[(at + 1) | 0], cell.periodMs);
 }
 
 function rateIn({ values }: Entry, { word, periodMs }: Slot): Rate {
@@ -77,7 +81,8 @@ export class Projection {
     const { values } = entry;
     const page = rows.pageOf(row);
     const start = rows.startOf(row);
-    for (let i = 0; i < copies.length; i += 2) page[start + copies[i + 1]] = values[copies[i]];
+    for (let i = 0; i < copies.length; i += 2)
+      page[(start + copies[i + 1]) | 0] = values[copies[i]];
     for (let i = 0; i < others.length; i++) {
       const { kind, column, word, startColumn } = others[i];
       if (kind === "rate")
@@ -85,6 +90,16 @@ export class Projection {
       else if (entry.serverKey !== undefined)
         page[start + column] = this.names.numberOf(entry.serverKey);
     }
+  }
+
+  storeAll(
+    entries: readonly Entry[],
+    run: Int32Array,
+    from: number,
+    to: number,
+    nowMs: number,
+  ): void {
+    for (let i = from; i < to; i++) this.store(entries[i], run[i], nowMs);
   }
 
   /** Not before the first use, since most of a large fleet's projections have none. */
@@ -101,6 +116,27 @@ export class Projection {
       const slot = slots[i];
       if (slot.kind === "counter") entry.values[slot.word] = page[start + slot.column];
       else this.loadSlot(row, slot, entry, nowMs);
+    }
+  }
+
+  /** As `load`, for a run of rows that have no `server_key`. */
+  loadAll(run: Int32Array, { count, values }: Updates, nowMs: number): void {
+    const copies = this.copies ?? this.prepare();
+    const { rows } = this;
+    for (let i = 0; i < count; i++) {
+      const page = rows.pageOf(run[i]);
+      const start = rows.startOf(run[i]);
+      for (let at = 0; at < copies.length; at += 2)
+        values[(i * MAX_RUN_WORDS + copies[at]) | 0] = page[(start + copies[at + 1]) | 0];
+    }
+    for (const { word, startColumn, periodMs } of this.others) {
+      rows.gatherTimes(startColumn, run, 0, count, starts);
+      for (let i = 0, at = word; i < count; i++, at += MAX_RUN_WORDS) {
+        stored.set(nowMs - starts[i], values[at + 1], values[at + 2], periodMs);
+        values[at] = stored.ageMs;
+        values[at + 1] = stored.curr;
+        values[at + 2] = stored.prev;
+      }
     }
   }
 
