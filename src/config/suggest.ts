@@ -34,6 +34,17 @@ export function nearest(word: string, choices: readonly string[]): string | unde
     .at(0)?.choice;
 }
 
+/** Stricter than `nearest`: short names, and names that are numbered, are alike by design. */
+export function isMisspelling(word: string, name: string): boolean {
+  const digits = (text: string): string => text.replace(/\D/g, "");
+  return (
+    Math.min(word.length, name.length) >= 4 &&
+    Math.abs(word.length - name.length) <= 1 &&
+    digits(word) === digits(name) &&
+    distance(letters(word), letters(name)) <= 1
+  );
+}
+
 /** The end of a message, such as ` (did you mean bind?)`, or nothing if no choice is near. */
 export function suggest(word: string, choices: readonly string[], prefix = ""): string {
   const choice = nearest(word, choices);

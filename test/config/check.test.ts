@@ -83,6 +83,8 @@ const renamed = (from: string, to: string): Edits =>
   Object.fromEntries(BASE.split("\n").map((line, at) => [at + 1, line.replace(from, to)]));
 const BYTES = keys("ip store bytes_out_rate(1s)", "ip store bytes_out_rate(1s)");
 const filter = (table: string) => `filter bwlim-out down limit 1m key src table fleet/${table}`;
+const HEADER = (stem: string) =>
+  `http-request set-header x %[src,table_${RATE}(fleet/${stem}.clust)]`;
 const TWO = `${MESH}\ntable t type ip size 1`;
 const CURE = "stick-table type integer size 1 expire 1s peers fleet";
 
@@ -143,6 +145,28 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
     [renamed("rate.clust", "rate_clust"), [CLUSTER], "rename it rate.clust"],
     [renamed("rate.clust", "rate.global"), [CLUSTER], "--pair fleet/rate.local=fleet/rate.global"],
     [{ ...renamed("rate.local", "rate.node"), [LIMIT]: "" }, [LOCAL], "rename it rate.local"],
+    [
+      { ...renamed("rate.clust", "rates.clust"), [LIMIT]: HEADER("rates") },
+      [CLUSTER],
+      "rate.clust",
+    ],
+    [{ ...renamed("rate.clust", "Rate.clust"), [LIMIT]: HEADER("Rate") }, [CLUSTER], "rate.clust"],
+  ],
+  KEY_NOT_ADDRESS: [
+    [{ 14: "http-request track-sc1 req.fhdr(X-API-Key) table fleet/bans" }, [14], "type string"],
+    [{ 14: rule("path,lower,table_gpt0(fleet/bans)") }, [14], "path,lower is no address"],
+    [{ 14: "backend app\nstick on req.cook(id) table fleet/bans" }, [15], "req.cook(id)"],
+  ],
+  IPV6_NOT_COVERED: [
+    [{ 14: "bind :80,:::80" }, [10, TRACK, LIMIT], "type ipv6"],
+    [{ 14: "bind [2001:db8::1]:443" }, [10, TRACK, LIMIT], "web takes IPv6 clients"],
+    [{ 14: "bind quic6@:443" }, [10, TRACK, LIMIT], "fleet/bans has type ip"],
+  ],
+  // Its cases need settings, and follow below.
+  SETTING_MISSPELT: [],
+  TIME_WITHOUT_UNIT: [
+    [{ [BANS]: "table bans type ip size 1 expire 3600 store gpt0" }, [BANS], '"3600s"'],
+    [both("expire 1m store http_req_rate(10)"), [LOCAL, CLUSTER], "is 10, which HAProxy reads as"],
   ],
   FACTOR_MISMATCH: [
     [
@@ -208,6 +232,13 @@ const FAULTS: Record<keyof typeof SEVERITIES, [Edits, lines: number[], words: st
     ],
     [{ ...bans("gpt0,conn_cur"), 14: rule("src_conn_cur(fleet/bans)") }, [14], "into fleet/bans"],
     [{ 14: "backend app\nstick match src table fleet/bans" }, [15], "stick on src"],
+    [
+      Object.fromEntries(
+        BASE.split("\n").map((line, at) => [at + 1, line.replace("rate.", "rate_")]),
+      ),
+      [LIMIT],
+      "--pair fleet/rate_local=fleet/rate_clust",
+    ],
   ],
   KEY_NEVER_TRACKED: [
     [renamed("sc0 src", "sc0 req.hdr_ip(x-real-ip)"), [LIMIT], "counts by req.hdr_ip(x-real-ip)"],
@@ -401,6 +432,20 @@ const SOUND: Record<string, Edits> = {
     [TRACK]: "http-request track-sc0 req.hdr_ip(X-Real-IP,-1) table fleet/rate.local",
     [LIMIT]: rule(`hdr(x-real-ip),table_${RATE}(fleet/rate.clust)`),
   },
+  "a key with a plus in its name": {
+    ...keys("binary len 8", "binary len 8"),
+    [TRACK]: "http-request track-sc0 base32+src table fleet/rate.local",
+    [LIMIT]: rule(`base32+src,table_${RATE}(fleet/rate.clust)`),
+  },
+  "an address that a converter takes out of a text": {
+    14: rule("path,field(2,/),table_gpt0(fleet/bans)"),
+  },
+  "IPv4 and local sockets": { 14: "bind *:80,ipv4@10.0.0.1:81,/run/a::b.sock,abns@a::b" },
+  "a table for each kind of address": {
+    [BANS]: "table bans type ip size 1 store gpt0\ntable bans6 type ipv6 size 1 store gpt0",
+    14: `bind :::80\n${rule("src,table_gpt0(fleet/bans6)")}`,
+  },
+  "whole seconds in milliseconds": both("expire 60000 store http_req_rate(10000)"),
   "a shared table that begins like a pair": renamed("bans", "rate.bans"),
   "conn_cur with recv-only": keys("ip store conn_cur", "ip store conn_cur recv-only"),
   "conn_cur on a local table": keys("ip store conn_cur", "ip"),
@@ -461,17 +506,20 @@ const CARRIED = {
 /** Many cases need a second peers section, which is a finding of its own from 3.0. */
 const OLD = { version: "2.8" };
 
-describe.for(Object.entries(FAULTS))("%s", ([code, cases]) => {
-  test.for(cases)("is found in case %#", async ([edits, lines, words], { scope }) => {
-    const { findings } = await check(
-      scope,
-      edited(edits),
-      code === "SECTION_NOT_HANDED_OVER" ? {} : OLD,
-    );
-    expect(findings.map((each) => [each.code, each.line])).toEqual(lines.map((at) => [code, at]));
-    expect(`${findings[0].message} ${findings[0].fix}`).toContain(words);
-  });
-});
+describe.for(Object.entries(FAULTS).filter(([, cases]) => cases.length > 0))(
+  "%s",
+  ([code, cases]) => {
+    test.for(cases)("is found in case %#", async ([edits, lines, words], { scope }) => {
+      const { findings } = await check(
+        scope,
+        edited(edits),
+        code === "SECTION_NOT_HANDED_OVER" ? {} : OLD,
+      );
+      expect(findings.map((each) => [each.code, each.line])).toEqual(lines.map((at) => [code, at]));
+      expect(`${findings[0].message} ${findings[0].fix}`).toContain(words);
+    });
+  },
+);
 
 test.for(Object.keys(SOUND))("nothing is found in %s", async (name, { scope }) => {
   expect((await check(scope, edited(SOUND[name]), OLD)).findings).toEqual([]);
@@ -479,6 +527,12 @@ test.for(Object.keys(SOUND))("nothing is found in %s", async (name, { scope }) =
 
 test("a stick-table in a frontend has its section handed over", async ({ scope }) => {
   expect((await check(scope, edited({ 14: `${CURE}\n${TWO}` }))).findings).toEqual([]);
+});
+
+test("numbered tables are not taken for misspellings of each other", async ({ scope }) => {
+  const text = edited({ [LIMIT]: HEADER("rate") }).replaceAll("rate.local", "shop1.local");
+  const { findings } = await check(scope, text.replaceAll("rate.clust", "shop2.clust"));
+  expect(findings.map(({ code }) => code)).toEqual(["NO_CLUSTER_TABLE", "NO_LOCAL_TABLE"]);
 });
 
 test("an unknown table is given its near match", async ({ scope }) => {
@@ -496,6 +550,19 @@ test.for([
     DAILY,
     { keepCounts: true, tables: [{ name: "rate.local", keepCounts: false }] },
     ["COUNTS_NOT_KEPT"],
+  ],
+  [{}, { tables: [{ name: "bnas", persist: false }] }, ["SETTING_MISSPELT"]],
+  [{}, { tables: [{ name: "fleet/rate.locl", persist: false }] }, ["SETTING_MISSPELT"]],
+  [{}, { tables: [{ name: "elsewhere", persist: false }] }, []],
+  [
+    {},
+    {
+      tables: [
+        { name: "bans", persist: false },
+        { name: "bans6", persist: false },
+      ],
+    },
+    [],
   ],
   [TAGGED, { tables: [{ name: "rate.local", size: 1024 }] }, []],
   [TAGGED, { tables: [{ name: "rate.clust", size: 1024 }] }, ["EVICTION_LIFTS_TAG"]],

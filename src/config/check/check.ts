@@ -10,6 +10,8 @@ import {
 } from "../haproxy/model.js";
 import { readHaproxyConfig } from "../haproxy/read.js";
 import type { Finding } from "./finding.js";
+import { checkKeys } from "./keys.js";
+import { checkNamed } from "./named.js";
 import { checkOrphans } from "./orphans.js";
 import { checkCounters, Reads } from "./reads.js";
 import { assignRoles, Pairs, type CheckedTable } from "./roles.js";
@@ -74,6 +76,8 @@ function checkConfig(config: HaproxyConfig, options: CheckOptions): Report {
     ...checkTables(tables, pairs),
     ...orphans.findings,
     ...new Reads(tables, pairs, usage, orphans.explained).check(config.uses),
+    ...checkKeys(tables, config.uses),
+    ...checkNamed(tables, engine),
     ...checkCounters(config.uses),
     ...checkRules(tables, pairs, usage),
     ...checkWritten(reached, config.uses, { forgetAfterMs: engine.forgetAfterMs, readsHaproxyCfg }),

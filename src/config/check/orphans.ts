@@ -1,7 +1,7 @@
 /** Finds the half of a pair that lacks its other half, and the table that was meant to be it. */
 import { escapeText } from "../../protocol/text.js";
 import { groupBy } from "../groups.js";
-import { nearest } from "../suggest.js";
+import { isMisspelling, nearest } from "../suggest.js";
 import { finding, type Finding } from "./finding.js";
 import { isCluster, type CheckedTable, type Pairs } from "./roles.js";
 import { isCounted, type Usage } from "./usage.js";
@@ -11,6 +11,11 @@ const MAX_SEARCHES = 20;
 
 function bare(name: string): string {
   return name.replace(/^\//, "");
+}
+
+/** The name without whatever was meant as its suffix. */
+export function writtenStem({ name }: CheckedTable): string {
+  return bare(name).replace(/[._:-][^._:-]*$/, "");
 }
 
 function wantedName(orphan: CheckedTable): string {
@@ -29,6 +34,26 @@ function standsIn(table: CheckedTable, orphan: CheckedTable, usage: Usage): bool
       !type.name.startsWith("gpc") &&
       orphan.fields.some((own) => own.type === type),
   );
+}
+
+/** Orphans whose stems differ by a slip, of which rules count in the one and read the other. */
+function strayPairs(
+  orphans: readonly CheckedTable[],
+  usage: Usage,
+): Map<CheckedTable, CheckedTable> {
+  const read = orphans.filter((table) => isCluster(table) && usage.of(table).uses.length > 0);
+  const counted = orphans.filter(
+    (table) => !isCluster(table) && usage.of(table).fillers.length > 0,
+  );
+  const localOf = new Map<CheckedTable, CheckedTable>();
+  for (const cluster of read.slice(0, MAX_SEARCHES)) {
+    const local = counted.find(
+      ({ keyType, stem }) =>
+        keyType === cluster.keyType && isMisspelling(bare(stem), bare(cluster.stem)),
+    );
+    if (local) localOf.set(cluster, local);
+  }
+  return localOf;
 }
 
 function misspelt(table: CheckedTable, orphan: CheckedTable): Finding {
@@ -71,10 +96,15 @@ export function checkOrphans(
     return table.role === "local" && pairs.clustersOf(table).length === 0;
   });
   const shared = tables.filter(({ role }) => role === "shared");
-  const byStem = groupBy(shared, ({ name }) => bare(name).replace(/[._:-][^._:-]*$/, ""));
+  const byStem = groupBy(shared, writtenStem);
   const explained = new Set<CheckedTable>();
   let searches = 0;
-  const findings = orphans.map((orphan) => {
+  const strays = strayPairs(orphans, usage);
+  const matched = new Set(strays.values());
+  const findings = orphans.flatMap((orphan) => {
+    if (matched.has(orphan)) return [];
+    const local = strays.get(orphan);
+    if (local) return misspelt(orphan, local);
     const standIn = byStem.get(bare(orphan.stem))?.find((each) => standsIn(each, orphan, usage));
     if (standIn) {
       explained.add(standIn);

@@ -4,6 +4,7 @@ import { groupBy } from "../groups.js";
 import type { Place, TableUse } from "../haproxy/model.js";
 import { nearest } from "../suggest.js";
 import { finding, type Finding } from "./finding.js";
+import { writtenStem } from "./orphans.js";
 import { isCluster, type CheckedTable, type Pairs } from "./roles.js";
 import { fieldOf, isCounted, isFilling, isUpdate, plainKey, purposeOf } from "./usage.js";
 import { slotName, slotOf, storedSlot, type Slot, type Usage } from "./usage.js";
@@ -52,6 +53,8 @@ export class Reads {
   readonly #byId: ReadonlyMap<string | undefined, CheckedTable>;
   /** Tables that `write-to` fills, and those whose emptiness has a finding already. */
   readonly #excused: ReadonlySet<string | undefined>;
+  /** Shared tables that rules count in, by `writtenStem`. */
+  readonly #filled: ReadonlyMap<string, CheckedTable[]>;
 
   constructor(
     tables: readonly CheckedTable[],
@@ -62,6 +65,10 @@ export class Reads {
     this.#byId = new Map(tables.map((table) => [table.id, table]));
     const copied = tables.filter((table) => !isCluster(table)).map(({ writeTo }) => writeTo);
     this.#excused = new Set([...copied, ...[...explained].map(({ id }) => id)]);
+    this.#filled = groupBy(
+      tables.filter((table) => table.role === "shared" && usage.of(table).fillers.length > 0),
+      writtenStem,
+    );
   }
 
   *check(uses: readonly TableUse[]): Generator<Finding> {
@@ -122,11 +129,17 @@ export class Reads {
     if (!filler) {
       if (isSettable && use.kind !== "stick") return undefined;
       const rule = use.kind === "stick" ? "stick on" : "http-request track-sc0";
+      const near =
+        table.role === "shared"
+          ? this.#filled.get(writtenStem(table))?.find((each) => storedSlot(each, name))
+          : undefined;
       return finding(
         "TABLE_NEVER_FILLED",
         originOf(use),
         `${said}, but no rule puts a key into ${source.label}`,
-        `unless other nodes fill it, add a rule such as "${rule} src table ${source.label}"`,
+        near
+          ? `if it is to hold the sums of ${near.label}, name the two X.local and X.clust, or give serve and check --pair ${near.label}=${table.label}`
+          : `unless other nodes fill it, add a rule such as "${rule} src table ${source.label}"`,
       );
     }
     if (name.startsWith("gp") && !summaries.some(({ updated }) => updated.has(purpose))) {

@@ -50,6 +50,19 @@ function* checkExpire(table: CheckedTable): Generator<Finding> {
   );
 }
 
+/** A multiple of 1000 was written by someone who knows that it is milliseconds. */
+function* checkUnits(table: CheckedTable): Generator<Finding> {
+  for (const { what, timeMs } of table.bareTimes) {
+    if (timeMs % 1000 === 0) continue;
+    yield finding(
+      "TIME_WITHOUT_UNIT",
+      table,
+      `in ${table.label}, ${what} is ${timeMs}, which HAProxy reads as milliseconds`,
+      `write "${timeMs}s" if seconds are meant, or else "${timeMs}ms"`,
+    );
+  }
+}
+
 function* checkRoom(cluster: CheckedTable, local: CheckedTable): Generator<Finding> {
   const isEndless = local.expireMs === 0;
   if (cluster.expireMs > 0 && (isEndless || cluster.expireMs < local.expireMs)) {
@@ -119,6 +132,7 @@ function unpaired(table: CheckedTable, target: string): Finding {
 export function* checkTables(tables: readonly CheckedTable[], pairs: Pairs): Generator<Finding> {
   for (const table of tables) {
     if (!table.isReplicated) yield notReplicated(table);
+    yield* checkUnits(table);
     if (isCluster(table)) yield* checkCluster(table, pairs.localsOf(table));
     else yield* checkExpire(table);
     if (table.role === "shared" && table.writeTo !== undefined)

@@ -67,6 +67,8 @@ export interface ConfigTable extends TableDefinition, Place {
   readonly peers: string | undefined;
   /** The most entries that it holds. */
   readonly size: number;
+  /** Its `expire` and periods that have no unit, and so are milliseconds. */
+  readonly bareTimes: readonly { readonly what: string; readonly timeMs: number }[];
   readonly nopurge: boolean;
   readonly recvOnly: boolean;
   /** Its byte rates are stored, and travel, in units of so many bytes. */
@@ -122,6 +124,8 @@ export interface TableUse extends Place {
   readonly counterFault: CounterFault | undefined;
   /** The frontend, backend, listen or defaults section that holds the rule. */
   readonly proxy: string;
+  /** Whether that section binds an IPv6 address. */
+  readonly takesIpv6: boolean;
   /** `http-request`, `tcp-request connection`, `use_backend`, `stick`. */
   readonly directive: string;
   /** Without arguments: `deny`, `reject`, `track-sc0`, `set-var`. The directive, if it has none. */

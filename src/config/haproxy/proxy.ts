@@ -28,6 +28,9 @@ const HOLDS_SAMPLES =
 const TAKES_EXPRESSION =
   /^(set-var$|set-(src|dst|priority|[fb]c-|retries|timeout|bandwidth)|capture|do-resolve|pause)/;
 
+/** An address of a `bind` line. Without a prefix, a second colon tells IPv6. */
+const IPV6_ADDRESS = /^((\w+\+)?(ipv|tcp|mptcp|quic)6@|((mp)?tcp@)?[^@/]*:[^@/]*:)/;
+
 function noReads(): Reads {
   return { mentions: [], variables: [] };
 }
@@ -51,7 +54,7 @@ function readCondition(words: readonly string[]): Pick<Rule, "condition" | "aclN
 function mentionOf(action: Call, args: readonly string[]): Mention | undefined {
   const tableName = args.at(1) === "table" ? (args.at(2) ?? "") : "";
   const base = { keyword: action.name, tableName, counter: undefined, field: undefined };
-  if (action.name.startsWith("stick ")) return { ...base, kind: "stick" };
+  if (action.name.startsWith("stick ")) return { ...base, kind: "stick", key: args.at(0) };
   const track = /^track-sc(\d*)$/.exec(action.name);
   if (track) {
     const counter = Number(track[1] || action.args.at(0));
@@ -135,6 +138,7 @@ export class ProxyReader {
   readonly backendPrefixes: string[] = [];
   defaultBackend: string | undefined;
   isDisabled: boolean;
+  takesIpv6 = false;
 
   constructor(
     readonly kind: string,
@@ -148,6 +152,8 @@ export class ProxyReader {
   read(line: Line): void {
     const [keyword, name = "", expression = ""] = line.words;
     if (keyword === "disabled" || keyword === "enabled") this.isDisabled = keyword === "disabled";
+    if (keyword === "bind")
+      this.takesIpv6 ||= name.split(",").some((each) => IPV6_ADDRESS.test(each));
     if (keyword === "default_backend") this.defaultBackend = name;
     if (keyword === "use_backend") {
       if (name.includes("%")) this.backendPrefixes.push(name.split("%")[0]);

@@ -33,12 +33,13 @@ function bad(line: Line, reason: string): never {
   refuse("CFG_BAD_TABLE", line, reason);
 }
 
-function readTimeMs(line: Line, what: string, text: string): number {
+function readTimeMs(line: Line, table: Draft, what: string, text: string): number {
   // HAProxy only warns about what follows a unit: `1min` is a minute.
   const timeMs = parseDurationMs(/^\d+(?:us|ms|[smhd]|$)/.exec(text)?.[0] ?? "");
   if (timeMs === undefined) bad(line, `${what} needs a time such as 10s, not ${quote(text)}`);
   if (timeMs > MAX_TIME_MS)
     bad(line, `${what} ${quote(text)} is over HAProxy's limit of 24.8 days`);
+  if (/^\d+$/.test(text)) table.bareTimes = [...table.bareTimes, { what, timeMs }];
   return timeMs;
 }
 
@@ -67,7 +68,7 @@ function readKey(line: Line, name: string, rest: string[]): Key {
   return { keyType, keySize: keyType === "string" ? length + 1 : length };
 }
 
-function readField(line: Line, name: string, args: string[]): Field {
+function readField(line: Line, table: Draft, name: string, args: string[]): Field {
   const type =
     dataTypeNamed(name) ??
     bad(line, `${quote(name)} is not a data type to store${meant(name, TYPE_NAMES)}`);
@@ -76,7 +77,11 @@ function readField(line: Line, name: string, args: string[]): Field {
     bad(line, `${name} needs a length from 1 to ${MAX_ARRAY_LENGTH} in parentheses`);
   }
   if (type.kind === "rate") {
-    return { type, length, periodMs: readTimeMs(line, `the period of ${name}`, args.at(0) ?? "") };
+    return {
+      type,
+      length,
+      periodMs: readTimeMs(line, table, `the period of ${name}`, args.at(0) ?? ""),
+    };
   }
   if (args.length > 0) bad(line, `${name} has an argument too many`);
   return { type, length, periodMs: 0 };
@@ -88,15 +93,15 @@ export function withField(fields: readonly Field[], field: Field): readonly Fiel
   return [...fields, field].sort((a, b) => a.type.bit - b.type.bit);
 }
 
-function readStore(line: Line, list: string, before: readonly Field[]): readonly Field[] {
-  let fields = before;
+function readStore(line: Line, table: Draft, list: string): readonly Field[] {
+  let { fields } = table;
   for (let rest = list; rest !== "";) {
     const item =
       /^([^,(]*)(?:\(([^)]*)\)[^,(]*)?(?:,|$)/.exec(rest) ??
       bad(line, `a parenthesis is not closed in ${quote(rest)}; a store list has no spaces`);
     rest = rest.slice(item[0].length);
     if (fields.some(({ type }) => type.name === item[1])) continue;
-    fields = withField(fields, readField(line, item[1], item.at(2)?.split(",") ?? []));
+    fields = withField(fields, readField(line, table, item[1], item.at(2)?.split(",") ?? []));
   }
   for (const pair of EXCLUSIVE) {
     if (pair.every((name) => fields.some(({ type }) => type.name === name))) {
@@ -119,8 +124,8 @@ function readArgument(line: Line, table: Draft, rest: string[]): void {
   const value = (): string => rest.shift() ?? bad(line, `${word} needs a value`);
   if (word === "type") Object.assign(table, readKey(line, value(), rest));
   else if (word === "size") table.size = readSize(line, value());
-  else if (word === "expire") table.expireMs = readTimeMs(line, word, value());
-  else if (word === "store") table.fields = readStore(line, rest.shift() ?? "", table.fields);
+  else if (word === "expire") table.expireMs = readTimeMs(line, table, word, value());
+  else if (word === "store") table.fields = readStore(line, table, rest.shift() ?? "");
   else if (word === "nopurge") table.nopurge = true;
   else if (word === "recv-only") table.recvOnly = true;
   else if (word === "write-to") table.writeTo = value();
@@ -146,6 +151,7 @@ export function readTable(line: Line, owner: ConfigTable["owner"]): ConfigTable 
     size: 0,
     expireMs: 0,
     fields: [],
+    bareTimes: [],
     nopurge: false,
     recvOnly: false,
     bratesFactor: 1,

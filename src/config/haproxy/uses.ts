@@ -39,7 +39,8 @@ class Resolver {
 
   *usesOf(proxy: ProxyReader, rule: Rule): Generator<TableUse> {
     const { line, directive, action } = rule;
-    const base = { ...placeOf(line), proxy: proxy.name, directive, action };
+    const { name, takesIpv6 } = proxy;
+    const base = { ...placeOf(line), proxy: name, takesIpv6, directive, action };
     for (const start of this.#startsOf(proxy, rule)) {
       const manner = `${directive} ${action} ${start[1].inCondition}`;
       for (const [source, route] of this.#throughVariables(start, manner)) {

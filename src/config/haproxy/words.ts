@@ -126,7 +126,8 @@ export interface Call {
   readonly end: number;
 }
 
-const CALL_NAME = /[\w.-]+/y;
+// The plus is for `base32+src` and `url32+src`.
+const CALL_NAME = /[\w.+-]+/y;
 // The second level of quoting, which applies within the parentheses of a word.
 const ARGUMENT_PIECE = /"((?:\\.|[^"\\])*)"|'([^']*)'|(\\[\\ '"]|[^"'])/sy;
 
