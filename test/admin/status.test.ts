@@ -93,6 +93,17 @@ test.for([
   expect(status().problems).toMatchObject([{ fix: expect.stringContaining(fix) }]);
 });
 
+test.for([
+  [["rate.local", "rate.clsut"], "NO_CLUSTER_TABLE", "rename rate.clsut to rate.clust there"],
+  [["rate.loacl", "rate.clust"], "NO_LOCAL_TABLE", "rename rate.loacl to rate.local there"],
+] as const)("%j on some nodes is not hidden by the others", async ([names, code, fix]) => {
+  const odd = named(...names);
+  const { status } = await simulate([named("rate.local", "rate.clust"), odd, odd]);
+  expect(status().problems).toEqual([
+    { code, fix, message: expect.stringContaining(" on lb2, lb3") },
+  ]);
+});
+
 test("other ways to pair are well, as is a node that only counts", async () => {
   const tables = named("a", "a.agg", "b.local", "b.others", "hits", "total");
   const pairs = [{ local: "hits", cluster: "total" }];
