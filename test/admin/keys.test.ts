@@ -44,7 +44,7 @@ async function start(scope: Scope, config = "") {
 test.concurrent(
   "a blocked client is found and let in, whichever table blocks it",
   async ({ scope }) => {
-    const { run, json, say, api, status, stickd } = await start(scope);
+    const { run, json, say, api, status, stickd, file } = await start(scope);
     const key = "127.0.0.7";
     await scope.waitFor(() => status(key), 429);
     expect((await run("clear", "table", "bans", "key", key)).stdout).toMatch(
@@ -96,10 +96,30 @@ test.concurrent(
       exit: 1,
       stdout: expect.stringContaining("Remove 2 entries from /ids, on every node?"),
     });
+    expect((await atTerminal("n", "--json")).stdout).toContain("nothing was cleared");
     expect((await atTerminal("y")).stdout).toContain("removed 2 entries from /ids");
     expect((await atTerminal("n", "--yes")).stdout).toContain("removed nothing");
+    // A script that reads the JSON is not asked, though it was started on a terminal.
+    expect((await atTerminal("n", `--json >'${await file("out", "")}'`)).exit).toBe(0);
   },
 );
+
+test.concurrent("an address as a log has it is not said to be absent", async ({ scope }) => {
+  const { run, json, say } = await start(scope);
+  await json("set table bans key 192.0.2.1/32 data.gpt0 1");
+  for (const key of ["192.0.2.1:4711", " 192.0.2.1", "192.0.2.1\r", "[192.0.2.1]", "192.0.2.1,"]) {
+    expect(await run("clear", "key", key)).toMatchObject({
+      exit: 2,
+      stderr: expect.stringContaining("write it as 192.0.2.1\n"),
+    });
+  }
+  expect(await say("show key [::ffff:192.0.2.1]:80")).toContain("write it as ::ffff:192.0.2.1");
+  expect(await say("show key ::ffff:192.0.2.1:4711")).toContain("write it as ::ffff:192.0.2.1");
+  expect(await say("show key 192.0.2.999")).toContain("is not an address");
+  await json("set table notes key 192.0.2.1:4711 data.gpt0 1");
+  expect(await json("clear key 192.0.2.1:4711")).toMatchObject({ tables: ["/notes"] });
+  expect(await json("clear key 192.0.2.1/32")).toMatchObject({ tables: ["/bans"] });
+});
 
 test.concurrent("a list of 100,000 is loaded whole or not at all", async ({ scope }) => {
   const { run, json, say, status, file, node } = await start(scope);

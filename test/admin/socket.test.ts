@@ -40,7 +40,9 @@ test.concurrent("text lines are answered in order, until one is bad", async ({ s
   expect(answers.split("\n\n")).toEqual([
     expect.stringMatching(/^stored=true applied=lb1 pending= exp=\d+$/),
     expect.stringMatching(/^# table: \/bans, type: integer, .*used:1.*\nkey=7 exp=\d+ gpt0=1$/),
-    expect.stringMatching(/^error: expected peers or info or table, not "\\e"/),
+    expect.stringMatching(
+      /^error: expected key, changes, history, peers, info or table, not "\\e"/,
+    ),
     "",
   ]);
   const lingering = connect(socketPath);

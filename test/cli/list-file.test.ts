@@ -14,6 +14,11 @@ test.for<[string, string | Buffer, string?]>([
   ["comments and blank lines", `# a, "b\n\n${A}  # c, d\n; e\n// f\n  ${B} ; g`],
   ["commas in comments", `${A} # scan, seen by 10.0.0.5\n${B} # spam, again`],
   ["a quoted line like a comment", `${A},"see ticket\n#123"\n${B},"x"`],
+  ["comments without a space", `${A}#a\n//b\n${B}//c`],
+  ["a fence around them", `\`\`\`text\n${A}\n${B}\n\`\`\`\n`],
+  ["a title that begins with a date", `2026-01-02 bans\n${A}\n${B}`],
+  ["a date as the title", `2.1.2026\n${A}\n${B}`],
+  ["a Markdown table", `| ip | why |\n|:--|---|\n| ${A} | x |\n| ${B} | y |`, "ip"],
   ["a mark and CRLF", `\uFEFF${A}\r\n${B}\r\n`],
   ["UTF-16", Buffer.from(`\uFEFFip\twhy\r\n${A}\té\r\n${B}\t\r\n`, "utf16le")],
   ["a title and a header", `Bans, by day\n\nwhen,ip,why\n1,${A},"a, ""b""\nc"\n,,\n2,"${B}",`],
@@ -32,6 +37,7 @@ test.for<[string, string[], string?]>([
   ["# users\nann lee\nbo#b # gone\na,b\n", ["ann lee", "bo#b", "a,b"]],
   ['Report\nid;user\n1;"a;b"\n2;c\n', ["a;b", "c"], "user"],
   ['name,why\n"Team #1",x\n', ["Team #1"], "name"],
+  ["```\n//a\n---\n```\n", ["//a", "---"]],
   ["Mozilla/5.0 (a; b)\n", ["Mozilla/5.0 (a; b)"], "0"],
 ])("reads strings from %j", async ([file, keys, column]) => {
   expect((await read(file, STRING, column)).keys).toEqual(keys);
@@ -44,6 +50,12 @@ test.for<[string | Buffer, typeof IP | typeof STRING, string, string?]>([
   [`2001:db8::1\n${A}`, IP, "line 1: "],
   [`ip,why\n${A},"a\nb"\nx\x1b,c`, IP, 'line 4: "x\\e"'],
   [`${A}\n192.0.2.0/24 ; SBL1`, IP, "docs/recipes.md#ban-a-range"],
+  [`${A} - ${B}`, IP, "#ban-a-range"],
+  [`${A} - ${B}`, IP, "#ban-a-range", "1"],
+  ["192.0.2.0 255.255.255.0", IP, "#ban-a-range"],
+  [`${A}\n192.0.2.*`, IP, "#ban-a-range"],
+  [`${A}\n2001:db8::1`, IP, "type ipv6"],
+  [`${A}:4711`, IP, `write it as ${A}`],
   ["192.0.2.0/24", STRING, "docs/recipes.md#ban-a-range"],
   [`${A}\n${A},${B}`, IP, "line 2 has both"],
   [`ip,why\n${A},x\n,y`, IP, "line 3 has no key in column 1"],
@@ -56,4 +68,12 @@ test.for<[string | Buffer, typeof IP | typeof STRING, string, string?]>([
   ["# nothing\n", IP, "no keys"],
 ])("refuses %j", async ([file, shape, message, column]) => {
   await expect(read(file, shape, column)).rejects.toThrow(message);
+});
+
+test.for<[string, string[]]>([
+  ["ann\nCORP\\tom\nCORP\\rita", [expect.stringMatching(/^line 2: .* escape.*1 more line\)$/)]],
+  [`ann\n${"x".repeat(33)}`, [expect.stringMatching(/^line 2: .* len of 32/)]],
+  [`CORP\\\\tom\nann\\ lee\nJ\\xC3\\xBC\n${"x".repeat(32)}`, []],
+])("says when a key of %j is not stored as it is written", async ([file, notes]) => {
+  expect((await read(file, STRING)).notes).toEqual(notes);
 });

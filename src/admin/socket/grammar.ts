@@ -51,6 +51,10 @@ export function splitWords(line: string): string[] {
     .filter(Boolean);
 }
 
+function anyOf(choices: readonly string[]): string {
+  return choices.join(", ").replace(/, (?=[^,]*$)/, " or ");
+}
+
 class Words {
   private at = 1;
 
@@ -89,7 +93,7 @@ class Words {
   }
 
   oneOf<T extends string>(...choices: readonly T[]): T {
-    return this.parse(choices.join(" or "), (word) => choices.find((choice) => choice === word));
+    return this.parse(anyOf(choices), (word) => choices.find((choice) => choice === word));
   }
 
   skip(word: string): boolean {
@@ -169,7 +173,9 @@ const PARSERS: Record<keyof typeof USAGE, (words: Words) => Request> = {
       const table = words.any("a table's name");
       return { kind: "history", table, question: historyQuestion(words) };
     }
-    const kind = words.oneOf("peers", "info", "table");
+    const kind = words.parse("key, changes, history, peers, info or table", (word) =>
+      (["peers", "info", "table"] as const).find((choice) => choice === word),
+    );
     if (kind === "peers" && words.next !== undefined)
       return { kind: "peer", peer: words.any("a peer's name") };
     if (kind !== "table") return { kind };
@@ -195,7 +201,8 @@ const PARSERS: Record<keyof typeof USAGE, (words: Words) => Request> = {
   },
   clear(words) {
     if (words.isAtKey()) return { kind: "clearKey", key: words.key(), reason: words.reason() };
-    const table = words.table();
+    if (!words.skip("table")) throw words.unexpected("key or table");
+    const table = words.any("a table's name");
     if (words.skip("keys")) return { kind: "clearList", table, reason: words.reason() };
     if (words.next?.startsWith("data."))
       return { kind: "clearWhere", table, filters: words.filters(), reason: words.reason() };

@@ -3,7 +3,7 @@ import { escapeWord } from "../../protocol/text.js";
 import type { Door, TableHandle } from "../../sync/index.js";
 import { listTables, type NamedTable } from "./directory.js";
 import { CommandError } from "./errors.js";
-import { isRange, keyIfAny, RANGE_ADVICE } from "./keys.js";
+import { addressAdvice, holdsAddresses, isRange, keyIfAny } from "./keys.js";
 
 export interface Place {
   /** With escapes. */
@@ -32,11 +32,14 @@ export function placesOf(door: Door, text: string, nowMs: number): Place[] {
     .sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
-/** As `placesOf`, but "not found" would be a false answer about a range. */
+/** As `placesOf`, but "not found" would be a false answer about a range or a slip in an address. */
 export function search(door: Door, text: string, nowMs: number): Place[] {
   const places = placesOf(door, text, nowMs);
-  if (isRange(text) && !places.some(({ isHeld }) => isHeld))
-    throw new CommandError("BAD_REQUEST", RANGE_ADVICE);
+  if (places.some(({ isHeld }) => isHeld)) return places;
+  const mayBeAddress =
+    isRange(text) || door.tables.some(({ identity }) => holdsAddresses(identity));
+  const advice = mayBeAddress ? addressAdvice(text) : undefined;
+  if (advice) throw new CommandError("BAD_REQUEST", advice);
   return places;
 }
 

@@ -5,6 +5,7 @@
 import { groupBy } from "../../config/groups.js";
 import { escapeWord, toWireText } from "../../protocol/text.js";
 import { isTagKind } from "../../sync/index.js";
+import { counted } from "../status/problem.js";
 import type { Column } from "../tables/columns.js";
 import { OPERATOR_NAME } from "../tables/view.js";
 import { columnsFor } from "./checker.js";
@@ -200,7 +201,9 @@ export class ShowTable {
     });
     section.fieldCount ??= words.length;
     if (words.length === section.fieldCount) return values;
-    throw badLine(`has ${words.length} values, and the table's first entry ${section.fieldCount}`);
+    throw badLine(
+      `has ${counted(words.length, "value")}, and the table's first entry ${section.fieldCount}`,
+    );
   }
 
   private valueOf({ name, cell }: Column, text: string, { bratesFactor }: Section): Data[string] {

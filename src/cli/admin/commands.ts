@@ -89,6 +89,27 @@ const HELP = {
 /** These flags are words on the socket. */
 const WORD_FLAGS = ["ttl", "by", "count", "since", "field", "step", "limit"] as const;
 
+/** The one kind of `show` that each of its flags is for. */
+const SHOW_FLAGS = [
+  ["count", "changes"],
+  ["since", "history"],
+  ["field", "history"],
+  ["step", "history"],
+  ["limit", "history"],
+] as const;
+
+/** The word after `key` is always the key, so an option in that place leaves the real one over. */
+function parseOwn(words: readonly string[], command: Command): void {
+  try {
+    parseRequest(words);
+  } catch (error) {
+    const keys = new Set(words.map((word) => word.split("=", 2).join("=")));
+    const option = command.options.find(({ long }) => keys.has(`key=${long}`));
+    if (option) command.error(`put ${option.long} after the key`);
+    throw error;
+  }
+}
+
 async function run(given: readonly string[], flags: Flags, command: Command): Promise<void> {
   if (flags.column !== undefined && flags.keys === undefined)
     command.error("--column needs --keys");
@@ -99,7 +120,11 @@ async function run(given: readonly string[], flags: Flags, command: Command): Pr
     command.error(`--keys takes the place of a key: ${given[0]} table NAME --keys FILE`);
   const own = flags.keys === undefined ? given : given.toSpliced(3, 0, "keys");
   // First without the flags' words, which would be taken for a word that is missing.
-  parseRequest(own);
+  parseOwn(own, command);
+  for (const [flag, kind] of given[0] === "show" ? SHOW_FLAGS : []) {
+    if (flags[flag] !== undefined && given[1] !== kind)
+      command.error(`--${flag} is only for "show ${kind}"`);
+  }
   const words = [
     ...own,
     ...WORD_FLAGS.flatMap((name) => (flags[name] === undefined ? [] : [name, flags[name]])),
@@ -117,7 +142,9 @@ async function run(given: readonly string[], flags: Flags, command: Command): Pr
     const list = { table: request.table, path: flags.keys, column: flags.column };
     return printReply(output, await sendList(command, flags, words, list), isJson);
   }
-  if (kind === "clear" && request.key === undefined && !flags.yes && !isJson)
+  // JSON that does not go to the terminal is read by a script.
+  const mayAsk = !flags.yes && (!isJson || output.isTerminal);
+  if (kind === "clear" && request.key === undefined && mayAsk)
     await confirmClear(flags, request.table);
   if (kind === "entries") return printListing(output, replies(), isJson);
   if (kind === "watch") return printChanges(output, replies(), isJson);

@@ -1,7 +1,9 @@
 /** Finds the keys in a list as people keep them. Where it would have to guess, it asks for `--column`. */
+import { counted } from "../../admin/status/problem.js";
 import { isRange, keyIfAny, quote, readListedKey } from "../../admin/tables/keys.js";
-import { withoutFullPrefix, type KeyShape } from "../../admin/tables/keys.js";
+import type { KeyShape } from "../../admin/tables/keys.js";
 import { LIST_LIMITS, MAX_LIST_KEYS } from "../../admin/tables/query.js";
+import { unescapeText } from "../../protocol/text.js";
 import { badList, csvRows, findDelimiter, readContent } from "./list-rows.js";
 import { splitRows, withoutComment, type Row } from "./list-rows.js";
 
@@ -24,8 +26,11 @@ const PROGRESS_KEYS = 4096;
 /** A key with a typing error, or a host's name, must not pass for a header. */
 const MISTYPED_KEY = /^(-?\d|\S*\d\.\d|\S*:\S*:|\S+\.[a-z]+$|[a-z]*(\d[a-z]*){4,}$)/i;
 
+/** A title may begin with one. */
+const DATE = /^(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-./]\d\d?[-./]\d{4})(\b|T)(?!\.\d)/;
+
 function isKey(shape: KeyShape, text = ""): boolean {
-  return text !== "" && (isRange(text) || keyIfAny(shape, withoutFullPrefix(text)) !== undefined);
+  return text !== "" && (isRange(text) || keyIfAny(shape, text) !== undefined);
 }
 
 function rowsOf(lines: string[], { keyType }: KeyShape, column: string | undefined): Row[] {
@@ -44,7 +49,12 @@ function rowsOf(lines: string[], { keyType }: KeyShape, column: string | undefin
   const rows = csvRows(lines, ",");
   // A header's name may have a space.
   if (column !== undefined && rows.some(({ cells }) => isNamed(cells[0], column))) return rows;
-  return rows.map(({ line, cells }) => ({ line, cells: cells.join().split(/\s+/) }));
+  return rows.map(({ line, cells }) => {
+    const words = cells.join().split(/\s+/);
+    // The two ends of a range are not two columns.
+    const range = [3, 2].map((count) => words.slice(0, count).join(" ")).find(isRange);
+    return { line, cells: range === undefined ? words : [range] };
+  });
 }
 
 function isNamed(cell: string, name: string): boolean {
@@ -77,7 +87,7 @@ function byContent(rows: readonly Row[], shape: KeyShape, chosen: number | undef
   const column = found ?? 0;
   const start = head.findIndex(({ cells }) => {
     const cell = cells.at(column) ?? "";
-    return isKey(shape, cell) || MISTYPED_KEY.test(cell.slice(0, 200));
+    return isKey(shape, cell) || (MISTYPED_KEY.test(cell.slice(0, 200)) && !DATE.test(cell));
   });
   return { column, headRows: Math.max(0, start) };
 }
@@ -99,6 +109,27 @@ function notesOn(rows: readonly Row[], layout: Layout, shape: KeyShape, column =
   return [`${first} is taken as a key; if line ${line} is a header, give --column its name`];
 }
 
+/** Strings that are stored otherwise than whoever wrote them may think. */
+function changeNotes(rows: readonly Row[], column: number, { keySize }: KeyShape): string[] {
+  const note = (isChanged: (text: string) => boolean, what: string): string[] => {
+    const found = rows.filter(({ cells }) => isChanged(cells.at(column) ?? ""));
+    if (found.length === 0) return [];
+    const { line, cells } = found[0];
+    const more = found.length > 1 ? ` (and ${counted(found.length - 1, "more line")})` : "";
+    return [`line ${line}: ${quote(cells[column])} ${what}${more}`];
+  };
+  return [
+    ...note(
+      (text) => /\\[tnre]/.test(text.replaceAll("\\\\", "")),
+      "is read with an escape in it; write \\\\ for a backslash",
+    ),
+    ...note(
+      (text) => (unescapeText(text) ?? "").length >= keySize,
+      `is cut to the table's len of ${keySize - 1}, and so stands for all keys that begin alike`,
+    ),
+  ];
+}
+
 /** Every key is checked, and the first bad line is named. */
 export async function readList(
   chunks: AsyncIterable<Buffer>,
@@ -106,7 +137,7 @@ export async function readList(
   column?: string,
   onProgress?: (count: number, share: number) => void,
 ): Promise<List> {
-  const rows = rowsOf(await readContent(chunks), shape, column);
+  const rows = rowsOf(await readContent(chunks, shape.keyType === "string"), shape, column);
   if (rows.length === 0) throw badList("it has no keys");
   const layout = layoutOf(rows, shape, column);
   const data = rows.slice(layout.headRows);
@@ -132,5 +163,6 @@ export async function readList(
     }
     if (keys.push(text) % PROGRESS_KEYS === 0) onProgress?.(keys.length, keys.length / data.length);
   }
-  return { keys, notes: notesOn(rows, layout, shape, column) };
+  const changes = shape.keyType === "string" ? changeNotes(data, layout.column, shape) : [];
+  return { keys, notes: [...notesOn(rows, layout, shape, column), ...changes] };
 }

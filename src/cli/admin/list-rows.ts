@@ -12,8 +12,12 @@ export interface Row {
 
 /** Of two that are equally common the first wins, since text and numbers have commas of their own. */
 const DELIMITERS = ["\t", ";", "|", ","];
-/** The last is how Excel is told a file's separator. */
-const COMMENT = /^(#|(;|\/\/)(\s(?!\s*;)|$)|sep=.$)/;
+/** `sep=` is how Excel is told a file's separator, and a fence comes with a list from a chat. */
+const COMMENT = /^(#|(;|\/\/)(\s(?!\s*;)|$)|sep=.$|```\w*$)/;
+/** The line below a Markdown table's header. */
+const RULE = /^\|( ?:?-{2,}:? ?\|)+$/;
+/** Only a string can have these marks in it, so after any other key they need no space. */
+const TIGHT_COMMENT = /^([\s\da-f.:/]*?)(#(?!.*[,;|\t])|\/\/).*/is;
 
 /** Such a comment goes before the line is split, since it may have separators and addresses. */
 const AFTER_LONE_KEY = /^([^",;|\t#]*|\s*"[^"]*")(?<!\\)\s#.*/s;
@@ -22,12 +26,20 @@ function endsInQuotes(line: string): boolean {
   return line.includes('"') && /(^|[,;|\t]) *"/.test(line.replace(/"[^"]*"/g, "x"));
 }
 
+function uncommented(line: string, hasStrings: boolean): string {
+  const kept = line.replace(AFTER_LONE_KEY, "$1");
+  return hasStrings ? kept : kept.replace(TIGHT_COMMENT, "$1");
+}
+
 export function badList(message: string): CommandError {
   return new CommandError("BAD_REQUEST", message);
 }
 
 /** Comments come out as empty lines, so that the others keep their numbers. */
-export async function readContent(chunks: AsyncIterable<Buffer>): Promise<string[]> {
+export async function readContent(
+  chunks: AsyncIterable<Buffer>,
+  hasStrings: boolean,
+): Promise<string[]> {
   const content: string[] = [];
   let length = 0;
   let isInQuotes = false;
@@ -39,8 +51,8 @@ export async function readContent(chunks: AsyncIterable<Buffer>): Promise<string
       // Files that were joined have a byte-order mark each.
       const line = written.replace(/^\uFEFF/, "");
       const text = line.trim();
-      const isBlank = text === "" || COMMENT.test(text);
-      const kept: string = isInQuotes ? line : isBlank ? "" : line.replace(AFTER_LONE_KEY, "$1");
+      const isBlank = text === "" || COMMENT.test(text) || RULE.test(text);
+      const kept: string = isInQuotes ? line : isBlank ? "" : uncommented(line, hasStrings);
       isInQuotes = endsInQuotes(isInQuotes ? `"${kept}` : kept);
       content.push(kept);
     }
