@@ -23,6 +23,10 @@ export class AdoptingBinding extends LocalBinding {
     return super.weigh(entry, report, nowMs);
   }
 
+  override touch(entries: readonly Entry[], from: number, to: number, nowMs: number): number {
+    return this.moves.has(this.target) ? from : super.touch(entries, from, to, nowMs);
+  }
+
   override report(entry: Entry, report: Report, nowMs: number): void {
     this.moves.get(this.target)?.take(entry, nowMs);
     super.report(entry, report, nowMs);
