@@ -44,6 +44,12 @@ function findField(fields: readonly Field[], written: string): Field | undefined
     .find(({ series }) => !period || series.periodMs === Number(period));
 }
 
+function usualField(all: readonly Field[]): Field {
+  const inUse = all.filter(({ isInUse }) => isInUse);
+  const choices = inUse.length > 0 ? inUse : all;
+  return choices.find(({ series }) => series.periodMs > 0) ?? choices[0];
+}
+
 export async function describeHistory(
   door: Door,
   history: History | undefined,
@@ -57,10 +63,7 @@ export async function describeHistory(
     throw new CommandError("NO_HISTORY", `${table} has no history: ${why}`);
   }
   const fields = all.map(({ name }) => name);
-  const field =
-    question.field === undefined
-      ? (all.find(({ series }) => series.periodMs > 0) ?? all[0])
-      : findField(all, question.field);
+  const field = question.field === undefined ? usualField(all) : findField(all, question.field);
   if (!field) {
     const missing = `${table} has no history of ${quote(question.field ?? "")}`;
     throw new CommandError("BAD_REQUEST", `${missing} (it has ${fields.join(", ")})`);

@@ -82,6 +82,11 @@ export class Archive {
     return ids;
   }
 
+  /** The start of the series' latest bucket. */
+  latestOf(id: string): number {
+    return Math.max(...this.pages.flatMap(({ buckets }) => [...(buckets.get(id)?.keys() ?? [])]));
+  }
+
   find(tier: Tier, timeMs: number): Page | undefined {
     return this.byTier.get(tier)?.get(floorTo(timeMs, tier.fileMs));
   }

@@ -9,18 +9,18 @@ import { Door, PeakDoor, type Cell, type Engine, type TableHandle } from "../syn
 import { Archive, type Steps } from "./archive.js";
 import { EMPTY, merge, summaryOf, type Bucket, type Summary } from "./bucket.js";
 import { Files } from "./files.js";
+import { shorten } from "./heavy-key.js";
 import { paced } from "./pace.js";
 import { reportOn, type Question, type Report } from "./report.js";
 import { idOf, nameFor, nameOf, type SeriesName } from "./series.js";
 import { Tally } from "./tally.js";
 import { DAYS, floorTo, HOUR_MS, MINUTE_MS, MINUTES, TIERS } from "./tiers.js";
+import { Usage } from "./usage.js";
 
 export type { Summary };
 
 export const MAX_SERIES = 2048;
 export const MAX_SERIES_PER_TABLE = 16;
-/** In characters. A longer key is cut, and ends in three dots. */
-const MAX_KEY_LENGTH = 128;
 
 /** What a crash can lose. */
 const SAVE_MS = 2000;
@@ -34,10 +34,12 @@ export interface HistoryOptions {
   readonly maxBytes?: number;
 }
 
-/** One field of a table, under the name that `show table` gives it. */
+/** One field of a table, under the name that `show history` gives it. */
 export interface Field {
   readonly name: string;
   readonly series: SeriesName;
+  /** False if no node stores it. In a table that has gone, always true. */
+  readonly isInUse: boolean;
 }
 
 interface Live {
@@ -47,24 +49,24 @@ interface Live {
   readonly tally: Tally;
 }
 
-/** Where nodes disagree on a period, all but the first have theirs in the name. */
-function fieldsOf(all: readonly SeriesName[]): Field[] {
-  return all.map((series, at) => {
-    const isFirst = all.findIndex(({ field }) => field === series.field) === at;
-    return { name: isFirst ? series.field : `${series.field}(${series.periodMs})`, series };
-  });
-}
-
-function shorten(key: string): string {
-  if (key.length <= MAX_KEY_LENGTH) return key;
-  // Whole escapes only.
-  const units = key.slice(0, MAX_KEY_LENGTH).match(/\\x..|\\[^x]|[^\\]/gy) ?? [];
-  return `${units.join("")}...`;
+/** Of a rate's periods, the first of the weightiest has the plain name, and the others say theirs. */
+function named(all: readonly { series: SeriesName; weight: number }[]): Field[] {
+  const groups = Map.groupBy(all, ({ series }) => series.field);
+  return [...groups].flatMap(([field, periods]) =>
+    periods
+      .sort((a, b) => b.weight - a.weight)
+      .map(({ series, weight }, at) => ({
+        name: at === 0 ? field : `${field}(${series.periodMs})`,
+        series,
+        isInUse: weight > 0,
+      })),
+  );
 }
 
 export class History {
   private readonly door: Door;
   private readonly peaks: PeakDoor;
+  private readonly usage: Usage;
   private readonly archive: Archive;
   private readonly files: Files;
   private readonly wallMs: () => number;
@@ -91,6 +93,7 @@ export class History {
     this.wallMs = wallMs;
     this.door = new Door(engine);
     this.peaks = new PeakDoor(engine, (table, cell) => this.watch(table, cell));
+    this.usage = new Usage(this.door);
     this.archive = new Archive(maxBytes);
     this.files = new Files(dataDir, this.archive, notify);
   }
@@ -132,22 +135,28 @@ export class History {
 
   /** Of the tables that there are now. */
   series(): { table: TableHandle; field: string }[] {
+    this.usage.survey();
     return this.door.tables.flatMap((table) =>
-      this.fieldsOf(table).map(({ name }) => ({ table, field: name })),
+      this.surveyedFieldsOf(table).map(({ name }) => ({ table, field: name })),
     );
   }
 
   /** In the order of `show table`. */
   fieldsOf(table: TableHandle): Field[] {
-    const own = (this.live.get(table) ?? []).toSorted((a, b) => a.cell.type.bit - b.cell.type.bit);
-    return fieldsOf(own.map(({ series }) => series));
+    this.usage.survey();
+    return this.surveyedFieldsOf(table);
   }
 
-  /** Of a table that the engine no longer has. `matches` is asked about its stem. */
+  /** Of a table that the engine no longer has, as it was last. `matches` is asked about its stem. */
   formerFieldsOf(matches: (stem: string) => boolean): Field[] {
-    const all = [...this.archive.ids()].map(nameOf).filter(({ table }) => matches(table.name));
-    const first = JSON.stringify(all.at(0)?.table);
-    return fieldsOf(all.filter(({ table }) => JSON.stringify(table) === first));
+    const { archive } = this;
+    const all = [...archive.ids()]
+      .map(nameOf)
+      .filter(({ table }) => matches(table.name))
+      .map((series) => ({ series, weight: archive.latestOf(idOf(series)) }))
+      .sort((a, b) => b.weight - a.weight);
+    const last = JSON.stringify(all.at(0)?.series.table);
+    return named(all.filter(({ series }) => JSON.stringify(series.table) === last));
   }
 
   /** Over the buckets that lie wholly in that span of the time of day. `undefined` if all is a gap. */
@@ -184,6 +193,13 @@ export class History {
 
   private get isTurnDue(): boolean {
     return floorTo(this.wallMs(), MINUTE_MS) !== this.archive.minuteMs;
+  }
+
+  private surveyedFieldsOf(table: TableHandle): Field[] {
+    const own = (this.live.get(table) ?? []).toSorted((a, b) => a.cell.type.bit - b.cell.type.bit);
+    return named(
+      own.map(({ series, cell }) => ({ series, weight: this.usage.weightOf(table, cell) })),
+    );
   }
 
   private watch(table: TableHandle, cell: Cell): Tally | undefined {

@@ -3,10 +3,12 @@ import { mkdir, readdir, readFile, rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { Writable } from "node:stream";
 import { expect } from "vitest";
+import type { HistoryView } from "../../src/admin/history.js";
 import { printHistory } from "../../src/cli/admin/history.js";
 import { Output } from "../../src/cli/output.js";
 import { DAY_MS, HOUR_MS, MINUTE_MS } from "../../src/history/tiers.js";
 import { test, type Scope } from "../support/index.js";
+import { pair } from "../sync/fleet.js";
 import { RATE, rig, START_MS } from "./rig.js";
 import { seedHistory, type Seed, type Span } from "./seed.js";
 
@@ -150,6 +152,45 @@ test("history outlasts its table", async ({ scope }) => {
   expect(minutesOf(await ask())).toBe("12:00=4 12:01=0 12:02=0");
 });
 
+test("a table that has gone is shown as it was last", async ({ scope }) => {
+  const dataDir = await scope.tempDir();
+  const during = (age: number, peak: number) => (timeMs: number) =>
+    timeMs === START_MS - age * MINUTE_MS ? [peak] : [];
+  await seedHistory(
+    dataDir,
+    { fromMs: START_MS - 3 * MINUTE_MS, toMs: START_MS },
+    { ...SERIES, table: { ...SERIES.table, keySize: 8 }, peaks: during(3, 1) },
+    { ...SERIES, periodMs: 5000, peaks: during(2, 2) },
+    { ...SERIES, peaks: during(1, 3) },
+  );
+  const view = await (await rig(scope, { dataDir, nodes: 0 })).ask();
+  expect(view.fields).toEqual([RATE, `${RATE}(5000)`]);
+  expect(minutesOf(view)).toBe("11:57=0 11:58=0 11:59=3 12:00=0");
+});
+
+test("a field's name follows the period that most nodes have", async ({ scope }) => {
+  const tables = pair(`conn_rate(1000) ${RATE}(1000)`);
+  const { world, nodes, hit, ask, history } = await rig(scope, { tables, nodes: 3 });
+  const change = (node: number) => {
+    nodes[node].reload({ tables: pair(`${RATE}(5000)`) });
+    world.settle();
+  };
+  hit("a", 4, 2);
+  change(0);
+  expect(await ask({ field: RATE })).toMatchObject({ periodMs: 1000 });
+  change(1);
+  hit("b", 9);
+  expect(await ask({ field: RATE })).toMatchObject({ periodMs: 5000 });
+  change(2);
+  const fields = ["conn_rate", RATE, `${RATE}(1000)`];
+  expect(await ask()).toMatchObject({ field: RATE, fields, periodMs: 5000 });
+  // What stickd.stats is made of.
+  const [{ table }] = history.series();
+  const maxOf = (field: string) =>
+    history.summarize(table, field, START_MS, START_MS + HOUR_MS)?.max;
+  expect(fields.map(maxOf)).toEqual([0, 9, 4]);
+});
+
 const FILE = "history-minutes-2030-01-10T11";
 
 test.for<[string, (bytes: Buffer) => Buffer | undefined, number]>([
@@ -188,6 +229,24 @@ test("what cannot be written is written later", async ({ scope }) => {
   expect(minutesOf(await again.ask())).toBe("12:00=4 12:01=0 12:02=0 12:03=0");
 });
 
+async function onTerminal(view: HistoryView) {
+  let text = "";
+  const stream = new Writable({ write: (chunk, _, done) => ((text += chunk), done()) });
+  const output = new Output(Object.assign(stream, { isTTY: true }), { NO_COLOR: "1" });
+  await printHistory(output, view, 40);
+  return text;
+}
+
+test("of minutes with as many clients over a limit, the highest and latest are listed", async ({
+  scope,
+}) => {
+  const fromMs = START_MS - 30 * MINUTE_MS;
+  const dataDir = await seeded(scope, { fromMs }, (timeMs) => [timeMs === fromMs ? 90 : 60]);
+  const text = await onTerminal(await (await rig(scope, { dataDir })).ask({ limit: 50 }));
+  const listed = [...text.matchAll(/^2030-01-10 11:(\d+) /gm)].map(([, minute]) => Number(minute));
+  expect(listed).toEqual([30, 51, 52, 53, 54, 55, 56, 57, 58, 59]);
+});
+
 test("a terminal gets a chart with the gaps, and what the limit would have done", async ({
   scope,
 }) => {
@@ -198,13 +257,7 @@ test("a terminal gets a chart with the gaps, and what the limit would have done"
       : { a: 10, b: age === 9 ? 160 : 20, c: age >= 9 && age < 12 ? 90 : 1 };
   });
   const view = await (await rig(scope, { dataDir })).ask({ limit: 50 });
-  let text = "";
-  const stream = new Writable({ write: (chunk, _, done) => ((text += chunk), done()) });
-  await printHistory(
-    new Output(Object.assign(stream, { isTTY: true }), { NO_COLOR: "1" }),
-    view,
-    40,
-  );
+  const text = await onTerminal(view);
   expect(text).toContain("max 160 │           █         \n");
   expect(text).toContain("keys 3 │███████████████·████ \n");
   expect(text).toContain("hit 2 clients in the worst minute, at 2030-01-10 11:51 UTC.");

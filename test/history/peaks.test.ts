@@ -116,7 +116,16 @@ test("the ten heaviest are kept, through evictions and a clear", async ({ scope 
 test("a key is escaped, and a long one is cut between escapes", async ({ scope }) => {
   const { hit, latest } = await rig(scope, { tables: pair(STORE, { keySize: 300 }) });
   hit(`a${"\xff".repeat(200)}`, 1);
-  expect((await latest()).top[0].key).toBe(`a${"\\xFF".repeat(31)}...`);
+  expect((await latest()).top[0].key).toMatch(/^a(\\xFF){31}\.\.\.[0-9a-f]{8}$/);
+});
+
+test("long keys that begin alike stay apart", async ({ scope }) => {
+  const { hit, latest, ask } = await rig(scope, { tables: pair(STORE, { keySize: 300 }) });
+  const whole = "x".repeat(128);
+  for (const [at, ending] of ["", "1", "2"].entries()) hit(whole + ending, 5 - at);
+  const top = [{ key: whole, value: 5 }, { value: 4 }, { value: 3 }];
+  expect((await latest()).top).toMatchObject(top);
+  expect((await ask({ step: "hour" })).buckets).toMatchObject([{ top }]);
 });
 
 test("kept counts are not counted twice", async ({ scope }) => {

@@ -142,11 +142,12 @@ export async function printHistory(
   await output.line();
   await printChart(output, view, screenWidth);
   await output.line();
-  const worst = buckets.filter(({ over = 0 }) => over > 0);
+  // Latest first, so that an attack which still goes on wins a tie.
+  const worst = buckets.filter(({ over = 0 }) => over > 0).reverse();
   const shown =
     worst.length > 0
       ? worst
-          .sort((a, b) => (b.over ?? 0) - (a.over ?? 0))
+          .sort((a, b) => (b.over ?? 0) - (a.over ?? 0) || b.max - a.max)
           .slice(0, SHOWN_BUCKETS)
           .sort((a, b) => (a.time < b.time ? -1 : 1))
       : buckets.slice(-SHOWN_BUCKETS);
