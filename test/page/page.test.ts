@@ -1,7 +1,8 @@
 // The page in Chromium, on one fleet of real HAProxy nodes. The last tests take that fleet apart.
 import { writeFile } from "node:fs/promises";
 import type { Browser, BrowserContextOptions } from "playwright-core";
-import { afterAll, beforeAll, expect, test } from "vitest";
+import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import type { TableDefinition } from "../../src/protocol/definition.js";
 import { client, TOKEN, tokenFile } from "../admin/api/client.js";
 import { seedHistory } from "../history/seed.js";
 import { startBrowser } from "../support/browser.js";
@@ -21,7 +22,10 @@ const TABLES = `
   table rate.clust type ip size 3k expire 1h store http_req_rate(10m),http_req_cnt
   table bans type ip size 1k expire 1h store gpt0
   table users.local type string len 64 size 1k expire 1h store http_req_cnt,gpt0
-  table users.clust type string len 64 size 3k expire 1h store http_req_cnt,gpt0`;
+  table users.clust type string len 64 size 3k expire 1h store http_req_cnt,gpt0
+  table sticky type ip size 1k expire 1h store server_id,server_key
+  table stickd.stats type string len 64 size 1k expire 1h store gpt0`;
+const SECTIONS = "backend own\n  stick-table type ip size 1k expire 1h store gpc1 peers fleet";
 const RULES = `
   http-request deny if { src,table_gpt0(fleet/bans) gt 0 }
   http-request deny if { url_param(user),url_dec,table_gpt0(fleet/users.clust) gt 0 }
@@ -53,7 +57,13 @@ async function startNodes(): Promise<void> {
     readTokenFile,
   ];
   const stickd = { args: [...tokens, "--metrics-top", "rate.clust"] };
-  fleet = await createFleet(scope, { nodes: 3, tables: TABLES, rules: RULES, stickd });
+  fleet = await createFleet(scope, {
+    nodes: 3,
+    tables: TABLES,
+    rules: RULES,
+    sections: SECTIONS,
+    stickd,
+  });
   // A quiet minute, a burst, and then nothing until now.
   await seedHistory(
     fleet.stickd.dataDir,
@@ -112,7 +122,7 @@ test.concurrent("a heavy client is found, banned on every node and unblocked", a
   await tab.button("Confirm ban").click();
   await tab.shows(page.getByRole("status"), "for 1 min. Every node has it. Applied: lb1, lb2, lb3");
   expect(await statuses({ from: HEAVY })).toEqual(fleet.all(403));
-  await tab.shows(tab.region("/bans"), "Reason: <b>scraping</b> & more");
+  await tab.shows(tab.region("/bans"), "by an operator. Reason: <b>scraping</b> & more");
 
   await page.getByRole("link", { name: "Fleet" }).click();
   const changes = tab.region("Latest changes");
@@ -211,22 +221,131 @@ test.concurrent("a shared link tries a limit on the history, whose gaps are gaps
   await page.getByLabel("Try a limit").fill("1000");
   await tab.shows(history, "A limit of 1,000 would have hit no key");
   expect(new URL(page.url()).hash).toBe(`${hash}&limit=1000`);
+
+  await page.getByLabel("Try a limit").fill(String(2 ** 32));
+  await tab.shows(history, /A limit is a whole number, up to 4,294,967,295.* Active keys/);
+  expect(await history.innerText()).not.toContain("Stale");
+  await finish(tab);
+});
+
+test.concurrent("a table with nothing to rank says why", async () => {
+  const tab = await open();
+  await tab.signIn(READ_TOKEN);
+  const main = tab.page.getByRole("main");
+  const visit = (name: string) => tab.page.goto(`http://${address()}/#/table?name=${name}`);
+  await visit("stickd.stats");
+  await tab.shows(main, /stickd.stats ignored table.* stickd holds none of its keys\.$/);
+  await visit("sticky");
+  await tab.shows(main, /shared table.* It has no number to rank keys by/);
+  await visit("backend:own");
+  await tab.shows(main, /own shared table.* No key has a gpc1 above 0/);
+  await finish(tab);
+});
+
+/** A further node, until the test ends. */
+async function visitingNode(definition: TableDefinition): Promise<ScriptedPeer> {
+  const options = { name: "lb9", tables: [definition] };
+  const peer = await ScriptedPeer.connect(scope, fleet.stickd.ports.peer, options);
+  onTestFinished(async () => {
+    peer.close();
+    const forget = () => client(fleet.stickd.ports.http)("DELETE", "/v1/peers/lb9");
+    await scope.waitFor(
+      async () => (await forget()).status,
+      (status) => status === 200 || status === 404,
+    );
+  });
+  return peer;
+}
+
+test("a table is shown by the period that its nodes have now", async () => {
+  for (const [periodMs, count] of [
+    [600_000, 5],
+    [900_000, 33],
+  ]) {
+    const peer = await visitingNode(table("/moved.local", "ip", 4, `http_req_rate(${periodMs})`));
+    await peer.send("/moved.local", 1, ({ values }) => (values[1] = count));
+    await peer.allAcked();
+  }
+  const tab = await open("#/table?name=/moved.local");
+  await tab.signIn(READ_TOKEN);
+  await tab.shows(tab.region("History"), "http_req_rate over 15 min");
+  await tab.shows(tab.region("Heaviest keys"), "0.0.0.0 33");
+  await finish(tab);
+});
+
+/** Too large to rank. Key 9 is the heaviest, at 77. */
+async function largeTable(definition: TableDefinition, keyOf?: (index: number) => string) {
+  const peer = await visitingNode(definition);
+  await peer.send(definition.name, 25_000, (entry, index) => {
+    entry.values[1] = index === 9 ? 77 : 1;
+    if (!keyOf) return;
+    entry.keyBytes = Buffer.from(keyOf(index));
+    entry.keyLength = entry.keyBytes.length;
+  });
+  await peer.allAcked();
+}
+
+test("a key that the history has cut is never offered for a ban", async () => {
+  const keyOf = (index: number) => `${"x".repeat(130)}${index}`;
+  await largeTable(table("/long.local", "string", 201, "http_req_rate(600000)"), keyOf);
+  const tab = await open("#/table?name=/long.local");
+  await tab.signIn(READ_TOKEN);
+  await tab.shows(tab.region("Heaviest keys").getByRole("link").first(), keyOf(9));
+
+  const chart = tab.page.getByRole("application");
+  // The minute may have turned since the keys were sent.
+  await chart.press("End");
+  await scope.waitFor(async () => {
+    if ((await tab.region("History").innerText()).includes("max 77")) return true;
+    await chart.press("ArrowLeft");
+    return false;
+  });
+  await chart.press("Enter");
+  await tab.shows(tab.region("Heaviest then"), /x\.\.\.\w{8} 77/);
+  expect(await tab.region("Heaviest then").getByRole("link").count()).toBe(0);
+  await finish(tab);
+});
+
+test("a chosen minute keeps up while it lasts, and the cursor stays on it", async () => {
+  const tab = await open("#/table?name=/rate.clust");
+  const { page } = tab;
+  // The minute must end on cue, so stickd's answers are given a time of their own.
+  const answer = { peak: 5, toMs: BURST_MS + 1000 };
+  await page.route(/\/history\?/, (route) => {
+    const { peak, toMs } = answer;
+    const [time, from, to] = [BURST_MS, toMs - 5 * MINUTE_MS, toMs].map((timeMs) =>
+      new Date(timeMs).toISOString(),
+    );
+    const figures = { keys: 1, p50: peak, p90: peak, p99: peak, max: peak };
+    const buckets = [{ time, ...figures, top: [{ key: PAST, value: peak }] }];
+    return route.fulfill({
+      json: { field: "http_req_rate", stepMs: MINUTE_MS, from, to, buckets },
+    });
+  });
+  await tab.signIn(READ_TOKEN);
+  const chart = page.getByRole("application");
+  await chart.press("End");
+  await chart.press("Enter");
+  await tab.shows(tab.region("Heaviest then"), `${PAST} 5`);
+  Object.assign(answer, { peak: 8, toMs: BURST_MS + MINUTE_MS + 1000 });
+  // Another limit is asked about at once.
+  await page.evaluate("location.hash += '&limit=1'");
+  await tab.shows(tab.region("Heaviest then"), `${PAST} 8`);
+  await tab.shows(tab.region("History"), /:\d\d max 8 /);
   await finish(tab);
 });
 
 test("a large table is not ranked, and a hidden tab asks nothing", async () => {
-  const tables = [table("/many.local", "ip", 4, "http_req_rate(600000)")];
-  const peer = await ScriptedPeer.connect(scope, fleet.stickd.ports.peer, { name: "lb9", tables });
-  await peer.send("/many.local", 25_000, ({ values }, index) => {
-    values[1] = index === 9 ? 77 : 1;
-  });
-  await peer.allAcked();
+  await largeTable(table("/many.local", "ip", 4, "http_req_rate(600000)"));
   const tab = await open("#/table?name=/many.local");
   const { page, requests } = tab;
   await page.clock.install();
   await tab.signIn(READ_TOKEN);
   await tab.shows(tab.region("Heaviest keys"), "0.0.0.9 77");
   expect(requests.filter((request) => request.url().includes("/top"))).toEqual([]);
+  // As after two quiet minutes, in which the rates have not faded to 0.
+  await page.route(/since=1m/, (route) => route.fulfill({ json: { buckets: [] } }));
+  await tab.shows(tab.region("Heaviest keys"), "No key was active in this minute or the last.");
 
   const setHidden = (value: boolean) =>
     page.evaluate(`Object.defineProperty(document, "hidden", { value: ${value}, configurable: true });
@@ -239,9 +358,6 @@ test("a large table is not ranked, and a hidden tab asks nothing", async () => {
   await setHidden(false);
   await scope.waitFor(() => page.evaluate("asked"));
   await finish(tab);
-  peer.close();
-  const forget = () => client(fleet.stickd.ports.http)("DELETE", "/v1/peers/lb9");
-  await scope.waitFor(async () => (await forget()).status, 200);
 });
 
 test("it tells of a lost node, a lost stickd and a token that was replaced", async () => {

@@ -71,6 +71,11 @@ function Shares({ holding: { fields, entry } }: { holding: Holding }): VNode {
   );
 }
 
+/** The API puts what is not a node's name in parentheses, as in `(an operator)`. */
+function author(name: string): string {
+  return name.replace(/^\((.* .*)\)$/, "$1");
+}
+
 export function HoldingView({ holding }: { holding: Holding }): VNode {
   const { expireMs, setBy, reason, tags = [] } = holding.entry;
   return (
@@ -78,10 +83,10 @@ export function HoldingView({ holding }: { holding: Holding }): VNode {
       <Shares holding={holding} />
       <div class="remarks quiet">
         <p class="cramped">Expires {expiry(expireMs)}.</p>
-        {setBy && <p>Last written by {setBy}.</p>}
+        {setBy && <p>Last written by {author(setBy)}.</p>}
         {tags.map((tag) => (
           <p>
-            {tag.field} was set by {tag.setBy}, {span(tag.ageMs)} ago.
+            {tag.field} was set by {author(tag.setBy)}, {span(tag.ageMs)} ago.
           </p>
         ))}
         {reason && (

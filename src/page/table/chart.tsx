@@ -55,7 +55,7 @@ function Plot({ layout, slots, limit, steered, onCursor }: PlotProps): VNode {
     const own = plot.current;
     const slot = steered === undefined ? undefined : slots.at(steered);
     if (slot) own?.setCursor({ left: own.valToPos(slot.atMs / 1000, "x"), top: 0 });
-  }, [steered]);
+  }, [steered, slots]);
   return <div ref={holder} class="plot" />;
 }
 
@@ -85,8 +85,16 @@ export function Chart({ history, isLog, onPick }: Props): VNode {
   const slots = useMemo(() => timelineOf(history), [history]);
   const layout = useMemo(() => valuesLayout(isLog), [isLog]);
   const [cursor, setCursor] = useState<number>();
-  const [steered, setSteered] = useState<number>();
-  const at = Math.min(cursor ?? Infinity, slots.length - 1);
+  // A time and not a place, since the slots move on as time passes.
+  const [steeredMs, setSteeredMs] = useState<number>();
+  const steered =
+    steeredMs === undefined
+      ? undefined
+      : Math.max(
+          0,
+          slots.findLastIndex((slot) => slot.atMs <= steeredMs),
+        );
+  const at = Math.min(steered ?? cursor ?? Infinity, slots.length - 1);
   const { atMs, bucket } = slots[at];
   const limit = history.limit?.value;
 
@@ -96,8 +104,7 @@ export function Chart({ history, isLog, onPick }: Props): VNode {
     if (move === undefined || event.altKey) return;
     event.preventDefault();
     const next = Math.max(0, Math.min(slots.length - 1, at + move));
-    setSteered(next);
-    setCursor(next);
+    setSteeredMs(slots[next].atMs);
   }
 
   return (
@@ -125,7 +132,8 @@ export function Chart({ history, isLog, onPick }: Props): VNode {
         aria-label="Chart of the history. Arrow keys move in time, and Enter lists the heaviest keys."
         tabIndex={0}
         onKeyDown={onKeyDown}
-        onBlur={() => setSteered(undefined)}
+        onBlur={() => setSteeredMs(undefined)}
+        onMouseMove={() => setSteeredMs(undefined)}
         // uPlot keeps a click from going further.
         onMouseUp={({ button }) => button === 0 && onPick(atMs)}
       >

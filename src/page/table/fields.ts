@@ -12,7 +12,7 @@ export function useTables(api: Api | undefined): Polled<Table[]> {
 }
 
 export function canRank(field: string): boolean {
-  return field !== "server_key";
+  return !field.startsWith("server_");
 }
 
 export function isSummed({ role }: Table): boolean {

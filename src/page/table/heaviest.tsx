@@ -9,7 +9,7 @@ import { asFailure, type Api } from "../data/api.js";
 import { usePoll } from "../data/poll.js";
 import { moment } from "../format.js";
 import { Answer, Panel } from "../parts/panel.js";
-import { Ranks, type Rank } from "./ranks.js";
+import { isCut, Ranks, type Rank } from "./ranks.js";
 
 const EVERY_MS = 2000;
 /** These take a few milliseconds to rank. */
@@ -19,6 +19,7 @@ const LARGE_RANKING_REST_MS = 30_000;
 interface Heavy {
   readonly ranks: Rank[];
   readonly note: string;
+  readonly ifNone: string;
 }
 
 interface Props {
@@ -28,44 +29,58 @@ interface Props {
   isRecorded: boolean;
 }
 
-async function ranked({ api, table, field }: Props): Promise<Heavy> {
-  const { entries } = await api.top(table.name, field);
+/** Where a rate has had several periods, its plain name is to mean the one that the chart shows. */
+async function exactField({ api, table, field, isRecorded }: Props): Promise<string> {
+  if (!isRecorded || !table.fields.some((other) => other.startsWith(`${field}(`))) return field;
+  const query = { field, since: "1m", top: 0 };
+  const history = await api.history(table.name, query).catch(() => undefined);
+  return history?.periodMs ? `${field}(${history.periodMs})` : field;
+}
+
+async function ranked(props: Props): Promise<Heavy> {
+  const { entries, field } = await props.api.top(props.table.name, await exactField(props));
   const ranks = entries
     .map(({ key, data }) => ({ key, value: data[field] ?? 0 }))
     .filter(({ value }) => value !== 0);
-  return { ranks, note: `at ${moment(Date.now())}` };
+  return { ranks, note: `at ${moment(Date.now())}`, ifNone: `No key has a ${field} above 0.` };
 }
 
-/** The minute before stands in for one that has only just begun. */
-async function recorded({ api, table, field }: Props): Promise<Heavy> {
-  const { buckets } = await api.history(table.name, { field, since: "1m", step: "minute" });
-  const bucket = buckets.findLast(({ top }) => top?.length) ?? buckets.at(-1);
-  const note = bucket ? `peaks of the minute ${moment(Date.parse(bucket.time), "minute")}` : "";
-  return { ranks: bucket?.top ?? [], note };
+/**
+ * The minute before stands in for one that has only just begun. `undefined` if the history cannot
+ * name the keys.
+ */
+async function recorded({ api, table, field }: Props): Promise<Heavy | undefined> {
+  try {
+    const { buckets } = await api.history(table.name, { field, since: "1m", step: "minute" });
+    const bucket = buckets.findLast(({ top }) => top?.length);
+    const ranks = bucket?.top ?? [];
+    if (ranks.some(isCut)) return undefined;
+    const note = bucket ? `peaks of the minute ${moment(Date.parse(bucket.time), "minute")}` : "";
+    return { ranks, note, ifNone: "No key was active in this minute or the last." };
+  } catch (error) {
+    const { code } = asFailure(error);
+    if (code === "HISTORY_OFF" || code === "NO_HISTORY") return undefined;
+    throw error;
+  }
 }
 
 export function Heaviest(props: Props): VNode {
-  const isHistoryOff = useRef(false);
+  const hasHistoryFailed = useRef(false);
   const isLarge = props.table.entries > MOST_RANKED_KEYS;
-  const isRanked = !isLarge || !props.isRecorded || isHistoryOff.current;
+  const triesHistory = isLarge && props.isRecorded;
 
   async function ask(): Promise<Heavy> {
-    if (isRanked) return ranked(props);
-    return recorded(props).catch((error: unknown) => {
-      const { code } = asFailure(error);
-      isHistoryOff.current = code === "HISTORY_OFF" || code === "NO_HISTORY";
-      if (isHistoryOff.current) return ranked(props);
-      throw error;
-    });
+    const heavy = triesHistory ? await recorded(props) : undefined;
+    hasHistoryFailed.current = triesHistory && !heavy;
+    return heavy ?? ranked(props);
   }
 
-  const longestRestMs = isLarge && isRanked ? LARGE_RANKING_REST_MS : undefined;
+  const isDear = isLarge && (!triesHistory || hasHistoryFailed.current);
+  const longestRestMs = isDear ? LARGE_RANKING_REST_MS : undefined;
   const polled = usePoll({ id: "heaviest", ask, everyMs: EVERY_MS, longestRestMs });
   return (
     <Panel title="Heaviest keys" note={polled.data?.note}>
-      <Answer of={polled}>
-        {({ ranks }) => <Ranks ranks={ranks} ifNone={`No key has a ${props.field} above 0.`} />}
-      </Answer>
+      <Answer of={polled}>{({ ranks, ifNone }) => <Ranks ranks={ranks} ifNone={ifNone} />}</Answer>
     </Panel>
   );
 }

@@ -23,9 +23,14 @@ const USUAL_SPAN = "1h";
 const USUAL_EVERY_MS = 5000;
 const OTHER_EVERY_MS = 20_000;
 const TYPING_PAUSE_MS = 300;
+const MAX_LIMIT = 2 ** 32 - 1;
 
 function stepName(stepMs: number): string {
   return stepMs < 3_600_000 ? "minute" : stepMs < 86_400_000 ? "hour" : "day";
+}
+
+function parseLimit(written = ""): number | undefined {
+  return /^\d+$/.test(written) && Number(written) <= MAX_LIMIT ? Number(written) : undefined;
 }
 
 function LimitInput({ route }: { route: TableRoute }): VNode {
@@ -81,6 +86,8 @@ function HeaviestThen(props: Subject & { atMs: number; history: History }): VNod
     id: `${atMs} ${stepMs}`,
     ask: () => api.history(name, { field, since, step: stepName(stepMs) }),
     everyMs: Infinity,
+    // Until its time is over, it is asked for with the chart.
+    revision: Math.min(Date.parse(history.to), atMs + stepMs),
   });
   return (
     <section class="then" aria-label="Heaviest then">
@@ -92,7 +99,7 @@ function HeaviestThen(props: Subject & { atMs: number; history: History }): VNod
           const { keys = 0, top = [] } =
             buckets.find(({ time }) => Date.parse(time) === atMs) ?? {};
           const ifNone = keys > 0 ? "Its keys are not kept." : "No key was recorded.";
-          return <Ranks ranks={top} ifNone={ifNone} />;
+          return <Ranks ranks={top} ifNone={ifNone} isFromHistory />;
         }}
       </Answer>
     </section>
@@ -102,7 +109,7 @@ function HeaviestThen(props: Subject & { atMs: number; history: History }): VNod
 export function HistoryPanel({ route, ...subject }: Subject & { route: TableRoute }): VNode {
   const { api, name, field } = subject;
   const { since = USUAL_SPAN, limit: written } = route;
-  const limit = written && /^\d{1,15}$/.test(written) ? Number(written) : undefined;
+  const limit = parseLimit(written);
   const [picked, setPicked] = useState<{ since: string; atMs: number }>();
   const polled = usePoll({
     id: since,
@@ -144,7 +151,7 @@ export function HistoryPanel({ route, ...subject }: Subject & { route: TableRout
       </div>
       <p role="status" class="trial">
         {written && limit === undefined
-          ? "A limit is a whole number."
+          ? `A limit is a whole number, up to ${figure(MAX_LIMIT)}.`
           : data && describeLimit(data)}
       </p>
       <Answer of={polled}>

@@ -114,7 +114,8 @@ export const KEYS_LAYOUT: Layout = {
       line("limit", {
         fill: colour("limit"),
         width: 0,
-        points: { show: false },
+        // One key among thousands makes a bar too low to see.
+        points: { show: true, size: 4, width: 0, fill: colour("limit") },
         paths: uPlot.paths.bars?.({ size: [0.8, 12, 1] }),
       }),
     ],

@@ -6,22 +6,24 @@ import type { Fleet, FleetTable } from "../data/fleet.js";
 import type { Polled } from "../data/poll.js";
 import { counted, percent, perSecond, span } from "../format.js";
 import { Choice } from "../parts/choice.js";
-import { Answer, Empty } from "../parts/panel.js";
+import { Answer } from "../parts/panel.js";
 import { Title } from "../parts/small.js";
 import { adjust, type TableRoute } from "../route.js";
 import { canRank, hasHistory, isSummed, useTables, usualField } from "./fields.js";
 import { Heaviest } from "./heaviest.js";
 import { HistoryPanel } from "./history.js";
 
-/** A link that was written by hand may have `t` or `peers/t` for `/t`. */
+const BACKEND = "backend:";
+
+/** A link that was written by hand may have `t` or `peers/t` for `/t`, and `backend:t` for `t`. */
 function find<Named extends { name: string }>(
   tables: readonly Named[] | undefined,
   written: string,
 ): Named | undefined {
-  const inPeers = `/${written.slice(written.indexOf("/") + 1)}`;
-  return (
-    tables?.find(({ name }) => name === written) ?? tables?.find(({ name }) => name === inPeers)
-  );
+  const meant = written.startsWith(BACKEND)
+    ? written.slice(BACKEND.length)
+    : `/${written.slice(written.indexOf("/") + 1)}`;
+  return tables?.find(({ name }) => name === written) ?? tables?.find(({ name }) => name === meant);
 }
 
 function Facts({ figures, table }: { figures: FleetTable; table?: Table }): VNode {
@@ -49,6 +51,7 @@ export function TableView({ api, fleet, route }: Props): VNode {
   const table = find(tables.data, route.name);
   const fields = table?.fields.filter(canRank) ?? [];
   const field = fields.find((each) => each === route.field) ?? usualField(fields);
+  const isIgnored = table?.role === "ignored";
   const isRecorded = table && field && isSummed(table) && hasHistory(field);
   return (
     <>
@@ -69,6 +72,8 @@ export function TableView({ api, fleet, route }: Props): VNode {
             {(data) => {
               const figures = find(data.tables, route.name);
               if (figures) return <Facts figures={figures} table={table} />;
+              // The metrics leave it out.
+              if (isIgnored) return <span class="quiet">ignored table</span>;
               return <span class="quiet">stickd holds no table of this name.</span>;
             }}
           </Answer>
@@ -85,7 +90,13 @@ export function TableView({ api, fleet, route }: Props): VNode {
           )}
         </div>
       )}
-      {table && !field && <Empty>It has no number to rank keys by. Search for a key above.</Empty>}
+      {table && !field && (
+        <p class="quiet">
+          {isIgnored
+            ? "The nodes have it, but stickd holds none of its keys."
+            : "It has no number to rank keys by. Search for a key above."}
+        </p>
+      )}
     </>
   );
 }
