@@ -111,7 +111,7 @@ test.concurrent("clients per server", async ({ scope }) => {
 
 test.concurrent("a place comes free when an assignment expires", async ({ scope }) => {
   const { file } = recipe("Clients per server");
-  const own = withProbe(file.replaceAll("ge 100", "ge 1").replace("expire 30m", "expire 2s"));
+  const own = withProbe(file.replaceAll("ge 100", "ge 1").replace("expire 30m", "expire 5s"));
   const { fleet } = await Reader.start(scope, own, VERSIONS);
   const [first, , , last] = fleet.nodes;
   const counts = (server: string) =>
