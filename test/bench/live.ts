@@ -6,8 +6,8 @@ import { Entry } from "../../src/protocol/entry.js";
 import { Haproxy } from "../support/haproxy.js";
 import { freePort, HOST } from "../support/ports.js";
 import { ScriptedPeer, table } from "../support/scripted-peer.js";
-import { startStickd } from "./load.js";
 import { percentOfCore, scoped, usageOf, type Figure, type Work } from "./measure.js";
+import { PLAIN } from "./setting.js";
 import { predictedCores } from "./sizing.js";
 
 export const KEYS = 10_000;
@@ -125,9 +125,12 @@ class Sums {
   }
 }
 
-function stickdPercent({ nodes, perSecond }: Row): Promise<number> {
+export function stickdPercent(
+  { nodes, perSecond }: Omit<Row, "atMost">,
+  setting = PLAIN,
+): Promise<number> {
   return scoped(async (scope) => {
-    const stickd = await startStickd(scope);
+    const stickd = await setting.start(scope);
     const held = Array.from({ length: nodes }, () => new Sums());
     const tables = [LOCAL, CLUSTER];
     const peers = await Promise.all(
@@ -142,6 +145,7 @@ function stickdPercent({ nodes, perSecond }: Row): Promise<number> {
     const inSync = async () =>
       (await stickd.get("/metrics")).body.match(/in_sync\{.*\} 1/g)?.length;
     await scope.waitFor(inSync, nodes);
+    await setting.beforeLoad?.(scope, stickd, CLUSTER.name);
     const traffic = new Traffic(peers);
     const percent = await traffic.run(stickd.pid!, perSecond);
     await scope.waitFor(() => held.reduce((sum, each) => sum + each.wrongKeys(traffic.sums), 0), 0);

@@ -11,6 +11,7 @@ import { join } from "./join.js";
 import { sites } from "./sites.js";
 import { stalls } from "./stalls.js";
 import { ip, moreKeys, moreNodes, pair, start, strings } from "./throughput.js";
+import { watched } from "./watched.js";
 import { wrk } from "./wrk.js";
 
 const WORKS: Record<string, Work> = {
@@ -28,6 +29,7 @@ const WORKS: Record<string, Work> = {
   junk,
   fleet,
   start,
+  watched,
   keys: moreKeys,
   nodes: moreNodes,
 };

@@ -25,6 +25,7 @@ import {
   type Figure,
   type Work,
 } from "./measure.js";
+import { PLAIN } from "./setting.js";
 
 const IDLE_MS = 10_000;
 /** How many times as fast as the release a build must be. */
@@ -73,9 +74,10 @@ const haproxyIntake = (keys: number, kind: KeyKind) =>
   scoped(async (scope) => intake(scope, await startHaproxy(scope, kind), keys, kind));
 
 /** Each key is reported by `parts` of the nodes, and every node must receive every sum. */
-function summing(nodes: number, keys: number, parts: number, main?: string) {
+export function summing(nodes: number, keys: number, parts: number, setting = PLAIN) {
   return scoped(async (scope) => {
-    const target = targetOf(await startStickd(scope, { main }));
+    const stickd = await setting.start(scope);
+    const target = targetOf(stickd);
     const tables = [loadTable("/load.local"), loadTable("/load.clust")];
     const ownKeys = Math.floor((keys * parts) / nodes);
     const allKeys = (ownKeys * nodes) / parts;
@@ -93,6 +95,7 @@ function summing(nodes: number, keys: number, parts: number, main?: string) {
         };
       }),
     );
+    await setting.beforeLoad?.(scope, stickd, tables[1].name);
     const usage = await usageOf(target.pid, () =>
       Promise.all(
         feeders.map(async ({ peer, rounds, tally }) => {
@@ -166,7 +169,9 @@ export const pair: Work = {
   title: "Three nodes report every key into a pair, and receive the sums",
   async run(keys) {
     const costOf = async (main?: string): Promise<Cost> => {
-      const { rate, bytesPerPart } = await summing(3, keys, 3, main);
+      const { rate, bytesPerPart } = await summing(3, keys, 3, {
+        start: (scope) => startStickd(scope, { main }),
+      });
       return { rate, bytes: 3 * bytesPerPart };
     };
     const [ours, theirs] = [await costOf(), await haproxyIntake(keys, "ip")];
