@@ -21,7 +21,6 @@ import { describePeers, describeRefused, type PeerView, type RefusedView } from 
 import { describeSites, type SitesView } from "./sites.js";
 import { describeStatus, type Status } from "./status/status.js";
 import { BulkCommands, type KeyList } from "./tables/bulk-commands.js";
-import { columnsOf } from "./tables/columns.js";
 import { findTable, listTables, type NamedTable } from "./tables/directory.js";
 import { CommandError } from "./tables/errors.js";
 import { readKey } from "./tables/keys.js";
@@ -96,7 +95,7 @@ function summarise(door: Door, { name, role, expireMs, stores }: NamedTable): Ta
     expireMs,
     entries: table?.size ?? 0,
     maxEntries: table?.maxEntries,
-    fields: table ? columnsOf(door.read(table).cells()).map((column) => column.name) : [],
+    fields: table ? new TableView(door, table).columns.map((column) => column.name) : [],
   };
 }
 

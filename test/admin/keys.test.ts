@@ -2,6 +2,7 @@
 import { appendFile, readdir, readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { expect } from "vitest";
+import { parseRequest } from "../../src/admin/socket/grammar.js";
 import { runProgram } from "../cli/run.js";
 import { startFleet, test, type Scope } from "../support/index.js";
 import { client, tokenFile } from "./api/client.js";
@@ -200,3 +201,22 @@ test.concurrent(
     await scope.waitFor(() => status("127.0.0.9"), 403);
   },
 );
+
+test.concurrent("a rate goes by its plain name after its period has changed", async ({ scope }) => {
+  const { json, node, status } = await start(scope);
+  await status("127.0.0.7");
+  await scope.waitFor(async () => (await json("top", "rate.clust")).entries.length, 1);
+  await node.reload({ tables: TABLES.replaceAll("http_req_rate(1m)", "http_req_rate(30s)") });
+  await scope.waitFor(() => status("127.0.0.8"), 429);
+  const { entries } = await json("top", "rate.clust", "by", "http_req_rate", "count", "1");
+  expect(entries).toMatchObject([
+    { key: "127.0.0.8", data: { "http_req_rate(60000)": expect.any(Number) } },
+  ]);
+});
+
+test("a wrong word is answered with the usage of its own command", () => {
+  expect(() => parseRequest(["show", "history", "t", "since", "2w"])).toThrow(
+    /\(usage: show history NAME [^|]*minute\|hour\|day\] \[limit N\]\)$/,
+  );
+  expect(() => parseRequest(["show", "tabel"])).toThrow(/usage: show peers .* show history/);
+});

@@ -77,7 +77,14 @@ class Words {
 
   unexpected(wanted: string): CommandError {
     const found = this.next === undefined ? "" : `, not ${quote(this.next)}`;
-    return new CommandError("BAD_REQUEST", `expected ${wanted}${found} (usage: ${this.usage})`);
+    return new CommandError("BAD_REQUEST", `expected ${wanted}${found} (usage: ${this.forms})`);
+  }
+
+  /** Of a verb with several forms, the one that the second word names, or else all. */
+  private get forms(): string {
+    const [verb, noun] = this.words;
+    const forms = this.usage.split(new RegExp(` \\| (?=${verb} )`));
+    return forms.find((form) => form.split(" ")[1] === noun) ?? this.usage;
   }
 
   /** `read` gives `undefined` for a word that will not do. */

@@ -1,6 +1,7 @@
 /** A table's values by the names that operators read and type. */
+import { Usage } from "../../history/usage.js";
 import { escapeWord, toWireText, unescapeText } from "../../protocol/text.js";
-import type { Cell, ValueRecord, Values } from "../../sync/index.js";
+import type { Cell, Door, TableHandle, ValueRecord, Values } from "../../sync/index.js";
 import { CommandError } from "./errors.js";
 
 /** Integers past 2^53 are strings, and so is `server_key`. */
@@ -23,6 +24,16 @@ export function columnsOf(cells: readonly Cell[]): Column[] {
     seen.add(plain);
     return { name, cell };
   });
+}
+
+/** As `columnsOf`, but a rate's plain name goes to the period that most nodes have now. */
+export function columnsInUse(door: Door, table: TableHandle, cells: readonly Cell[]): Column[] {
+  const columns = columnsOf(cells);
+  if (!columns.some(({ name }) => name.endsWith(")"))) return columns;
+  const usage = new Usage(door);
+  usage.survey();
+  const weightOf = (cell: Cell): number => usage.weightOf(table, { ...cell, element: 0 });
+  return columnsOf(cells.toSorted((a, b) => a.type.bit - b.type.bit || weightOf(b) - weightOf(a)));
 }
 
 /** Also takes `data.` before the name, a period after it, and HAProxy's `gpc3` for `gpc[3]`. */

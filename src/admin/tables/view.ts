@@ -11,7 +11,7 @@ import {
 } from "../../sync/index.js";
 import type { Via } from "../changes/origin.js";
 import {
-  columnsOf,
+  columnsInUse,
   findColumn,
   parseInteger,
   readValue,
@@ -79,11 +79,11 @@ export class TableView {
   readonly columns: readonly Column[];
 
   constructor(
-    door: Door,
+    private readonly door: Door,
     readonly table: TableHandle,
   ) {
     this.reader = door.read(table);
-    this.columns = columnsOf(this.reader.cells());
+    this.columns = columnsInUse(door, table, this.reader.cells());
   }
 
   key(): string {
@@ -126,7 +126,7 @@ export class TableView {
   }
 
   private parts(nowMs: number): PartView[] {
-    const columns = columnsOf(this.reader.partCells());
+    const columns = columnsInUse(this.door, this.table, this.reader.partCells());
     const views: PartView[] = [];
     this.reader.eachPart((values, author, endMs) => {
       const data = dataOf(values, columns, nowMs);

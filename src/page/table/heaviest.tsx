@@ -29,16 +29,8 @@ interface Props {
   isRecorded: boolean;
 }
 
-/** Where a rate has had several periods, its plain name is to mean the one that the chart shows. */
-async function exactField({ api, table, field, isRecorded }: Props): Promise<string> {
-  if (!isRecorded || !table.fields.some((other) => other.startsWith(`${field}(`))) return field;
-  const query = { field, since: "1m", top: 0 };
-  const history = await api.history(table.name, query).catch(() => undefined);
-  return history?.periodMs ? `${field}(${history.periodMs})` : field;
-}
-
 async function ranked(props: Props): Promise<Heavy> {
-  const { entries, field } = await props.api.top(props.table.name, await exactField(props));
+  const { entries, field } = await props.api.top(props.table.name, props.field);
   const ranks = entries
     .map(({ key, data }) => ({ key, value: data[field] ?? 0 }))
     .filter(({ value }) => value !== 0);
