@@ -187,7 +187,8 @@ export class ChangeLog {
   /** Returns the row's position, which was `before`. */
   private append(row: number, before: number, author: number): number {
     const at = (before & this.mask) << 1;
-    if (this.ring[at] === row) {
+    // Most rows have long left the ring, and a look at it would wait for memory.
+    if ((this.head - before) >>> 0 <= this.mask + 1 && this.ring[at] === row) {
       if (((before - this.unread) | 0) >= 0) {
         this.ring[at + 1] = author;
         return before;

@@ -37,9 +37,16 @@ const SLAB_BYTES = 4096;
 let slab = new ArrayBuffer(0);
 let slabAt = 0;
 
+/**
+ * glibc puts a large allocation 16 bytes into a page of memory. This much further a line of the
+ * processor's cache begins, so that a row of 64 bytes takes one line and not two.
+ */
+const LINE_OFFSET_BYTES = 48;
+
 function newPage(words: number): Uint32Array {
   const sizeBytes = 4 * words;
-  if (sizeBytes > SLAB_BYTES / 16) return new Uint32Array(words);
+  if (sizeBytes > SLAB_BYTES / 16)
+    return new Uint32Array(new ArrayBuffer(LINE_OFFSET_BYTES + sizeBytes), LINE_OFFSET_BYTES);
   if (slabAt + sizeBytes > slab.byteLength) [slab, slabAt] = [new ArrayBuffer(SLAB_BYTES), 0];
   slabAt += sizeBytes;
   return new Uint32Array(slab, slabAt - sizeBytes, words);
@@ -336,7 +343,7 @@ export class Rows {
     const isWorthIt =
       4 * empty.length * blockWords >= MIN_RELEASE_BYTES && 3 * empty.length >= kept.length;
     if (needsCopy && !isWorthIt) return false;
-    const page = needsCopy ? new Uint32Array(old.length) : BLANK_PAGE;
+    const page = needsCopy ? newPage(old.length) : BLANK_PAGE;
     for (const block of kept) {
       const start = (block - first) * blockWords;
       page.set(old.subarray(start, start + blockWords), start);
