@@ -29,6 +29,8 @@ RUN mkdir -p /usr/local/bin /var/lib/stickd \
 # Unlike STICKD_DATA_DIR, this yields to a settings file. No address is set either: stickd stays on
 # loopback until it is told whom to admit.
 ENV STATE_DIRECTORY=/var/lib/stickd
+# stickd ignores SIGUSR1 once it runs. While Node starts, it would open the debugger.
+ENV NODE_OPTIONS=--disable-sigusr1
 VOLUME /var/lib/stickd
 EXPOSE 10000 8406
 

@@ -20,7 +20,7 @@ const MAX_NAMES_AT_ONCE = 32;
 const HELPER = `
   const dns = require("node:dns");
   process.title = "stickd lookup";
-  for (const signal of ["SIGHUP", "SIGUSR1", "SIGUSR2"]) process.on(signal, () => {});
+  for (const signal of ["SIGHUP", "SIGUSR2"]) process.on(signal, () => {});
   process.on("disconnect", () => process.kill(process.pid, "SIGKILL"));
   process.on("message", (name) => {
     dns.lookup(name, { all: true, hints: dns.ADDRCONFIG }, (error, addresses) => {
@@ -61,14 +61,12 @@ export class Resolver {
       settle({ name, code: "LOOKUP_TIMEOUT" });
       this.#tidy();
     }, DEADLINE_MS).unref();
-    let settle!: Flight["settle"];
-    const result = new Promise<LookupAddress[]>((resolve, reject) => {
-      settle = ({ addresses, code = "ENOTFOUND" }) => {
-        clearTimeout(deadline);
-        if (addresses?.length) resolve(addresses);
-        else reject(Object.assign(new Error(`cannot look up ${name}: ${code}`), { code }));
-      };
-    });
+    const { promise: result, resolve, reject } = Promise.withResolvers<LookupAddress[]>();
+    const settle = ({ addresses, code = "ENOTFOUND" }: Answer): void => {
+      clearTimeout(deadline);
+      if (addresses?.length) resolve(addresses);
+      else reject(Object.assign(new Error(`cannot look up ${name}: ${code}`), { code }));
+    };
     const flight = { result, settle, isOverdue: false };
     this.#flights.set(name, flight);
     try {
@@ -81,8 +79,8 @@ export class Resolver {
   }
 
   #spawn(): ChildProcess {
-    const args = [`--dns-result-order=${getDefaultResultOrder()}`, "--eval", HELPER];
-    const helper = spawn(process.execPath, args, {
+    const order = `--dns-result-order=${getDefaultResultOrder()}`;
+    const helper = spawn(process.execPath, ["--disable-sigusr1", order, "--eval", HELPER], {
       env: { ...process.env, UV_THREADPOOL_SIZE: String(2 * MAX_NAMES_AT_ONCE) },
       stdio: ["ignore", "ignore", "ignore", "ipc"],
     });
@@ -106,7 +104,7 @@ export class Resolver {
     if (this.#flights.size === 0) {
       clearTimeout(this.#idleTimer);
       this.#idleTimer = setTimeout(() => this.#dismiss(), IDLE_MS).unref();
-    } else if ([...this.#flights.values()].every(({ isOverdue }) => isOverdue)) {
+    } else if (this.#flights.values().every(({ isOverdue }) => isOverdue)) {
       this.#dismiss();
     }
   }

@@ -1,5 +1,7 @@
+import { readFile } from "node:fs/promises";
 import { expect, vi } from "vitest";
 import { Resolver } from "../src/lookup.js";
+import { blocksSigusr1 } from "./deploy/files.js";
 import { HOST, test } from "./support/index.js";
 import { MockResolver } from "./support/resolver.js";
 
@@ -29,6 +31,8 @@ test("a look-up ends at its deadline or with its helper, and the next works", as
 
   const second = resolver.find("a.test");
   const { pid } = (await scope.waitFor(async () => (await mock.asked()).at(3)))!;
+  if (process.platform === "linux")
+    expect(blocksSigusr1(await readFile(`/proc/${pid}/status`, "utf8"))).toBe(true);
   process.kill(pid, "SIGKILL");
   await expect(second).rejects.toMatchObject({ code: "LOOKUP_HELPER_FAILED" });
   expect(await resolver.find("a.test")).toEqual(FOUND);

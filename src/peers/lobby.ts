@@ -13,7 +13,7 @@ export class Lobby<Caller> {
   }
 
   enter(host: string, caller: Caller): void {
-    this.#byHost.set(host, (this.#byHost.get(host) ?? new Set<Caller>()).add(caller));
+    this.#byHost.getOrInsertComputed(host, () => new Set()).add(caller);
     this.#size++;
   }
 

@@ -2,6 +2,7 @@
 import { execFile } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { chmod, writeFile } from "node:fs/promises";
+import { constants } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect } from "vitest";
@@ -76,4 +77,10 @@ export function peersOf(text: string, env: Env): Env {
   return Object.fromEntries(
     [...expanded.matchAll(/^ +peer (\S+) (\S+)$/gm)].map((m) => m.slice(1)),
   );
+}
+
+/** Given /proc/PID/status. Node starts with the signal blocked, and `--disable-sigusr1` leaves it so. */
+export function blocksSigusr1(status: string): boolean {
+  const mask = BigInt(`0x${/^SigBlk:\s*(\w+)/m.exec(status)![1]}`);
+  return ((mask >> BigInt(constants.signals.SIGUSR1 - 1)) & 1n) === 1n;
 }

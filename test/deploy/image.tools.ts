@@ -5,7 +5,7 @@ import { CONFIG, sums } from "../e2e/sites.js";
 import { checkServed } from "../page/served.js";
 import { createFleet, freePort, HOST, test } from "../support/index.js";
 import { importBaseImage } from "./base-image.js";
-import { deployPath, need, ROOT, run } from "./files.js";
+import { blocksSigusr1, deployPath, need, ROOT, run } from "./files.js";
 
 const docker = async (...args: string[]) => (await run("docker", ...args)).trim();
 
@@ -42,6 +42,8 @@ test("the image turns healthy without root, sums a fleet and keeps its data", as
   const facts =
     '[process.getuid(), fs.statSync("/proc/1").uid, fs.existsSync("/opt/stickd/node_modules/@typescript/native")].join()';
   expect(await docker("exec", name, "node", "-p", facts)).toBe("10001,10001,false");
+  const status = 'fs.readFileSync("/proc/1/status", "utf8")';
+  expect(blocksSigusr1(await docker("exec", name, "node", "-p", status))).toBe(true);
   await checkServed(http);
 
   const fleet = await createFleet(scope, {

@@ -9,7 +9,7 @@ import { spawnChild } from "../support/child.js";
 import { HOST, Stickd, STICKD_MAIN, test } from "../support/index.js";
 import { RedisServer } from "../support/redis.js";
 import { ScriptedPeer, table } from "../support/scripted-peer.js";
-import { deployPath, need, readDeploy, run } from "./files.js";
+import { blocksSigusr1, deployPath, need, readDeploy, run } from "./files.js";
 
 const UNIT = deployPath("systemd/stickd.service");
 
@@ -56,11 +56,13 @@ test("its command runs, reloads and stops within the unit's filters", async ({ s
     ["-f", "-o", trace, process.execPath, STICKD_MAIN, ...words.slice(1)],
     (text) => (stickd.output += text),
     {
+      ...Object.fromEntries(setting("Environment").map((each) => each.split(/=(.*)/, 2))),
       PATH: process.env.PATH,
       STATE_DIRECTORY: stickd.dataDir,
       STICKD_BIND: `${HOST}:${stickd.ports.peer}`,
       STICKD_HTTP: `${HOST}:${stickd.ports.http}`,
-      STICKD_REDIS: redis.url,
+      // By name, so that the helper for look-ups is traced too.
+      STICKD_REDIS: `redis://localhost:${redis.port}`,
     },
   );
   scope.defer(() => child.kill());
@@ -71,6 +73,7 @@ test("its command runs, reloads and stops within the unit's filters", async ({ s
   await peer.allAcked();
 
   const pid = String(parseInt(await readFile(trace, "utf8")));
+  expect(blocksSigusr1(await readFile(`/proc/${pid}/status`, "utf8"))).toBe(true);
   await run("sh", "-c", setting("ExecReload").join(" ").replace("$MAINPID", pid));
   await scope.waitFor(() => stickd.logs.some(({ code }) => code === "RELOADED"));
   process.kill(Number(pid), "SIGTERM");
