@@ -14,10 +14,13 @@ const npmConfig = async (name: string) => (await run("npm", "config", "get", nam
 /** The files of the cache that are about the lock file's packages. All of it can be gigabytes. */
 async function cachedFiles(cache: string): Promise<string[]> {
   const { packages } = JSON.parse(await readFile(join(ROOT, "package-lock.json"), "utf8"));
-  const endings = Object.entries<{ version: string }>(packages).flatMap(([path, { version }]) => {
-    const name = path.replace(/.*node_modules\//, "");
-    return [`/${name.replace("/", "%2f")}`, `/-/${name.replace(/.*\//, "")}-${version}.tgz`];
-  });
+  const endings = Object.entries<{ name?: string; version: string }>(packages).flatMap(
+    ([path, its]) => {
+      // A package that is installed under an alias has its own name beside it.
+      const { name = path.replace(/.*node_modules\//, ""), version } = its;
+      return [`/${name.replace("/", "%2f")}`, `/-/${name.replace(/.*\//, "")}-${version}.tgz`];
+    },
+  );
   const files = new Set<string>();
   const index = await readdir(join(cache, "index-v5"), { recursive: true, withFileTypes: true });
   for (const file of index.filter((entry) => entry.isFile())) {
