@@ -14,7 +14,7 @@ import {
   decodeMessage,
   encodeMessage,
   type Body,
-  type Message,
+  type Numbered,
   type Progress,
   type Sender,
   type Status,
@@ -22,6 +22,7 @@ import {
 import { Publisher } from "../records/publisher.js";
 import { Answers } from "./answers.js";
 import { Remote } from "./remote.js";
+import { Requests } from "./requests.js";
 import { isReportDue, Sent } from "./sent.js";
 import { RemoteNodes } from "../records/remote-nodes.js";
 
@@ -31,7 +32,10 @@ export const STATUS_INTERVAL_MS = 500;
 const GONE_MS = 10_000;
 const NEWCOMER_MS = 1000;
 
-/** Each has a share of the window and can pass it by a batch. With more, Redis's default limit is in reach. */
+/**
+ * Each has a share of the window and can pass it by a batch, so with more, the 8 MB that Redis allows
+ * a subscriber are in reach. Their statuses alone then take 16 MB/s of Redis.
+ */
 const MAX_SIDECARS = 64;
 
 const ROWS_PER_SLICE = 4096;
@@ -74,13 +78,12 @@ export class Exchange implements MergerHost {
   private readonly publisher: Publisher;
   private readonly merger: Merger;
   private readonly remoteNodes: RemoteNodes;
-  private readonly waiting: { from: Remote; message: Message; sizeBytes: number }[] = [];
+  private readonly waiting: { from: Remote; message: Numbered; sizeBytes: number }[] = [];
   private waitingBytes = 0;
   private readonly resends = new Map<OtherSite, [TableHandle, Uint8Array | undefined][]>();
   private readonly sent = new Sent();
   private readonly answers: Answers;
-  /** One count for all, so that a sidecar that we had given up never sees a number twice. */
-  private requests = 0;
+  private readonly requests: Requests;
   /** This is the data folder's first run, and no other sidecar's clock has been heard yet. */
   private isNewcomer: boolean;
   private statusDueMs = -Infinity;
@@ -97,7 +100,8 @@ export class Exchange implements MergerHost {
   ) {
     this.publisher = new Publisher(engine);
     this.answers = new Answers(this.publisher, this.remotes, identity);
-    this.merger = new Merger(engine, this);
+    this.requests = new Requests(this.remotes, identity);
+    this.merger = new Merger(engine, this, this.publisher.hearsay);
     this.remoteNodes = new RemoteNodes(engine, identity);
     this.downAtMs = now();
     this.isNewcomer = now() + identity.offsetMs - identity.joinedAt < NEWCOMER_MS;
@@ -119,6 +123,12 @@ export class Exchange implements MergerHost {
     this.counters.messagesIn++;
     this.counters.bytesIn += bytes.length;
     let from = this.remotes.get(message.id);
+    if (message.kind === "receipt") {
+      const { id, run, sequence } = message.receipt;
+      const isOurs = id === this.identity.id && run === this.identity.run;
+      if (isOurs && from?.header.run === message.run) from.receiptSequence = sequence;
+      return;
+    }
     if (from?.header.run !== message.run) {
       if (!from && this.remotes.size + 1 >= MAX_SIDECARS) {
         const text = "another sidecar is ignored: the limit on sidecars is reached";
@@ -131,8 +141,9 @@ export class Exchange implements MergerHost {
         return;
       }
       if (from) this.drop(from);
-      this.remotes.set(message.id, (from = new Remote(message, ++this.requests, nowMs)));
+      this.remotes.set(message.id, (from = new Remote(message, nowMs)));
       this.statusDueMs = nowMs;
+      this.requests.ask(from, nowMs);
     }
     from.heard(message, nowMs);
     const riseMs = Math.max(0, message.sharedMs - nowMs - this.identity.offsetMs);
@@ -166,8 +177,7 @@ export class Exchange implements MergerHost {
   }
 
   resendAfterClear(from: OtherSite, table: TableHandle, key: Uint8Array | undefined): void {
-    const keys = this.resends.get(from) ?? [];
-    this.resends.set(from, keys);
+    const keys = this.resends.getOrInsertComputed(from, () => []);
     if (keys.length <= MAX_RESENT_KEYS)
       keys.push([table, keys.length < MAX_RESENT_KEYS ? key : undefined]);
   }
@@ -199,7 +209,7 @@ export class Exchange implements MergerHost {
     return this.waiting.length > 0;
   }
 
-  private apply(message: Message, from: Remote, sizeBytes: number, nowMs: number): void {
+  private apply(message: Numbered, from: Remote, sizeBytes: number, nowMs: number): void {
     if (message.sequence <= from.sequence) return;
     if (message.sequence > from.sequence + 1) {
       if (this.asksForResend(message, from, nowMs)) return;
@@ -215,17 +225,27 @@ export class Exchange implements MergerHost {
     } else if (from.status) {
       this.attempt(() => this.merger.apply(message.batch, message.sentMs, from, nowMs));
       this.remoteNodes.noteNewNodes(nowMs);
-      const { unreported } = from;
-      if (
-        isReportDue(++unreported.messages, (unreported.sizeBytes += sizeBytes), this.remotes.size)
-      )
-        this.statusDueMs = nowMs;
+      this.confirm(from, sizeBytes, nowMs);
     }
   }
 
+  /** A status would do, but it lists every sidecar: among 64, statuses would outweigh the records. */
+  private confirm(from: Remote, sizeBytes: number, nowMs: number): void {
+    const { unreported, header, sequence } = from;
+    unreported.sizeBytes += sizeBytes;
+    if (!isReportDue(++unreported.messages, unreported.sizeBytes, this.remotes.size)) return;
+    if (this.remotes.values().some((its) => its.isOlder || !its.status)) {
+      this.statusDueMs = nowMs;
+      return;
+    }
+    unreported.messages = unreported.sizeBytes = 0;
+    const receipt = { id: header.id, run: header.run, sequence };
+    this.transmit(this.encode({ kind: "receipt", receipt }, nowMs));
+  }
+
   /** A gap in an answer is filled, so that a join does not start over. Returns whether it will be. */
-  private asksForResend(message: Message, from: Remote, nowMs: number): boolean {
-    if (from.hasGap || from.isOlder || !from.status?.isRepublishing) return false;
+  private asksForResend(message: Numbered, from: Remote, nowMs: number): boolean {
+    if (from.hasGap || from.isOlder || !from.isAnswering) return false;
     let isDue = !from.awaitsResend;
     if (message.kind === "status") {
       const { keptFrom = Infinity } = message.status;
@@ -237,7 +257,7 @@ export class Exchange implements MergerHost {
     }
     from.awaitsResend = true;
     if (isDue) {
-      from.resends = ++this.requests;
+      from.resends = this.requests.nextNumber();
       this.statusDueMs = nowMs;
     }
     return true;
@@ -265,22 +285,23 @@ export class Exchange implements MergerHost {
 
   private applyStatus(status: Status, from: Remote, nowMs: number): void {
     const { remoteNodes } = this;
-    if (!from.status) this.tell("SIDECAR_JOINED", "another sidecar is heard", from, status.name);
+    const isFirst = !from.status;
+    if (isFirst) this.tell("SIDECAR_JOINED", "another sidecar is heard", from, status.name);
     from.status = status;
     from.nodeNames = new Set(status.nodes.map(({ name }) => name));
     remoteNodes.update(this.remotes.values(), nowMs);
     remoteNodes.takeNodes(status.nodes, from.settle(remoteNodes.stamp, nowMs), nowMs - from.lagMs);
     remoteNodes.takeForgotten(status.forgotten, nowMs);
-    remoteNodes.noteOlderSite([...this.remotes.values()].some((its) => its.isOlder));
+    remoteNodes.noteOlderSite(this.remotes.values().some((its) => its.isOlder));
 
     const progress = this.progressIn(status);
-    from.noteAsks(status, nowMs);
     if (progress) this.resend(progress, from);
     if (progress && progress.requests !== from.progress?.requests) {
       this.answers.requested(from, nowMs);
       this.statusDueMs = nowMs;
     }
     from.progress = progress;
+    if (this.requests.heard(from, isFirst)) this.statusDueMs = nowMs;
     // After a gap its clears come again, and only those that follow our request can be confirmed.
     if (from.hasGap || progress?.answered !== from.requests) return;
     if (status.clearsStamp !== from.appliedStamp) this.statusDueMs = nowMs;
@@ -295,9 +316,9 @@ export class Exchange implements MergerHost {
   private mayPublish(nowMs: number): boolean {
     if (this.remotes.size === 0 || this.channel.isFull) return false;
     for (const remote of this.remotes.values()) {
-      const { progress } = remote;
-      const isWaitedFor = progress && remote.isHeard(nowMs);
-      if (isWaitedFor && !this.sent.hasRoom(progress.sequence, this.remotes.size)) return false;
+      if (!remote.progress || !remote.isHeard(nowMs)) continue;
+      const sequence = Math.max(remote.progress.sequence, remote.receiptSequence);
+      if (!this.sent.hasRoom(sequence, this.remotes.size)) return false;
     }
     return true;
   }
@@ -331,12 +352,6 @@ export class Exchange implements MergerHost {
     const { publisher, remotes } = this;
     for (const remote of remotes.values()) {
       remote.unreported.messages = remote.unreported.sizeBytes = 0;
-      // Not at every gap: on a channel that keeps losing, the answers would make more gaps.
-      if (remote.hasGap && nowMs >= remote.requestedMs + STATUS_INTERVAL_MS) {
-        remote.requests = ++this.requests;
-        remote.requestedMs = nowMs;
-        remote.hasGap = false;
-      }
       if (nowMs - Math.max(remote.heardMs, this.downAtMs) < GONE_MS) continue;
       this.drop(remote);
       this.tell(
@@ -346,6 +361,7 @@ export class Exchange implements MergerHost {
         remote.status?.name ?? "",
       );
     }
+    this.requests.advance(nowMs);
     this.remoteNodes.update(remotes.values(), nowMs);
     const complete = [...remotes.values()].filter((its) => its.isComplete && its.isHeard(nowMs));
     this.remoteNodes.noteComplete(complete, complete.length === remotes.size);
@@ -356,20 +372,10 @@ export class Exchange implements MergerHost {
       name: this.identity.name,
       isRepublishing: this.answers.isOpen,
       keptFrom: this.sent.keptFrom,
+      roundFrom: this.requests.roundFrom,
       clearsStamp: publisher.clearsStamp,
       nodes: this.remoteNodes.ownNodes(nowMs),
-      progress: [...remotes.values()].map(
-        ({ header, sequence, appliedStamp, requests, answered, resends, resent }) => ({
-          id: header.id,
-          run: header.run,
-          sequence,
-          clearedStamp: appliedStamp,
-          requests,
-          answered,
-          resends,
-          resent,
-        }),
-      ),
+      progress: [...remotes.values()].map((its) => its.report),
       forgotten: this.remoteNodes.recentlyForgotten(nowMs + this.identity.offsetMs),
     };
     this.send({ kind: "status", status }, nowMs);
@@ -378,6 +384,12 @@ export class Exchange implements MergerHost {
   }
 
   private send(body: Body, nowMs: number): void {
+    const bytes = this.encode(body, nowMs);
+    this.sent.add(bytes);
+    this.transmit(bytes);
+  }
+
+  private encode(body: Body, nowMs: number): Buffer {
     const { id, run, offsetMs } = this.identity;
     const header = {
       id,
@@ -386,9 +398,7 @@ export class Exchange implements MergerHost {
       sentMs: nowMs,
       sharedMs: nowMs + offsetMs,
     };
-    const bytes = encodeMessage(header, body);
-    this.sent.add(bytes);
-    this.transmit(bytes);
+    return encodeMessage(header, body);
   }
 
   private transmit(bytes: Buffer): void {

@@ -29,8 +29,7 @@ export interface Header extends Sender {
 }
 
 /** How far the sender has got with another sidecar's messages. */
-export interface Progress extends Sender {
-  readonly sequence: number;
+export interface Progress extends Receipt {
   /** It has applied that sidecar's clears up to this stamp. */
   readonly clearedStamp: number;
   /** Raised to ask that sidecar to publish everything again. */
@@ -55,15 +54,29 @@ export interface Status {
   readonly forgotten: readonly Forgetting[];
   /** The first of its messages that it can send again. */
   readonly keptFrom?: number;
+  /** The number of the first request in its last round of them, or 0 while one is open. */
+  readonly roundFrom?: number;
   /** Its status ends before `keptFrom`. It takes a touched entry only under a new version. */
   readonly isOlder?: boolean;
 }
 
+/** The sender has applied that sidecar's messages up to `sequence`. */
+export interface Receipt extends Sender {
+  readonly sequence: number;
+}
+
 export type Body =
   | { readonly kind: "status"; readonly status: Status }
-  | { readonly kind: "records"; readonly batch: Buffer };
+  | { readonly kind: "records"; readonly batch: Buffer }
+  | { readonly kind: "receipt"; readonly receipt: Receipt };
 
 export type Message = Header & Body;
+
+/** A receipt uses up no sequence, since the next status makes up for one that is lost. */
+export type Numbered = Exclude<Message, { kind: "receipt" }>;
+
+/** In the order of their numbers. The earlier release knows no receipt. */
+const KINDS = ["status", "records", "receipt"] as const;
 
 const out = new ByteWriter();
 /** Enough for the numbers between two texts. */
@@ -77,8 +90,9 @@ export function encodeMessage(header: Header, body: Body): Buffer {
   out.signed(header.sequence);
   out.signed(header.sentMs);
   out.signed(header.sharedMs);
-  out.word(body.kind === "status" ? 0 : 1);
+  out.word(KINDS.indexOf(body.kind));
   if (body.kind === "status") writeStatus(body.status);
+  if (body.kind === "receipt") writeReceipt(body.receipt);
   const batch = body.kind === "records" ? [body.batch] : [];
   const bytes = Buffer.concat([
     out.bytes.subarray(0, out.at),
@@ -89,6 +103,12 @@ export function encodeMessage(header: Header, body: Body): Buffer {
   return bytes;
 }
 
+function writeReceipt({ id, run, sequence }: Receipt): void {
+  out.text(id, ROOM);
+  out.word(run);
+  out.signed(sequence);
+}
+
 function writeStatus({
   name,
   isRepublishing,
@@ -97,6 +117,7 @@ function writeStatus({
   progress,
   forgotten,
   keptFrom = 0,
+  roundFrom = 0,
 }: Status): void {
   out.text(name, ROOM);
   out.word(Number(isRepublishing));
@@ -107,10 +128,8 @@ function writeStatus({
     out.word(Number(node.isInSync));
   }
   out.word(progress.length);
-  for (const { id, run, sequence, clearedStamp, requests, answered } of progress) {
-    out.text(id, ROOM);
-    out.word(run);
-    out.signed(sequence);
+  for (const { clearedStamp, requests, answered, ...receipt } of progress) {
+    writeReceipt(receipt);
     out.signed(clearedStamp);
     out.word(requests);
     out.word(answered);
@@ -126,6 +145,7 @@ function writeStatus({
     out.word(resends);
     out.word(resent);
   }
+  out.word(roundFrom);
 }
 
 /** Throws a `RecordError` for anything that is not a whole message of this format. */
@@ -145,8 +165,19 @@ export function decodeMessage(bytes: Buffer): Message {
     sentMs: reader.reading(),
     sharedMs: reader.reading(),
   };
-  if (reader.word(1) === 1) return { ...header, kind: "records", batch: reader.rest() };
-  return { ...header, kind: "status", status: readStatus(reader) };
+  const kind = KINDS[reader.word(KINDS.length - 1)];
+  switch (kind) {
+    case "status":
+      return { ...header, kind, status: readStatus(reader) };
+    case "records":
+      return { ...header, kind, batch: reader.rest() };
+    case "receipt":
+      return { ...header, kind, receipt: readReceipt(reader) };
+  }
+}
+
+function readReceipt(reader: ByteReader): Receipt {
+  return { ...readSender(reader), sequence: reader.reading() };
 }
 
 function readSender(reader: ByteReader): Sender {
@@ -163,8 +194,7 @@ function readStatus(reader: ByteReader): Status {
     clearsStamp: reader.reading(),
     nodes: list(MAX_NODES, () => ({ name: name(), isInSync: reader.word(1) === 1 })),
     progress: list(MAX_LISTED_SIDECARS, () => ({
-      ...readSender(reader),
-      sequence: reader.reading(),
+      ...readReceipt(reader),
       clearedStamp: reader.reading(),
       requests: reader.word(),
       answered: reader.word(),
@@ -178,5 +208,5 @@ function readStatus(reader: ByteReader): Status {
     resends: reader.word(),
     resent: reader.word(),
   }));
-  return { ...status, keptFrom, progress };
+  return { ...status, keptFrom, progress, roundFrom: reader.word() };
 }

@@ -34,18 +34,22 @@ export class Remote implements OtherSite {
   resent = 0;
   /** We have missed a message, and have yet to ask for everything. */
   hasGap = false;
+  /** The number of our last request that it publish everything. Having just met, we make one. */
+  requests = 0;
   requestedMs = -Infinity;
+  /** By ID, the sidecars that it knows, and whether we have had each one's answer. */
+  listed = new Map<string, boolean>();
   /** How far we have applied its clears. */
   appliedStamp = 0;
   /** How far it has got with us. */
   progress: Progress | undefined;
+  /** The last of our messages for which it has sent a receipt. */
+  receiptSequence = 0;
   /** The last of its requests for which we have published our clears. */
   answered = 0;
   private settled: Settled = { stamp: 0, cleared: 0, atMs: -Infinity };
   /** One for each status of the last `SETTLE_MS`, and no more than ten. */
   private readonly settling: Settled[] = [];
-  /** By ID, its last request to each sidecar. */
-  private asks = new Map<string, { readonly requests: number; readonly atMs: number }>();
   private returnedMs = -Infinity;
   private leastSkewMs = Infinity;
   private earlierLeastSkewMs = Infinity;
@@ -53,8 +57,6 @@ export class Remote implements OtherSite {
 
   constructor(
     readonly header: Header,
-    /** The number of our last request that it publish everything. Having just met, we make one. */
-    public requests: number,
     nowMs: number,
   ) {
     this.sequence = header.sequence - 1;
@@ -74,29 +76,35 @@ export class Remote implements OtherSite {
     return this.status?.isOlder ?? false;
   }
 
+  get isAnswering(): boolean {
+    return this.status?.isRepublishing ?? false;
+  }
+
   /** It has published everything since we last missed something. */
   get isComplete(): boolean {
-    return (
-      !this.hasGap && this.progress?.answered === this.requests && !this.status?.isRepublishing
-    );
+    return !this.hasGap && this.progress?.answered === this.requests && !this.isAnswering;
+  }
+
+  /** How far we have got with it. */
+  get report(): Progress {
+    const { header, sequence, appliedStamp, requests, answered, resends, resent } = this;
+    const { id, run } = header;
+    return { id, run, sequence, clearedStamp: appliedStamp, requests, answered, resends, resent };
   }
 
   isHeard(nowMs: number): boolean {
     return nowMs - this.heardMs < STALLED_MS;
   }
 
-  /** When it last asked that sidecar for everything. */
-  askedMs(id: string): number {
-    return this.asks.get(id)?.atMs ?? -Infinity;
+  /** It may yet ask others, who would share the answer. */
+  get isAsking(): boolean {
+    return this.status?.roundFrom === 0;
   }
 
-  noteAsks({ progress }: Status, nowMs: number): void {
-    const { asks } = this;
-    this.asks = new Map();
-    for (const { id, requests } of progress) {
-      const known = asks.get(id);
-      this.asks.set(id, known?.requests === requests ? known : { requests, atMs: nowMs });
-    }
+  /** Whether it asked that sidecar in its last round. The earlier release has no rounds. */
+  hasAsked(id: string): boolean {
+    const { progress = [], roundFrom = 0 } = this.status ?? {};
+    return roundFrom > 0 && progress.some((its) => its.id === id && its.requests >= roundFrom);
   }
 
   isInStep(nowMs: number): boolean {

@@ -5,6 +5,7 @@
 import { MAX_TABLES_PER_PEER } from "../protocol/limits.js";
 import { RecordError } from "./bytes.js";
 import * as Type from "./format.js";
+import { entryState, partState, tagsState, type Hearsay } from "./hearsay.js";
 import { RecordReader } from "./reader.js";
 import type { Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
@@ -59,6 +60,7 @@ export class Merger {
   constructor(
     private readonly engine: Engine,
     private readonly host: MergerHost,
+    private readonly hearsay: Hearsay,
   ) {}
 
   /** Throws a `RecordError` for a batch that makes no sense. Its earlier records stay applied. */
@@ -158,6 +160,8 @@ export class Merger {
     parts.commit(part, holding, endMs, nowMs);
     if (!node || !this.behind.has(node)) parts.versions.set(part, version);
     if (node) table.connections.relayed(part, node);
+    if (isNewPart && node && isHearsay(from, node))
+      this.hearsay.add(parts.changes, part, partState(table, part));
     if (isNews) table.publish(key, endMs, nowMs, rise);
     if (!node || !table.peaks) return;
     // A join brings old entries too, which their remaining life gives away once the lists are known.
@@ -231,7 +235,8 @@ export class Merger {
     const { context } = this.engine;
     const mark = table.marks.ofRow(NONE);
     const isSameMark = mark === (row === NONE ? EMPTY : table.marks.ofRow(row));
-    if (row === NONE) {
+    const isNew = row === NONE;
+    if (isNew) {
       if (endMs <= nowMs) return;
       row = table.insert(nowMs);
       if (mark !== EMPTY) beginEntry(table, reader.currentKey, true, nodeId, context);
@@ -260,7 +265,10 @@ export class Merger {
     reader.copyTo(row);
     table.commit(row, nodeId, endMs, origin % 2 === 1);
     table.versions.set(row, version);
-    if (isSameMark || !context.fleet.withId(nodeId)?.isConnected) return;
+    const author = context.fleet.withId(nodeId);
+    if (isNew && isHearsay(from, author))
+      this.hearsay.add(table.changes, row, entryState(table, row));
+    if (isSameMark || !author?.isConnected) return;
     // Its author has told us something else since, so must be sent it like any other node.
     table.noteCrossed(row);
     table.changes.touch(row);
@@ -272,6 +280,7 @@ export class Merger {
     const { context } = this.engine;
     const { names } = context;
     const key = reader.findKey();
+    const areNew = key !== NONE && tags.all.every((tag) => tags.authorOf(key, tag) === 0);
     for (let left = reader.word(); left > 0; left--) {
       const version = reader.version();
       const { tag, value, name } = reader.tagValue();
@@ -292,6 +301,10 @@ export class Merger {
           { value, name, author, version, atMs },
           context,
         );
+    }
+    if (areNew && from.isAnswering) {
+      for (const { changes } of tags.channels)
+        this.hearsay.add(changes, key, tagsState(table, key));
     }
     // Replaced values concern only the nodes that the sender wrote them to.
     for (let left = reader.word(); left > 0; left--) {
@@ -369,6 +382,11 @@ export class Merger {
       (!from.isOlder && version < clears.versionOf(currentKey))
     );
   }
+}
+
+/** The rows of a node that is elsewhere are not published anyway. */
+function isHearsay(from: OtherSite, author: FleetNode | undefined): boolean {
+  return from.isAnswering && !author?.isConnected && !author?.isElsewhere;
 }
 
 /** Between equal versions the values decide, the same way at every site. */

@@ -2,6 +2,7 @@
  * Writes what other sidecars need as records: this site's changes as they come, and on request all
  * that is known here. Never sums, so that nothing can count twice.
  */
+import { entryState, Hearsay, partState, tagsState } from "./hearsay.js";
 import { RecordWriter } from "./writer.js";
 import type { Table } from "../sync/store/catalog.js";
 import type { Engine } from "../sync/engine.js";
@@ -24,6 +25,7 @@ type Scope = "all" | "own";
 export class Publisher {
   /** Every clear up to this stamp has been written. */
   clearsStamp = 0;
+  readonly hearsay = new Hearsay();
   private readonly writer: RecordWriter;
   /** The logs of a table that is dropped go with it. */
   private cursors = new WeakMap<ChangeLog, Cursor>();
@@ -132,8 +134,11 @@ export class Publisher {
     for (let left = budget; left > 0;) {
       let count = 0;
       for (const table of this.engine.catalog.tables) count += this.changesOf(table);
+      const fullBytes = this.writer.sizeBytes + BATCH_BYTES;
       for (let steps = 0; steps < TURN_ROWS && this.everything && mayRepublish; steps++, count++) {
         if (this.everything.next().done) this.everything = undefined;
+        // All sidecars answer at once, so each must look at its window after a batch of long keys.
+        if (this.writer.sizeBytes >= fullBytes) return false;
       }
       if (count === 0) return this.keys.length === 0;
       left -= count;
@@ -149,20 +154,22 @@ export class Publisher {
   }
 
   private changesOf(table: Table): number {
-    const { cursors } = this;
+    const { hearsay } = this;
     if (table.kind === "shared") {
-      return drain(cursors, table.changes, TURN_ROWS, (row) => {
-        if (this.isOurs(table.originOf(row))) this.entry(table, row);
+      return this.readChanges(table.changes, (row) => {
+        if (!this.isOurs(table.originOf(row))) return;
+        if (!hearsay.take(table.changes, row, entryState(table, row))) this.entry(table, row);
       });
     }
     const { tags } = table;
     let count = this.changedParts(table);
     for (const channel of tags.channels) {
-      count += drain(cursors, channel.changes, TURN_ROWS, (key) => {
+      count += this.readChanges(channel.changes, (key) => {
         const isOurs = channel.tags.some(
           (tag) => tags.authorOf(key, tag) !== 0 && this.isOurs(tags.authorOf(key, tag)),
         );
-        if (isOurs) this.tags(table, key);
+        if (isOurs && !hearsay.take(channel.changes, key, tagsState(table, key)))
+          this.tags(table, key);
       });
     }
     return count;
@@ -176,14 +183,22 @@ export class Publisher {
       held.delete(part);
       if (parts.rows.isUsed(part)) this.part(table, part);
     }
-    return drain(this.cursors, parts.changes, TURN_ROWS, (part) => {
+    return this.readChanges(parts.changes, (part) => {
       // Each sidecar keeps counts by itself, but one that joined later cannot tell whose they were.
       const nodeId = parts.nodeOf(part);
       if (nodeId === KEPT && !table.turnover.lowered.has(part)) return;
       // What we heard first hand is news, even if an old status says that the node is elsewhere.
-      if (parts.holdingOf(nodeId).isRelayed) this.part(table, part);
-      else this.writeOrHold(table, part);
+      if (!parts.holdingOf(nodeId).isRelayed) this.writeOrHold(table, part);
+      else if (!this.hearsay.take(parts.changes, part, partState(table, part)))
+        this.part(table, part);
     });
+  }
+
+  /** Takes one turn at a log. Returns the rows read. */
+  private readChanges(log: ChangeLog, write: (row: number) => void): number {
+    const count = drain(this.cursors, log, TURN_ROWS, write);
+    if (count < TURN_ROWS) this.hearsay.drop(log);
+    return count;
   }
 
   /**
@@ -197,8 +212,7 @@ export class Publisher {
 
   private writeOrHold(table: SummedTable, part: number): void {
     if (this.mustWait(table, part)) {
-      const held = this.held.get(table) ?? new Set();
-      this.held.set(table, held);
+      const held = this.held.getOrInsertComputed(table, () => new Set());
       if (held.size < MAX_HELD) held.add(part);
       if (held.has(part)) return;
     }
@@ -269,8 +283,7 @@ function drain(
   budget: number,
   write: (row: number) => void,
 ): number {
-  let cursor = cursors.get(log);
-  if (!cursor) cursors.set(log, (cursor = log.openAtStart()));
+  const cursor = cursors.getOrInsertComputed(log, () => log.openAtStart());
   for (let count = 0; count < budget; count++) {
     const row = log.read(cursor);
     if (row === NONE) return count;

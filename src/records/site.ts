@@ -9,6 +9,8 @@ export interface OtherSite {
   readonly clearedStamp: number;
   /** How much later than usual its last message has come. */
   readonly lagMs: number;
+  /** It is publishing everything again. */
+  readonly isAnswering: boolean;
   /** Neither of us has missed anything of the other's lately. */
   isInStep(nowMs: number): boolean;
   /** It runs an earlier release, which gives a tag of unknown age the lowest version. */

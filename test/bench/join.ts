@@ -61,7 +61,7 @@ function joining(sites: number, keys: number): Promise<Figure[]> {
     const copies = joinBytes / (fullBytes - emptyBytes);
     return [
       { name: `${sites} sites: MB published for the join`, value: joinBytes / 1e6 },
-      { name: `${sites} sites: copies of the data`, value: copies, atMost: 1.5 },
+      { name: `${sites} sites: copies of the data`, value: copies, atMost: 1.2 },
       { name: `${sites} sites: seconds until in sync`, value: seconds },
     ];
   });
