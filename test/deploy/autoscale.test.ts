@@ -20,6 +20,7 @@ class Deployment {
   readonly served = new Map(KEYS.map((key) => [key, 0]));
   readonly #servedBy = new Map<Pod, number>();
   #inFlight?: Promise<unknown>;
+  #isPaused = false;
   #started = 0;
   #sent = 0;
 
@@ -40,13 +41,13 @@ class Deployment {
   /** Takes the oldest pod out of the traffic, and ends it once it has nothing more to report. */
   async remove(): Promise<void> {
     const pod = this.pods.shift()!;
+    // Meanwhile no other pod may make up for counts that this one has yet to report.
+    this.#isPaused = true;
     await this.#inFlight;
-    const served = new Map(this.served);
     const { node } = this.pods[0];
-    await this.scope.waitFor(async () => {
-      const sums = await sumsOn(node);
-      return KEYS.every((key) => (sums.get(key) ?? 0) >= served.get(key)!);
-    });
+    const served = new Map(this.served.entries().filter(([, count]) => count > 0));
+    await this.scope.waitFor(() => sumsOn(node), served);
+    this.#isPaused = false;
     await pod.node.kill();
   }
 
@@ -63,9 +64,10 @@ class Deployment {
     let isOver = false;
     const traffic = async () => {
       while (!isOver) {
-        const request = this.request(KEYS[this.#sent % KEYS.length]);
-        this.#inFlight = request;
-        expect(await request).toBe(200);
+        if (!this.#isPaused) {
+          this.#inFlight = this.request(KEYS[this.#sent % KEYS.length]);
+          expect(await this.#inFlight).toBe(200);
+        }
         await sleep(PAUSE_MS);
       }
     };
