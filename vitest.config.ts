@@ -5,7 +5,7 @@ import { defineConfig } from "vitest/config";
 const LONG = [
   "test/compat/*.test.ts",
   "test/deploy/{autoscale,ingress}.test.ts",
-  "test/e2e/transfer.test.ts",
+  "test/e2e/{sites-join,transfer}.test.ts",
   "test/lint.test.ts",
   "test/peers/tls.test.ts",
   "test/scenarios/real.test.ts",

@@ -13,7 +13,7 @@ const TIMEOUT_MS = 120_000;
 const TABLES = ["/load", "/load.local", "/load.clust"].map((name) => loadTable(name));
 
 /** Half of each site's keys are shared entries, and half are parts. */
-function joining(sites: number, keys: number): Promise<Figure[]> {
+export function joining(sites: number, keys: number): Promise<Figure[]> {
   return scoped(async (scope) => {
     const redis = await RedisServer.start(scope);
     const all: Stickd[] = [];
