@@ -13,7 +13,7 @@ const TIMEOUT_MS = 120_000;
 const TABLES = ["/load", "/load.local", "/load.clust"].map((name) => loadTable(name));
 
 /** Half of each site's keys are shared entries, and half are parts. */
-function joining(sites: number, keys: number): Promise<Figure[]> {
+export function joining(sites: number, keys: number): Promise<Figure[]> {
   return scoped(async (scope) => {
     const redis = await RedisServer.start(scope);
     const all: Stickd[] = [];
@@ -61,7 +61,7 @@ function joining(sites: number, keys: number): Promise<Figure[]> {
     const copies = joinBytes / (fullBytes - emptyBytes);
     return [
       { name: `${sites} sites: MB published for the join`, value: joinBytes / 1e6 },
-      { name: `${sites} sites: copies of the data`, value: copies, atMost: 1.5 },
+      { name: `${sites} sites: copies of the data`, value: copies, atMost: 1.2 },
       { name: `${sites} sites: seconds until in sync`, value: seconds },
     ];
   });
