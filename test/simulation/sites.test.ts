@@ -8,7 +8,7 @@ test("sites agree with the ledger after healing, and fall quiet", { timeout: 0 }
       "sites",
       10,
       (seed) => new SitesScenario(seed),
-      [77, 125, 164, 196, 279, 282, 294, 375, 482],
+      [77, 82, 125, 164, 196, 252, 279, 282, 294, 375, 447, 482],
     ),
   ).toBe("");
 });

@@ -79,7 +79,9 @@ export class CopyReader {
     // Sidecars with Redis tell each other of tag changes, and in their true order.
     if (key === NONE || context.fleet.hasOtherSites || twin.stage !== "secondLesson") return;
     if (!twin.isComplete) return;
-    const isUnattended = table.endOf(key) > endMs + SLACK_MS;
+    // No other sidecar looks after a copy that is behind its key, or that we wrote as we crashed.
+    const isUnattended =
+      table.endOf(key) > endMs + SLACK_MS || Math.abs(endMs - longestMs - twin.lostMs) <= SLACK_MS;
     this.adoptTags(entry, key, isNew ? endMs - longestMs : -Infinity, isUnattended, nowMs);
   }
 
@@ -93,7 +95,15 @@ export class CopyReader {
     if (this.cellCount !== this.table.layout.cells.length) this.findSlots();
     const { counts } = this;
     if (this.carrier || !this.tags.equals(entry, key, nowMs)) return false;
+    // To `equals`, no name is any name.
+    if (entry.serverKey === undefined && this.hasName(key)) return false;
     return counts.equals(entry, sums, nowMs) && !counts.hasShiftedRate(entry, sums, nowMs);
+  }
+
+  private hasName(key: number): boolean {
+    return this.tags.slots.some(
+      ({ kind, column }) => kind === "serverKey" && this.table.rows.get(key, column) !== NO_NAME,
+    );
   }
 
   private findSlots(): void {
@@ -188,7 +198,7 @@ export class CopyReader {
       if (this.hasWriteTo && tags.authorOf(key, tag) === node.id && this.isHeldBy(key, tag))
         continue;
       if (value !== 0 && !this.isHeld(key, tag, value)) {
-        // We wrote it just before a crash, and it has been lifted since.
+        // We wrote it just before a crash, and it has been lifted since, or lost with its node.
         const lift = { value: 0, name: NO_NAME, author: node.id, version: NEVER_SET, atMs: nowMs };
         const isUndone = this.hasWriteTo && this.isHeldBy(key, tag);
         if ((isUnattended || isUndone) && tags.authorOf(key, tag) === 0)

@@ -174,10 +174,10 @@ export class LocalBinding implements Binding {
     if (isNewPart) {
       if (kind === "repeat") return;
       if (endMs <= nowMs && !counts.hasConnections(entry)) {
-        const isBlank = counts.isBlank(entry) && !this.tagRules.differs(entry, NONE, NONE);
-        if (report.isLearned && !isBlank) this.wire.endings.add(this.out, entry);
+        if (report.isLearned && !this.isBlank(entry)) this.wire.endings.add(this.out, entry);
         return;
       }
+      if (this.mayHideCounts(entry, report)) return;
       part = table.addPart(key, this.holding, nowMs);
       key = parts.keyOf(part);
     }
@@ -277,7 +277,7 @@ export class LocalBinding implements Binding {
     const part = this.table.parts.find(key, this.holding.nodeId);
     if (part === NONE) return;
     this.out.lackOnlyTags.delete(part);
-    this.out.send(part, this.how.isWrittenTo, nowMs);
+    this.out.send(part, this.rules.isWrittenTo(), nowMs);
   }
 
   settle(): void {
@@ -309,6 +309,19 @@ export class LocalBinding implements Binding {
     for (let i = 0; i < dropped.length; i++) table.parts.rows.set(part, dropped[i], 0);
     table.parts.commit(part, this.holding, endMs, nowMs);
     table.publish(key, endMs, nowMs, table.climbs.countOf(part) - before);
+  }
+
+  /**
+   * Whether it is only what write-to has made of a sum, while the node's own counts may still be on
+   * their way from another site. As a part it would replace those everywhere.
+   */
+  private mayHideCounts(entry: Entry, { isLearned }: Report): boolean {
+    const { hasOtherSites, hasHeardAll } = this.wire.context.fleet;
+    return isLearned && hasOtherSites && !hasHeardAll && this.isBlank(entry);
+  }
+
+  private isBlank(entry: Entry): boolean {
+    return this.counts.isBlank(entry) && !this.tagRules.differs(entry, NONE, NONE);
   }
 
   /** Whether a client has just been counted. A lesson tells that by the life that is left. */
@@ -383,8 +396,7 @@ export class LocalBinding implements Binding {
     if (!clearVersion) return false;
     // The zeros that carried out a clear can linger on the node, and are told by their life.
     const hasLife = this.expireMs > 0 && report.kind === "lesson" && entry.ttlMs > 1;
-    if (!hasLife && this.counts.isBlank(entry) && !this.tagRules.differs(entry, NONE, NONE))
-      return true;
+    if (!hasLife && this.isBlank(entry)) return true;
     // A stranger was owed no clear, and a site that lacks it may have restored the entry.
     const isLater = wins(report.madeMs + context.clock.offsetMs, clearVersion);
     const wasSent = table.clears?.mayBeHeld(table.clears.find(entry));

@@ -153,7 +153,9 @@ export class SharedBinding implements Binding, Ender {
       return;
     }
     how.isWriting = this.sender.isWriting;
-    how.isGuarded = guard !== undefined && !this.wire.resync.hasKeptTables && guard.protects(row);
+    // A node that has kept its tables means its lifts, even if it is owed rows from elsewhere.
+    const hasKept = this.wire.resync.hasKeptTables || report.verdict === "kept";
+    how.isGuarded = guard !== undefined && !hasKept && guard.protects(row);
     how.isGuarded ||= how.isWriting && endings.isCrossing(this.table, entry);
     how.wasHeld = guard?.holds(row) ?? false;
     // It has shown the row since those changes, whoever sent it.

@@ -75,17 +75,22 @@ export function untimeTag(table: SummedTable, row: number, tag: Tag, nowMs: numb
   parts.commit(part, parts.holdingOf(SELF), parts.endOf(part), nowMs);
 }
 
-/** For a tag that is cleared. The nodes' parts go with it, so what each had is noted too. */
+/**
+ * For a tag of a key that is cleared. The nodes' parts lose their values, so what each had is noted
+ * too. `stands`: the tag was set after the clear.
+ */
 export function retireTag(
   table: SummedTable,
   key: KeySlice,
   row: number,
   tag: Tag,
+  stands: boolean,
   context: Context,
 ): void {
-  const { parts } = table;
-  replaceTag(table, key, row, tag, context, 0);
+  const { parts, tags } = table;
+  if (!stands) replaceTag(table, key, row, tag, context, 0);
   for (let part = parts.firstOf(row); part !== NONE; part = parts.after(part)) {
+    if (stands && tags.isCurrentIn(part, row, tag)) continue;
     const mark = markIn(table, part, tag, context);
     const node = context.fleet.withId(parts.nodeOf(part));
     if (node && mark !== EMPTY) pastsOf(table, tag, context).add(key, mark, node, 0);
@@ -163,7 +168,12 @@ function replaceTag(
 ): void {
   const { tags } = table;
   // An element that was never set is still sent, as 0, if a later one of its array was.
-  if (tags.setLength(row, tag.channel) <= tag.cell.element) return;
+  if (tags.setLength(row, tag.channel) <= tag.cell.element) {
+    // So is any by a clear, and a node that has only those zeros has lifted nothing.
+    const clearVersion = table.clears?.versionOf(key);
+    if (clearVersion) pastsOf(table, tag, context).add(key, EMPTY, ANY_NODE, clearVersion, except);
+    return;
+  }
   const mark = markOfTag(tags.valueOf(row, tag), context.names.nameOf(tags.nameOf(row, tag)));
   const version = tags.changedAtMs(row, tag) + context.clock.offsetMs;
   const pasts = pastsOf(table, tag, context);

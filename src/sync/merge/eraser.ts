@@ -229,7 +229,7 @@ export class Eraser {
     }
     const { tags } = table;
     const older = tags.all.filter((tag) => !isLater(tag.versions.get(row)));
-    for (const tag of older) retireTag(table, key, row, tag, context);
+    for (const tag of tags.all) retireTag(table, key, row, tag, !older.includes(tag), context);
     if (older.length === tags.all.length) {
       table.remove(row);
       return;

@@ -186,7 +186,7 @@ export class Ledger implements Observer {
           book.ordered(sidecar, command.values[book.cell], this.timeline.skewMs);
       }
       if (command.kind !== "clear") continue;
-      const source = { sidecar, atMs: this.timeline.nowMs };
+      const source = { sidecar, atMs: this.timeline.nowMs, skewMs: this.timeline.skewMs };
       clears.push(source);
       this.evidence.cleared(subject, key, source);
     }

@@ -37,6 +37,8 @@ export interface Meeting extends Span {
 export interface Source {
   readonly sidecar: Sidecar;
   readonly atMs: number;
+  /** Of a clear: how far the sites' clocks may have differed then. */
+  readonly skewMs?: number;
 }
 
 export class Timeline {
@@ -160,7 +162,7 @@ export class Timeline {
       ({ node: its, sidecar, fromMs }) =>
         its === node &&
         fromMs < toldMs &&
-        (this.joins.get(sidecar) ?? 0) > clear.atMs &&
+        (this.joins.get(sidecar) ?? 0) + (clear.skewMs ?? 0) > clear.atMs &&
         this.knownMs(sidecar, [clear]) > fromMs,
     );
   }
