@@ -3,6 +3,7 @@ import { getHeapSpaceStatistics, getHeapStatistics, setFlagsFromString } from "n
 import { onEveryBeat } from "../beat.js";
 
 const MAX_GROWTH_BYTES = 2 << 20;
+const LARGE_HEAP_BYTES = 64 << 20;
 
 /** Small enough for V8 to put it among the young. */
 const FILLER_BYTES = 32 << 10;
@@ -13,11 +14,24 @@ const filler: { last?: unknown[] } = {};
 export function keepHeapSmall(): void {
   // Little lives past one turn, and a young generation that stays small is collected sooner.
   setFlagsFromString("--semi-space-growth-factor=1");
-  // The default lets garbage reach three times what is live. Much less, and growing tables set off
-  // one full collection after another.
-  setFlagsFromString("--heap-growing-percent=150");
+  limitGarbage();
   // The loop would wait for helper threads that a busy machine has taken off their cores.
   setFlagsFromString("--no-parallel-scavenge");
+}
+
+/**
+ * V8's default lets garbage reach three times what is live. With much less than half that, growing
+ * tables set off one full collection of a small heap after another. A large one, which only very
+ * many tables make, has no room for so much.
+ */
+function limitGarbage(): void {
+  let percent = 0;
+  const follow = (): void => {
+    const wanted = getHeapStatistics().used_heap_size < LARGE_HEAP_BYTES ? 150 : 40;
+    if (wanted !== percent) setFlagsFromString(`--heap-growing-percent=${(percent = wanted)}`);
+  };
+  follow();
+  onEveryBeat(follow);
 }
 
 /**
