@@ -14,7 +14,7 @@ import { Verdict } from "./parts/verdict.js";
 import { useRoute, type Route } from "./route.js";
 import { TableView } from "./table/table-view.js";
 
-const STATUS_EVERY_MS = 2000;
+const STATUS_EVERY_MS = 3000;
 
 function subjectOf(route: Route): string | undefined {
   if (route.view === "fleet") return undefined;

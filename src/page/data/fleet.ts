@@ -4,7 +4,7 @@ import { fetchMetrics } from "./api.js";
 import { usePoll, type Polled } from "./poll.js";
 import { Scrape } from "./scrape.js";
 
-const EVERY_MS = 3000;
+const EVERY_MS = 5000;
 /** Traffic is not told from two scrapes that are closer than this, or further apart. */
 const LEAST_APART_MS = 1000;
 const MOST_APART_MS = 90_000;

@@ -11,7 +11,7 @@ import { moment } from "../format.js";
 import { Answer, Panel } from "../parts/panel.js";
 import { isCut, Ranks, type Rank } from "./ranks.js";
 
-const EVERY_MS = 2000;
+const EVERY_MS = 3000;
 /** These take a few milliseconds to rank. */
 const MOST_RANKED_KEYS = 20_000;
 const LARGE_RANKING_REST_MS = 30_000;
