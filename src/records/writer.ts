@@ -6,13 +6,13 @@ import type { Table } from "../sync/store/catalog.js";
 import type { Clears } from "../sync/store/clears.js";
 import type { Context, TableIdentity } from "../sync/store/context.js";
 import { FORGOTTEN, KEPT, SELF, type FleetNode } from "../sync/fleet/fleet.js";
-import { fieldsOf, type Cell, type Layout } from "../sync/values/layout.js";
 import type { SharedTable } from "../sync/store/shared-table.js";
 import type { SummedTable } from "../sync/store/summed-table.js";
 import type { Tag } from "../sync/store/tags.js";
 import { RUN_ROWS, type Rows } from "../table/rows.js";
 import { ByteWriter, putWord } from "./bytes.js";
 import * as Type from "./format.js";
+import { IS_NAME, IS_TIME, shapeOf, type Shape } from "./shape.js";
 
 export interface Batches {
   /** Valid until the next `take` but one. */
@@ -24,17 +24,6 @@ export interface Batches {
 /** More than any record takes besides its key, its values and its texts. */
 const ROOM = 96;
 const MAX_CELL_BYTES = 20;
-
-/** Added to a column that holds no plain word. */
-const IS_TIME = 1 << 20;
-const IS_NAME = 1 << 21;
-
-/** A table's columns in the order of its fields. */
-interface Shape {
-  readonly cellCount: number;
-  readonly fields: readonly Field[];
-  readonly columns: Int32Array;
-}
 
 // Of the run of rows that is being written.
 const one = new Int32Array(1);
@@ -419,22 +408,4 @@ export class RecordWriter {
   private name(name: number): void {
     this.out.text(this.context.names.nameOf(name), this.shape.cellCount * MAX_CELL_BYTES);
   }
-}
-
-function columnsOf({ kind, column, startColumn }: Cell): number[] {
-  if (kind === "serverKey") return [IS_NAME + column];
-  if (kind === "rate") return [column, column + 1, IS_TIME + startColumn];
-  return kind === "counter64" ? [column, column + 1] : [column];
-}
-
-function shapeOf(layout: Layout): Shape {
-  const fields = fieldsOf(layout.cells);
-  const cells = fields.flatMap(({ type, length, periodMs }) =>
-    Array.from({ length }, (_, element) => layout.find(type, element, periodMs) ?? []).flat(),
-  );
-  return {
-    cellCount: layout.cells.length,
-    fields,
-    columns: Int32Array.from(cells.flatMap(columnsOf)),
-  };
 }

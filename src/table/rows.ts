@@ -7,6 +7,7 @@
  * memory back by being copied, without its empty blocks.
  */
 import { Bitset } from "./bitset.js";
+import { BLANK_PAGE, BLANK_TIMES, newPage, PAGE_WORDS } from "./pages.js";
 
 /** "No row". It exists in memory, and the owner of a column may use it as scratch space. */
 export const NONE = 0;
@@ -19,38 +20,11 @@ export const RUN_ROWS = 64;
 
 const filling = new Int32Array(RUN_ROWS);
 
-/** Large, so that the pages' own objects stay in the processor's cache. */
-const PAGE_WORDS = 1 << 20;
-
 /** A block is the rows of one word of a `Bitset`. */
 const BLOCK_ROWS = 32;
 
 /** Less is not worth a copy. */
 const MIN_RELEASE_BYTES = 32 << 10;
-
-/** Stands in for every page that has no row. Never written. */
-const BLANK_PAGE = new Uint32Array(PAGE_WORDS);
-const BLANK_TIMES = new Float64Array(BLANK_PAGE.buffer);
-
-/** Tiny pages are cut from a slab, since each buffer of its own is work for the collector. */
-const SLAB_BYTES = 4096;
-let slab = new ArrayBuffer(0);
-let slabAt = 0;
-
-/**
- * glibc puts a large allocation 16 bytes into a page of memory. This much further a line of the
- * processor's cache begins, so that a row of 64 bytes takes one line and not two.
- */
-const LINE_OFFSET_BYTES = 48;
-
-function newPage(words: number): Uint32Array {
-  const sizeBytes = 4 * words;
-  if (sizeBytes > SLAB_BYTES / 16)
-    return new Uint32Array(new ArrayBuffer(LINE_OFFSET_BYTES + sizeBytes), LINE_OFFSET_BYTES);
-  if (slabAt + sizeBytes > slab.byteLength) [slab, slabAt] = [new ArrayBuffer(SLAB_BYTES), 0];
-  slabAt += sizeBytes;
-  return new Uint32Array(slab, slabAt - sizeBytes, words);
-}
 
 /** So many rows are moved in the time of one step of other upkeep. */
 export const MOVES_PER_STEP = 8;
