@@ -3,7 +3,13 @@ import { readFileSync } from "node:fs";
 import { ESLint } from "eslint";
 import { expect, test } from "vitest";
 
-const eslint = new ESLint({ ruleFilter: ({ ruleId }) => ruleId.startsWith("stickd/") });
+const eslint = new ESLint({
+  ruleFilter: ({ ruleId }) => ruleId.startsWith("stickd/"),
+  // Under CI=true the parser would take each file to be linted once, and its types from the disk.
+  overrideConfig: {
+    languageOptions: { parserOptions: { disallowAutomaticSingleRunInference: true } },
+  },
+});
 
 async function faults(rule: string, module: string, code: string) {
   const filePath = `src/${module}.ts`;
