@@ -123,7 +123,7 @@ export class Merger {
       endMs = Math.max(endMs, parts.endOf(part));
     } else if (
       node?.isConnected &&
-      parts.hasLess(part, NONE) &&
+      parts.hasLess(part, NONE, nowMs) &&
       this.isMissed(reader, node, from, version, nowMs)
     ) {
       this.behind.add(node);
@@ -135,7 +135,7 @@ export class Merger {
       }
       return;
     } else if (node && this.mayHaveRestarted(table, part, node, from, nowMs)) {
-      if (parts.hasLess(NONE, part)) return;
+      if (parts.hasLess(NONE, part, nowMs)) return;
     } else if (isFirstHand) {
       // Versions settle only between two that both hear the node, or a late one. A restart may have lost some.
       const mayBeStale = from.lagMs > MAX_BATCH_AGE_MS || this.host.isAtSeveral(node.name, nowMs);
@@ -173,9 +173,9 @@ export class Merger {
 
   /** What was kept since we joined we have kept too, so then only a fall is news: a node has returned. */
   private takesKept({ parts }: SummedTable, part: number, version: number, nowMs: number): boolean {
-    if (version < this.host.joinedAt) return part === NONE || parts.hasLess(part, NONE);
+    if (version < this.host.joinedAt) return part === NONE || parts.hasLess(part, NONE, nowMs);
     const isFresh = version > nowMs + this.offsetMs - CLEARING_MS;
-    return isFresh && part !== NONE && parts.hasLess(NONE, part);
+    return isFresh && part !== NONE && parts.hasLess(NONE, part, nowMs);
   }
 
   /**
@@ -218,7 +218,10 @@ export class Merger {
     from: OtherSite,
     nowMs: number,
   ): boolean {
-    if (from.isInStep(nowMs) || !(parts.hasLess(NONE, part) || parts.hasLess(part, NONE)))
+    if (
+      from.isInStep(nowMs) ||
+      !(parts.hasLess(NONE, part, nowMs) || parts.hasLess(part, NONE, nowMs))
+    )
       return false;
     return node.wasHereAt(parts.versions.get(part) - this.offsetMs);
   }

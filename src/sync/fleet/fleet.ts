@@ -106,6 +106,7 @@ export class Fleet {
       const positions = this.forgotten.get(name) ?? new Positions(this.stamp);
       node = new FleetNode(this.nextId++, name, positions);
       this.forgotten.delete(name);
+      positions.forgottenMs = undefined;
       // Entries have come and gone unnoted.
       positions.owe(-Infinity);
       this.byName.set(name, node);

@@ -11,6 +11,8 @@ export class Positions {
   cleared: number;
   /** When we last could write to it, or `-Infinity` for a stranger. */
   lostMs = -Infinity;
+  /** Stands in for that once a stranger is forgotten, such as a pod that lived briefly at another site. */
+  forgottenMs: number | undefined;
   /** When its process was last known to be in step with us. `Infinity` for as long as it is. */
   heardMs = -Infinity;
   /** It has been sent every entry and sum that was last touched before this. */

@@ -53,8 +53,10 @@ export function dropForgotten(
   afterMs: number,
   nowMs: number,
 ): void {
-  for (const [name, { lostMs, keptUntilMs }] of fleet.forgotten) {
-    const sinceMs = nowMs - lostMs - afterMs;
+  for (const [name, positions] of fleet.forgotten) {
+    const { lostMs, keptUntilMs } = positions;
+    const sinceMs =
+      nowMs - (lostMs > -Infinity ? lostMs + afterMs : (positions.forgottenMs ??= nowMs));
     if (sinceMs < REMEMBERED_MS) continue;
     const isKept = (table: Table): boolean =>
       table.kind === "summed" && table.keepsCounts && sinceMs < table.arrivals.lifeMs;

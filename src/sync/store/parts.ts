@@ -8,6 +8,8 @@ import { KeyIndex } from "../../table/key-index.js";
 import { NONE, Rows, RUN_ROWS } from "../../table/rows.js";
 import type { Context } from "./context.js";
 import { isTagKind, Layout } from "../values/layout.js";
+import { isTally } from "../values/marks.js";
+import { rateOf } from "../values/projection.js";
 import { Evictor } from "./evictor.js";
 import type { Lingering } from "./lingering.js";
 import { Versions } from "./versions.js";
@@ -220,15 +222,22 @@ export class Parts {
     versions.set(part, Math.max(versions.get(part) + 1, nowMs + context.clock.offsetMs));
   }
 
-  /** Whether a counter of the one is below the other's. Either may be `NONE`, for values just read. */
-  hasLess(one: number, other: number): boolean {
+  /**
+   * Whether a counter of the one is below the other's or, where there is none, a rate. Either part
+   * may be `NONE`, for values just read.
+   */
+  hasLess(one: number, other: number, nowMs: number): boolean {
     const { rows } = this;
+    const { cells } = this.layout;
     const difference = (column: number): number => rows.get(one, column) - rows.get(other, column);
-    return this.layout.cells.some(({ kind, column }) =>
-      kind === "counter64"
-        ? (difference(column + 1) || difference(column)) < 0
-        : kind === "counter" && difference(column) < 0,
-    );
+    const hasTally = cells.some(({ kind, type }) => kind !== "rate" && isTally(type));
+    return cells.some((cell) => {
+      const { kind, column, periodMs } = cell;
+      if (kind === "counter64") return (difference(column + 1) || difference(column)) < 0;
+      if (kind !== "rate" || hasTally) return kind === "counter" && difference(column) < 0;
+      const level = rateOf(rows, one, cell, nowMs).level(periodMs);
+      return rateOf(rows, other, cell, nowMs).isAbove(level, periodMs);
+    });
   }
 
   hasCounts(part: number): boolean {

@@ -257,10 +257,8 @@ export class Projection {
         return values[word + 1] === high ? values[word] < value : values[word + 1] < high;
       }
       case "rate": {
-        // The same rate reads a little differently for each delay on the link.
-        const level = rateOf(this.rows, row, slot, nowMs).level(slot.periodMs);
-        const slack = Math.max(0.5, 0.02 * (stored.curr + stored.prev));
-        return rateIn(entry, slot).level(slot.periodMs) < level - slack;
+        const level = rateIn(entry, slot).level(slot.periodMs);
+        return rateOf(this.rows, row, slot, nowMs).isAbove(level, slot.periodMs);
       }
       case "tag":
       case "serverId":

@@ -39,6 +39,11 @@ export class Rate {
     return this.curr + (this.prev * (periodMs - this.ageMs)) / periodMs;
   }
 
+  /** By more than a link's delay explains, which has the same rate read a little differently. */
+  isAbove(level: number, periodMs: number): boolean {
+    return level < this.level(periodMs) - Math.max(0.5, 0.02 * (this.curr + this.prev));
+  }
+
   /** What HAProxy shows. It holds a lone event at 1, so that low rates do not flap. */
   reading(periodMs: number): number {
     return this.curr === 0 && this.prev === 1 ? 1 : Math.floor(this.level(periodMs));
