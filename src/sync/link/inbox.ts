@@ -93,8 +93,10 @@ export class Inbox implements UpdateSink {
 
   updateAll(ids: Int32Array, entries: readonly Entry[], count: number, nowMs: number): void {
     this.binding.preview?.(entries, count);
-    for (let at = 0; at < count;) {
-      const next = this.isLive ? (this.binding.touch?.(entries, at, count, nowMs) ?? at) : at;
+    for (let at = 0, to = count; at < count;) {
+      const next = this.isLive ? (this.binding.touch?.(entries, at, to, nowMs) ?? at) : at;
+      // Where runs stop early, as for one hot key, to look over all the rest each time is quadratic.
+      to = Math.min(count, next + 2 * (next - at) + 2);
       if (next === at) {
         this.update(ids[at] >>> 0, entries[at], nowMs);
         at++;
