@@ -22,12 +22,12 @@ export function keepHeapSmall(): void {
 /**
  * V8's default lets garbage reach three times what is live. With much less than half that, growing
  * tables set off one full collection of a small heap after another. A large one, which only very
- * many tables make, has no room for so much.
+ * many tables make, gets less. Less still would have V8 mark it in steps of 50 ms.
  */
 function limitGarbage(): void {
   let percent = 0;
   const follow = (): void => {
-    const wanted = getHeapStatistics().used_heap_size < LARGE_HEAP_BYTES ? 150 : 40;
+    const wanted = getHeapStatistics().used_heap_size < LARGE_HEAP_BYTES ? 150 : 90;
     if (wanted !== percent) setFlagsFromString(`--heap-growing-percent=${(percent = wanted)}`);
   };
   follow();
