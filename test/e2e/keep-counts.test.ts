@@ -164,6 +164,28 @@ test.concurrent.for(["with", "without"])(
   },
 );
 
+test("a forgotten node that restarts under traffic adds every count", async ({ scope }) => {
+  const fleet = await startFleet(scope, {
+    nodes: VERSIONS,
+    stickd: { args: ["--keep-counts", "--forget-after", "1s"] },
+    ...configOf(pair("t", 100_000, COUNTED)),
+  });
+  const clients = clientsOf(scope, fleet);
+  const keys = Array.from({ length: 1500 }, (_, at) => `k${at}`);
+  await clients.settled();
+  await visit(fleet.nodes[0], "t.local", keys);
+  await clients.settled();
+  await fleet.each((node) => node.kill());
+  await scope.waitFor(() => peersIn(fleet.stickd, "NODE_FORGOTTEN").length, NODES);
+  await fleet.each((node) => node.start());
+  // One by one, so that the traffic goes on while the nodes are read for the second time.
+  await fleet.each(async (node) => {
+    for (const key of keys) await visit(node, "t.local", [key]);
+  });
+  await clients.settled();
+  await clients.stay("t.clust", keys, "http_req_cnt", 1 + NODES);
+});
+
 test.concurrent("a kept count ends when its entry would have", async ({ scope }) => {
   const { fleet, clients } = await shared(scope);
   const startMs = performance.now();

@@ -227,7 +227,8 @@ export class LocalBinding implements Binding {
     this.store(entry, key, part, endMs, nowMs);
     table.peaks?.changed(key, part, this.isTraffic(report), nowMs);
     if (!isNewPart) return;
-    if (report.verdict && report.verdict !== "lost" && this.mayBeKept(nowMs))
+    // A node that has lost its tables brings nothing back, whichever lesson shows the entry first.
+    if (report.verdict && resync.verdict !== "lost" && this.mayBeKept(nowMs))
       table.turnover.giveBack(part, nowMs);
     // The renewal wins, on its own node too.
     if (isCrossing && this.out.isWriting) this.out.send(part, this.how.isWrittenTo, nowMs);
